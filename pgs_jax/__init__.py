@@ -1,0 +1,1 @@
+"""Physics-guided smoothing of DIC displacement fields, and material learning from them."""

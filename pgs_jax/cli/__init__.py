@@ -1,0 +1,1 @@
+"""Flags to calls; no numerics."""

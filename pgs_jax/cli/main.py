@@ -1,0 +1,56 @@
+"""The `pgs` command: picks a subcommand and turns users' mistakes into exit status 2."""
+
+import importlib
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import Any
+
+import tyro
+
+from pgs_jax.errors import PgsError, PgsWarning
+
+# Each names a module of this package with a dataclass `Flags` and a function `run(flags)`.
+COMMANDS = {
+    "demo": "simulate a test, smooth it, learn its fibres and draw the figures",
+    "inspect": "say what was understood from DIC files",
+    "convert": "write DIC files or results in another format",
+    "smooth": "turn noisy displacements into strain",
+    "train": "learn a material law and fibre field",
+    "predict": "solve with a learnt model and score it",
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command and return the exit status."""
+    name, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if name in ("-h", "--help", "--version"):
+        print(f"pgs-jax {version('pgs-jax')}" if name == "--version" else _usage())
+        return 0
+    if name not in COMMANDS:
+        print(f"error: there is no command {name!r}.\n\n{_usage()}", file=sys.stderr)
+        return 2
+    # Imported on demand, so that a command pays only for the libraries it uses.
+    command = importlib.import_module(f"pgs_jax.cli.{name}")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", PgsWarning)
+            warnings.showwarning = _show_warning
+            command.run(tyro.cli(command.Flags, args=rest, prog=f"pgs {name}"))
+    except PgsError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _usage() -> str:
+    lines = [f"  {name:<8} {purpose}" for name, purpose in COMMANDS.items()]
+    return "\n".join(["usage: pgs COMMAND [flags]", "", *lines, "", "`pgs COMMAND --help` lists the flags."])
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)

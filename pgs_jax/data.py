@@ -1,0 +1,178 @@
+"""The containers that every part shares. They hold host (NumPy) arrays: F frames, N points, M nodes."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from pgs_jax.errors import PgsError
+
+Progress = Callable[[int, int], None]
+"""Called with (done, total) as a long job advances."""
+
+
+def _array(*shape: int | str, dtype: type = float, required: bool = False) -> Any:
+    default = dataclasses.MISSING if required else None
+    return field(default=default, repr=False, metadata={"shape": shape, "dtype": dtype})
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Measurement:
+    """A series of planar displacement fields on fixed reference points.
+
+    Attributes:
+        points: (N, 2) reference positions, in any order.
+        displacement: (F, N, 2); NaN marks a lost point.
+        time: (F,) seconds.
+        protocol: (F,) text labels.
+        load_ratio: (F, 2) the protocol's x : y ratio; NaN where unknown.
+        stress: (F, 2) mean first Piola-Kirchhoff P11, P22; NaN where unknown.
+        length_unit: such as "mm" or "px".
+        stress_unit: such as "kPa".
+        y_down: whether y points down, as in an image; None when unknown.
+        source: where the data came from, such as a format's name. Simulated data says so here.
+    """
+
+    points: np.ndarray = _array("N", 2, required=True)
+    displacement: np.ndarray = _array("F", "N", 2, required=True)
+    time: np.ndarray | None = _array("F")
+    protocol: np.ndarray | None = _array("F", dtype=str)
+    load_ratio: np.ndarray | None = _array("F", 2)
+    stress: np.ndarray | None = _array("F", 2)
+    length_unit: str | None = None
+    stress_unit: str | None = None
+    y_down: bool | None = None
+    source: str | None = None
+
+    def __post_init__(self) -> None:
+        sizes: dict[str, int] = {}
+        for name, (shape, dtype) in array_layout(type(self)).items():
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, _checked(name, value, shape, dtype, sizes))
+        if 0 in (sizes.get("F", 0), sizes.get("N", 0)):
+            raise PgsError("the data has no frames or no points. Check the export and any selection.")
+        if np.isnan(self.points).any():
+            raise PgsError("points holds NaN. Give every point a position; mark lost ones in displacement.")
+
+    @property
+    def n_frames(self) -> int:
+        return self.displacement.shape[0]
+
+    @property
+    def n_points(self) -> int:
+        return self.points.shape[0]
+
+    @property
+    def lost(self) -> np.ndarray:
+        """(F, N) true where either displacement component is NaN."""
+        return np.isnan(self.displacement[..., 0]) | np.isnan(self.displacement[..., 1])
+
+    def select(self, *, frames: Any = slice(None), points: Any = slice(None)) -> Self:
+        """Keep some frames or points. Each is a slice, an array of indices or a boolean mask."""
+        picks = {"F": frames, "N": points}
+        changes: dict[str, Any] = {}
+        for name, (shape, _) in array_layout(type(self)).items():
+            if (value := getattr(self, name)) is None:
+                continue
+            for axis, size in enumerate(shape):
+                if size in picks:
+                    value = value[(slice(None),) * axis + (picks[size],)]
+            changes[name] = value
+        if diagnostics := getattr(self, "diagnostics", None):
+            changes["diagnostics"] = {name: values[frames] for name, values in diagnostics.items()}
+        return dataclasses.replace(self, **changes)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Smoothed(Measurement):
+    """A smoothed series. `displacement` is the fitted field; lost and unsupported points are NaN.
+
+    Attributes:
+        strain: (F, N, 3) Green-Lagrange E11, E22, E12 (tensor shear).
+        strain_std: (F, N, 3) its standard uncertainty.
+        deformation_gradient: (F, N, 2, 2) with [i, j] = d x_i / d X_j.
+        converged: (F,) whether the solve met its tolerance.
+        outlier: (F, N) measured values that the fit rejected.
+        coefficients: (F, M, 2) of the fitted field, on the nodes that `settings["basis"]` describes.
+        diagnostics: named (F,) arrays.
+        settings: every setting used, as JSON values.
+    """
+
+    strain: np.ndarray = _array("F", "N", 3, required=True)
+    strain_std: np.ndarray | None = _array("F", "N", 3)
+    deformation_gradient: np.ndarray | None = _array("F", "N", 2, 2)
+    converged: np.ndarray | None = _array("F", dtype=bool)
+    outlier: np.ndarray | None = _array("F", "N", dtype=bool)
+    coefficients: np.ndarray | None = _array("F", "M", 2)
+    diagnostics: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+    settings: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Prediction(Measurement):
+    """What a learnt model predicts. `displacement` and `stress` are the model's; NaN where a solve failed.
+
+    Attributes:
+        strain: (F, N, 3) Green-Lagrange E11, E22, E12 (tensor shear).
+        converged: (F,) whether the solve met its tolerance.
+        free: (N,) points solved for, not prescribed.
+        fibre_angle: (N,) stiffest direction, radians from +x towards +y, modulo pi; NaN where unknown.
+        diagnostics: named (F,) arrays.
+        settings: every setting used, as JSON values.
+    """
+
+    strain: np.ndarray = _array("F", "N", 3, required=True)
+    converged: np.ndarray = _array("F", dtype=bool, required=True)
+    free: np.ndarray = _array("N", dtype=bool, required=True)
+    fibre_angle: np.ndarray | None = _array("N")
+    diagnostics: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+    settings: dict[str, Any] = field(default_factory=dict)
+
+
+def array_layout(container: type) -> dict[str, tuple[tuple[int | str, ...], type]]:
+    """The shape and element type of each array that a container class holds."""
+    return {
+        entry.name: (entry.metadata["shape"], entry.metadata["dtype"])
+        for entry in dataclasses.fields(container)
+        if entry.metadata
+    }
+
+
+def carried_over(data: Measurement) -> dict[str, Any]:
+    """All that a result keeps from its input: every Measurement field but the displacement."""
+    names = [entry.name for entry in dataclasses.fields(Measurement) if entry.name != "displacement"]
+    return {name: getattr(data, name) for name in names}
+
+
+def drawn_y_down(data: Measurement) -> bool:
+    """Whether figures of this data put y down. Pixel data is image data unless it says otherwise."""
+    return data.y_down if data.y_down is not None else data.length_unit in ("px", "pixel", "pixels")
+
+
+def _checked(
+    name: str, value: Any, shape: tuple[int | str, ...], dtype: type, sizes: dict[str, int]
+) -> np.ndarray:
+    """`value` as an array of `dtype`. Named sizes are learnt into `sizes` and held from then on."""
+    try:
+        if np.iscomplexobj(value):
+            raise ValueError("it is complex")
+        if np.ma.isMaskedArray(value) and dtype is float:
+            value = value.astype(float).filled(np.nan)
+        array: np.ndarray = np.asarray(value, dtype=dtype)
+    except (TypeError, ValueError) as error:
+        raise PgsError(f"{name} must be an array of real numbers ({error}).") from None
+    wanted = [sizes.get(size, size) if isinstance(size, str) else size for size in shape]
+    if array.ndim != len(shape) or any(
+        isinstance(want, int) and want != got for want, got in zip(wanted, array.shape, strict=True)
+    ):
+        raise PgsError(
+            f"{name} has shape {array.shape}, but must have shape ({', '.join(map(str, wanted))}), "
+            "where F counts frames and N points. Reshape or transpose it."
+        )
+    sizes.update({size: got for size, got in zip(shape, array.shape, strict=True) if isinstance(size, str)})
+    if dtype is float and (infinite := np.isinf(array)).any():
+        where = tuple(int(index) for index in np.argwhere(infinite)[0])
+        raise PgsError(f"{name} holds an infinite value at index {where}. Mark lost values with NaN.")
+    return array

@@ -1,0 +1,1 @@
+"""Readers, the store and exports."""
