@@ -1,0 +1,1 @@
+"""Reproducing-kernel shape functions, and fields fitted with them."""

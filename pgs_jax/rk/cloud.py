@@ -1,0 +1,60 @@
+"""Facts about a cloud of points: its spacing, and where it surrounds a position. Host code."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from pgs_jax.errors import PgsError
+
+
+def check_spread(points: np.ndarray) -> None:
+    """Refuse points (N, 2) that cannot fix a plane, and so cannot give strain."""
+    if len(points) < 4:
+        raise PgsError(
+            f"too few points: only {len(points)} have a displacement, and strain needs at least 4. "
+            "Widen the region of interest or check the export."
+        )
+    extents = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
+    if extents[1] <= 1e-3 * extents[0]:
+        raise PgsError(
+            "the points are collinear (they lie on one line). Strain needs a field: export an area."
+        )
+
+
+def point_spacing(points: np.ndarray) -> float:
+    """The side of the square that a typical one of points (N, 2) has to itself; a grid's step."""
+    points = np.unique(points, axis=0)
+    steps = _steps(points)
+    return float(np.sqrt(np.median(steps[:, 0]) * np.median(steps[:, 1]))) * _scatter_factor(steps)
+
+
+def reach(points: np.ndarray) -> float:
+    """How far a typical one of points (N, 2) must look to find a neighbour off its own row."""
+    steps = _steps(np.unique(points, axis=0))
+    return float(np.median(steps[:, 1])) * _scatter_factor(steps)
+
+
+def surrounded(points: np.ndarray, targets: np.ndarray, distance: float) -> np.ndarray:
+    """Which targets (Q, 2) have points (N, 2) within `distance` on every side, or lie on one; (Q,)."""
+    if len(points) < 3:
+        return np.zeros(len(targets), bool)
+    gaps, index = KDTree(points).query(targets, min(24, len(points)), distance_upper_bound=distance)
+    found = np.isfinite(gaps)
+    offsets = points[np.where(found, index, index[:, :1] % len(points))] - targets[:, None]
+    angles = np.sort(np.arctan2(offsets[..., 1], offsets[..., 0]), axis=1)
+    widest = np.diff(angles, axis=1, append=angles[:, :1] + 2 * np.pi).max(axis=1)
+    return found[:, 0] & ((widest <= np.pi + 1e-3) | (gaps[:, 0] < 0.05 * distance))
+
+
+def _steps(points: np.ndarray) -> np.ndarray:
+    """Each point's distance (N, 2) to its nearest neighbour, and to the nearest one off that line."""
+    gaps, index = KDTree(points).query(points, min(25, len(points)))
+    offsets = (points[index] - points[:, None])[:, 1:] / gaps[:, 1:, None]
+    across = np.abs(offsets[:, :1, 0] * offsets[..., 1] - offsets[:, :1, 1] * offsets[..., 0]) > 0.6
+    across[:, -1] = True
+    return np.stack([gaps[:, 1], gaps[np.arange(len(points)), 1 + across.argmax(axis=1)]], axis=1)
+
+
+def _scatter_factor(steps: np.ndarray) -> float:
+    """Random points crowd: their nearest gaps understate the spacing, the more so the more they vary."""
+    low, middle, high = np.percentile(steps[:, 0], [25, 50, 75])
+    return float(1 + min((high - low) / middle, 0.7))

@@ -1,0 +1,1 @@
+"""Physics-guided smoothing and its baselines."""
