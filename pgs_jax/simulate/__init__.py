@@ -1,0 +1,1 @@
+"""Virtual biaxial tests, with the truth kept."""

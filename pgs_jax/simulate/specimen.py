@@ -1,0 +1,77 @@
+"""One protocol of a gripped specimen, as a smooth function of position and load."""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from threadpoolctl import threadpool_limits
+
+from pgs_jax.simulate.config import SimulationConfig
+from pgs_jax.simulate.fem import Mesh, equilibrium_path
+from pgs_jax.simulate.fibres import fibre_angle
+
+# As fractions of an edge.
+_TINES = np.linspace(0.15, 0.85, 5)
+_TINE_HALF_WIDTH = 0.0375
+
+_SAMPLING = ("frames", "cycles", "frame_rate", "grid")
+_FAULTS = ("noise", "noise_length", "artefacts", "artefact_strain", "seed")
+
+
+@dataclass(frozen=True, eq=False)
+class LoadPath:
+    """The solution at L load levels from 0 to 1. Cubic splines join the nodes, and the levels."""
+
+    mesh: Mesh
+    levels: np.ndarray  # (L,)
+    displacement: np.ndarray  # (L, nodes, 2)
+    stress: np.ndarray  # (L, elements, 2, 2)
+
+    def field(self, x: np.ndarray, y: np.ndarray, load: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Displacement (F, N, 2) and its exact gradient (F, N, 2, 2) on the grid of `x` and `y`."""
+        side = self.mesh.cells + 1
+        along_y = CubicSpline(self.mesh.axes[1], self.displacement.reshape(-1, side, side, 2), axis=1)
+
+        def derivative(order_x: int, order_y: int) -> np.ndarray:
+            on_grid = CubicSpline(self.mesh.axes[0], along_y(y, order_y), axis=2)(x, order_x)
+            return CubicSpline(self.levels, on_grid)(load).reshape(len(load), -1, 2)
+
+        return derivative(0, 0), np.stack([derivative(1, 0), derivative(0, 1)], axis=-1)
+
+    def mean_stress(self, window: tuple[float, float], load: np.ndarray) -> np.ndarray:
+        """(F, 2) P11 and P22, averaged over the area of a central window."""
+        from_centre = np.abs(self.mesh.centres - np.divide(self.mesh.size, 2))
+        overlap = ((np.divide(window, 2) - from_centre) / self.mesh.spacing + 0.5).clip(0, 1).prod(axis=1)
+        return CubicSpline(self.levels, np.einsum("lcii,c->li", self.stress, overlap / overlap.sum()))(load)
+
+
+def load_path(config: SimulationConfig, ratio: tuple[float, float]) -> LoadPath:
+    """Solve one protocol. Tests that differ only in how they are watched share the solve."""
+    unwatched = {name: getattr(SimulationConfig, name) for name in (*_SAMPLING, *_FAULTS)}
+    return _solved(dataclasses.replace(config, protocols=(ratio,), **unwatched))
+
+
+@lru_cache(maxsize=32)
+def _solved(config: SimulationConfig) -> LoadPath:
+    mesh = Mesh(config.size, config.cells)
+    # Closer together near rest, where fibres engage and a small error matters most.
+    levels = np.linspace(0, 1, config.load_levels + 1) ** 1.3
+    travel = (mesh.nodes - np.divide(config.size, 2)) * config.travel * config.protocols[0]
+    angle = fibre_angle(config, mesh.gauss_points)
+    held = held_components(mesh, config.grip)
+    # The band is narrow: BLAS threads gain nothing, and on a busy machine they wait for each other.
+    with threadpool_limits(1, user_api="blas"):
+        return LoadPath(mesh, levels, *equilibrium_path(mesh, config.material, angle, held, travel, levels))
+
+
+def held_components(mesh: Mesh, grip: str) -> np.ndarray:
+    """(nodes, 2) true where a grip sets the displacement. Rollers slide along their edge; tines do not."""
+    position = mesh.nodes / mesh.size
+    on_edge = np.isclose(np.abs(position - 0.5), 0.5)
+    if grip == "rollers":
+        return on_edge
+    to_tine = np.abs(position[:, ::-1, None] - _TINES).min(axis=-1)
+    pinned = on_edge & (to_tine <= max(_TINE_HALF_WIDTH, 0.5 / mesh.cells) + 1e-9)
+    return pinned | pinned[:, ::-1]
