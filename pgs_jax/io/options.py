@@ -3,24 +3,26 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Literal, get_args
 
 from pgs_jax.errors import PgsError
+
+Format = Literal[
+    "auto", "table", "cellscale", "vic", "gom", "nodemap", "davis", "matchid", "dice", "ncorr", "istra4d",
+    "opencorr", "pyvale", "pydic", "mudic", "sundic", "spam",
+]  # fmt: skip
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
     """What to read, and what the files do not say themselves."""
 
-    format: str = "auto"
-    """The program that wrote the files: table, cellscale, vic, gom, nodemap, davis, matchid, dice, ncorr,
-    istra4d, opencorr, pyvale, pydic, mudic, sundic or spam. By default it is detected from the content."""
+    format: Format = "auto"
+    """The program that wrote the files. By default it is detected from the content."""
     columns: tuple[str, ...] = ()
-    """Read any table: ROLE=COLUMN pairs, such as x=X0 y=Y0 u=dX v=dY frame=Step. COLUMN is a header or a
-    number from 1. Other roles: z, w, id, time, protocol, valid, p11, p22, ratio_x, ratio_y."""
+    """Read any table: ROLE=COLUMN pairs by header or number from 1, such as x=X0 y=Y0 u=dX v=dY frame=1."""
     coordinates: Literal["auto", "reference", "current"] = "auto"
-    """Whether x, y are undeformed (reference) or deformed (current) positions. By default two frames settle
-    it, or else the format's convention."""
+    """Whether x, y are undeformed or deformed. By default two frames settle it, or else the format."""
     decimal: Literal["auto", "point", "comma"] = "auto"
     """The decimal mark of text files."""
     encoding: str | None = None
@@ -30,7 +32,7 @@ class ReadOptions:
     scale: float | None = None
     """Multiply positions and displacements by this, such as millimetres per pixel."""
     length_unit: str | None = None
-    """The length unit after --scale (mm by default), or that of a file which names none."""
+    """The unit wanted: that after --scale (mm by default), or of a file that names none."""
     y_axis: Literal["auto", "up", "down"] = "auto"
     """Which way the file's y points, for figures. No number is changed."""
     plane: Literal["keep", "fit"] = "keep"
@@ -40,24 +42,40 @@ class ReadOptions:
     roi: tuple[float, float, float, float] | None = None
     """Keep the points inside XMIN XMAX YMIN YMAX, in reference positions after --scale."""
     frame_rate: float | None = None
-    """Frames a second, to give times to an export that has none. The first frame is at time 0."""
+    """Frames a second, to give or replace the frames' times. The first frame is at time 0."""
     forces: Path | None = None
     """A force file (CellScale LabJoy, a DaVis or MatchID load log, any table), joined to frames by time."""
     force_columns: tuple[str, ...] = ()
-    """ROLE=COLUMN pairs for the force file, such as time=t fx=Load. Roles: time, fx, fy, protocol."""
+    """ROLE=COLUMN pairs for the force file, such as time=t fx=Load. Also fy, protocol, frame."""
     force_unit: str | None = None
     """The unit of forces whose header names none: uN, mN, N, kN, gf, kgf or lbf."""
-    force_axis: Literal["x", "y"] | None = None
-    """The axis along which a single force channel pulls."""
+    force_axis: Literal["auto", "x", "y"] = "auto"
+    """The axis along which a single force channel pulls. By default the one that stretches more."""
     thickness: float | None = None
     """The unloaded specimen's thickness in mm. It turns forces into stress, in kPa."""
     gauge_lengths: tuple[float, float] | None = None
-    """The unloaded specimen's size along x and y in mm: P11 = Fx / (LY thickness). By default the first rake
-    separations of a CellScale force file."""
+    """The unloaded specimen's size along x and y in mm. By default CellScale's first rake separations."""
+    tare: bool = False
+    """Subtract the force record's first sample from every force."""
     time_offset: float = 0.0
     """Seconds added to frame times to put them on the force file's clock."""
 
     def __post_init__(self) -> None:
+        for name in ("format", "coordinates", "decimal", "y_axis", "plane", "force_axis"):
+            allowed = get_args(type(self).__annotations__[name])
+            if getattr(self, name) not in allowed:
+                raise PgsError(
+                    f"--{name.replace('_', '-')} {getattr(self, name)!r} is unknown. "
+                    f"Choose from {', '.join(allowed)}."
+                )
+        try:
+            "".encode(self.encoding or "utf-8")
+        except LookupError:
+            raise PgsError(
+                f"--encoding {self.encoding!r} is unknown. Give one such as cp1251 or gbk."
+            ) from None
+        if self.forces is not None:
+            object.__setattr__(self, "forces", Path(self.forces))
         sizes = {"scale": self.scale, "thickness": self.thickness, "frame-rate": self.frame_rate}
         lengths = [("gauge-lengths", length) for length in self.gauge_lengths or ()]
         for flag, value in [*sizes.items(), *lengths]:

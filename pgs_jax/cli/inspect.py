@@ -1,0 +1,24 @@
+"""pgs inspect"""
+
+from dataclasses import dataclass, field
+
+import tyro
+
+from pgs_jax.cli.console import print_rows, progress_bar
+from pgs_jax.io.describe import describe
+from pgs_jax.io.options import ReadOptions
+
+
+@dataclass(frozen=True)
+class Flags:
+    """Say what was understood from DIC files: format, frames, points, lost points, units and axes."""
+
+    inputs: tyro.conf.Positional[tuple[str, ...]]
+    """Files, a folder or a glob pattern."""
+    reading: tyro.conf.OmitArgPrefixes[ReadOptions] = field(default_factory=ReadOptions)
+
+
+def run(flags: Flags) -> None:
+    with progress_bar("reading") as progress:
+        rows = describe(flags.inputs, flags.reading, progress=progress)
+    print_rows(rows)

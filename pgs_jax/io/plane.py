@@ -1,0 +1,84 @@
+"""Stereo data on a method that is planar: say how far from planar it is, or rotate it into its plane."""
+
+from pathlib import Path
+
+import numpy as np
+
+from pgs_jax.errors import PgsError, warn
+
+_MAX_TILT_DEGREES = 5.0
+_MAX_TURN_DEGREES = 2.5  # Turning out of the plane by this much looks like a strain of -0.001.
+_MAX_RELIEF = 0.05
+
+
+def flatten(
+    points: np.ndarray, displacement: np.ndarray, *, fit: bool, path: Path
+) -> tuple[np.ndarray, np.ndarray]:
+    """Planar points (N, 2) and displacement (F, N, 2) from (N, D) and (F, N, D), where D is 2 or 3."""
+    known = np.isfinite(points).all(axis=1)
+    if points.shape[1] == 2 or known.sum() < 4:
+        if fit:
+            raise PgsError(f"{path}: --plane fit needs z and w, which it does not hold. Drop the flag.")
+        return points[:, :2], displacement[..., :2]
+    centre = points[known].mean(axis=0)
+    _, extent, axes = np.linalg.svd(points[known] - centre, full_matrices=False)
+    if extent[1] <= 0.02 * extent[0] and not fit:  # A line has no plane.
+        return points[:, :2], displacement[..., :2]
+    normal = axes[2] if axes[2, 2] >= 0 else -axes[2]
+    level = _levelling(normal)
+    flat = (points - centre) @ level.T
+    # Each frame's plane is the image of the reference plane under the best affine map.
+    tangents = [_tangents(flat[:, :2], points + motion) for motion in displacement]
+    normals = np.array([normal if pair is None else _unit(np.cross(*pair)) for pair in tangents])
+
+    faults = []
+    if (relief := extent[2] / max(extent[1], 1e-300)) > _MAX_RELIEF:
+        faults.append(f"is curved or rough (its relief is {relief:.0%} of its width)")
+    if not fit and (tilt := _degrees(normal[2])) > _MAX_TILT_DEGREES:
+        faults.append(f"is tilted {tilt:.1f} degrees from the x-y plane")
+    if not fit and (turn := _degrees((normals @ normal).min())) > _MAX_TURN_DEGREES:
+        faults.append(f"turns {turn:.1f} degrees out of its plane")
+    if faults:
+        cure = (
+            "Choose a flatter region with --roi."
+            if fit
+            else "--plane fit removes tilt; --roi limits curvature."
+        )
+        warn(f"{path}: the surface {' and '.join(faults)}. Strain is planar and ignores z and w. {cure}")
+    if not fit:
+        return points[:, :2], displacement[..., :2]
+    if not np.isfinite(displacement[..., 2]).any() or not known.all():
+        raise PgsError(f"{path}: --plane fit needs z and w at every point. Export them, or drop the flag.")
+
+    planar = np.full((*displacement.shape[:2], 2), np.nan)
+    for out, motion, own in zip(planar, displacement, normals, strict=True):
+        if (tracked := np.isfinite(motion).all(axis=1)).any():
+            shift = motion[tracked].mean(axis=0)
+            turned = (points + motion - shift - centre) @ (_levelling(level @ own) @ level).T
+            out[:] = (turned + level @ shift - flat)[:, :2]
+    return flat[:, :2] + centre[:2], planar
+
+
+def _tangents(flat: np.ndarray, current: np.ndarray) -> np.ndarray | None:
+    """(2, 3) mean derivatives of the current position along the two axes of the reference plane."""
+    tracked = np.isfinite(current).all(axis=1)
+    if tracked.sum() < 3:
+        return None
+    centred = flat[tracked] - flat[tracked].mean(axis=0)
+    slopes, _, rank, _ = np.linalg.lstsq(centred.T @ centred, centred.T @ current[tracked], rcond=1e-10)
+    return slopes if rank == 2 and np.cross(*slopes).any() else None
+
+
+def _levelling(normal: np.ndarray) -> np.ndarray:
+    """(3, 3) the smallest rotation that takes a unit `normal` to +z."""
+    x, y, z = normal
+    cross = np.array([[0, 0, -x], [0, 0, -y], [x, y, 0]])
+    return np.eye(3) + cross + cross @ cross / max(1 + z, 1e-12)
+
+
+def _unit(vector: np.ndarray) -> np.ndarray:
+    return vector / np.linalg.norm(vector)
+
+
+def _degrees(cosine: float) -> float:
+    return float(np.degrees(np.arccos(np.clip(cosine, -1, 1))))

@@ -1,0 +1,226 @@
+"""Tells from a file's content which format it has, or why it cannot be read."""
+
+import dataclasses
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from pgs_jax.data import Measurement
+from pgs_jax.errors import PgsError
+from pgs_jax.io import store
+from pgs_jax.io.options import ReadOptions
+from pgs_jax.io.readers import cellscale, davis, istra4d, matlab, ncorr, pydic, pyvale
+from pgs_jax.io.readers.forces import force_roles
+from pgs_jax.io.readers.frames import Export, NotAField, Unrecognised
+from pgs_jax.io.readers.hdf5 import open_hdf5
+from pgs_jax.io.readers.layout import USER_ROLES, Layout, Roles, locate, parse_roles
+from pgs_jax.io.readers.layouts import LAYOUTS, PLAIN, TRACKED
+from pgs_jax.io.readers.table import Header, Table, head, headed_tables, numeric_table
+from pgs_jax.io.readers.tabular import length_unit, table_frames, velocity_refusal
+from pgs_jax.io.readers.text import Text, first_bytes, open_texts
+
+_HDF5_MARK = b"\x89HDF\r\n\x1a\n"
+_CLOSED = {
+    ".p": "a pickle, such as muDIC's native save, which could run code if loaded",
+    ".pkl": "a pickle, which could run code if loaded",
+    ".sdic": "SUN-DIC's native save",
+    ".vc7": "DaVis's native format",
+    ".z3d": "a VIC project",
+}
+
+
+class UnknownColumns(PgsError):
+    """A table of numbers whose columns need naming."""
+
+
+class ForceFile(NotAField):
+    """A record of forces, given where displacements were expected."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(
+            f"{path}: it is a force file, with no displacement field. "
+            "Give the DIC files as input, and this one with --forces."
+        )
+        self.path = path
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A file that holds a whole container."""
+
+    path: Path
+    title: str
+    load: Callable[[], Measurement]
+
+
+def identify(path: Path, options: ReadOptions) -> Export | Stored:
+    """The reader for one file. Only its opening is looked at."""
+    found = _identify(path, options)
+    if isinstance(found, Export) and options.format not in ("auto", found.convention.format):
+        raise PgsError(
+            f"{path}: it looks like {found.convention.title}, not {options.format}. Drop --format."
+        )
+    return found
+
+
+def _identify(path: Path, options: ReadOptions) -> Export | Stored:
+    start, suffix = first_bytes(path), path.suffix.lower()
+    if suffix in _CLOSED:
+        raise NotAField(f"{path}: it is {_CLOSED[suffix]}, and is not read. Export the displacements as csv.")
+    if suffix == ".dic2d":
+        return pyvale.recognise(path)
+    if _HDF5_MARK in (start[:8], start[512:520]):
+        return _identify_hdf5(path, from_matlab=start.startswith(b"MATLAB"))
+    if store.is_store(path):
+        return Stored(path, "pgs-jax store", partial(store.load, path))
+    if start.startswith(b"MATLAB"):
+        return _identify_mat(path, options)
+
+    found, refusals = {}, []
+    for text in open_texts(path, options):
+        try:
+            found[text.sheet] = _identify_text(text, options)
+        except PgsError as error:
+            refusals.append(error)
+    if len(found) > 1:
+        raise PgsError(f"{path}: the sheets {list(found)} all hold displacements. Choose one with --sheet.")
+    if not found:
+        refusals.sort(key=lambda error: not isinstance(error, NotAField))
+        raise (
+            refusals[0] if refusals else PgsError(f"{path}: it has no visible sheet. Name one with --sheet.")
+        )
+    return found.popitem()[1]
+
+
+def _identify_hdf5(path: Path, *, from_matlab: bool) -> Export | Stored:
+    with open_hdf5(path) as file:
+        if export := ncorr.recognise(file) or istra4d.recognise(file):
+            return export
+        names = list(file.root)
+    if "DIC Data" in names:
+        raise NotAField(f"{path}: MatchID's HDF5 export is not read. Export point tables (csv) instead.")
+    if from_matlab:
+        raise NotAField(f"{path}: of MAT v7.3 files only Ncorr's are read. Save it with save(..., '-v7').")
+    if store.is_store(path):
+        return Stored(path, "pgs-jax store", partial(store.load, path))
+    raise NotAField(
+        f"{path}: this HDF5 file holds {names[:5]}, not displacements of Istra4D, Ncorr or pgs-jax. "
+        "Give the evaluated results, not camera images."
+    )
+
+
+def _identify_mat(path: Path, options: ReadOptions) -> Export | Stored:
+    names = tuple(matlab.variables(path))
+    if "points" in names and "displacement" in names:
+        return Stored(path, "MAT file", partial(matlab.load_container, path))
+    header = Header(names)
+    if chosen := _choose_layout(header, path, options):
+        return Export(path, chosen[0].convention, partial(matlab.grid_frames, path, header, *chosen))
+    raise PgsError(
+        f"{path}: its arrays {list(names[:12])} are not a known export, or it is truncated. It needs VIC's "
+        "x, y, u, v, or points and displacement; name others with --columns. Ncorr files must stay MAT v7.3."
+    )
+
+
+def _identify_text(text: Text, options: ReadOptions) -> Export:
+    path, lines = text.path, head(text)
+    declared = not options.columns and options.format != "table"
+    if declared and (export := davis.recognise(text, lines) or pydic.recognise(text, lines)):
+        return export
+    if any(re.match(r"\s*ZONE\s+[A-Z]+\s*=", line) for line in lines[:20]) and declared:
+        raise NotAField(
+            f"{path}: Tecplot files hold flow data and are not read. Export displacements as csv."
+        )
+
+    tables: list[Table] = []
+    for table in headed_tables(text, lines):
+        tables.append(table)
+        _refuse_line_extraction(table)
+        if declared and (export := cellscale.recognise(table)):
+            return export
+        if chosen := _choose_layout(table.header, path, options):
+            return _table_export(table, *chosen)
+    asked = parse_roles(options.columns, USER_ROLES, "--columns")
+    numbered = [
+        int(column) - 1 for role, column in asked.items() if column.isdecimal() and role != "protocol"
+    ]
+    bare = numeric_table(text, lines, numbered) if len(numbered) > 1 and min(numbered) >= 0 else None
+    if bare and (chosen := _choose_layout(bare.header, path, options, by_number=True)):
+        return _table_export(bare, *chosen)
+    raise _refusal(text, lines, tables, options)
+
+
+def _table_export(table: Table, layout: Layout, roles: Roles) -> Export:
+    length_unit(table.text.path, table.header, roles)
+    return Export(table.text.path, layout.convention, partial(table_frames, table, layout, roles))
+
+
+def _choose_layout(
+    header: Header, path: Path, options: ReadOptions, *, by_number: bool = False
+) -> tuple[Layout, Roles] | None:
+    forced = options.format != "auto"
+    layouts = [layout for layout in LAYOUTS if options.format in ("auto", layout.convention.format)]
+    layouts = [layout for layout in layouts if layout.when(header) or (forced and "u" in layout.needs)]
+    if not options.columns:
+        fitting = ((layout, roles) for layout in layouts if (roles := layout.roles(header, path)))
+        best = next(fitting, None)
+        if best and options.scale and "z" not in best[1] and best[0].convention.unit != "px":
+            # --scale asks for the pixel columns of a 2D export that is also calibrated.
+            return next((pair for pair in fitting if pair[0].convention.unit == "px"), best)
+        return best
+
+    asked = parse_roles(options.columns, USER_ROLES, "--columns")
+    given = locate(asked, header)
+    # Column numbers fit any line, so they wait until the numbers show where the table starts.
+    if given is None or (not by_number and all(asked.get(role, "").isdecimal() for role in "xy")):
+        return None
+    known = [(layout, roles) for layout in layouts if layout not in (PLAIN, TRACKED)
+             and (roles := layout.roles(header, path))]  # fmt: skip
+    for layout, roles in known:
+        if all(roles.get(role) == given[role] for role in "xyuv" if role in given):
+            return layout, roles | given
+    plain = PLAIN.with_flags_of(known[0][0]) if known else PLAIN
+    if "x" in given and "z" not in given:  # A z beside other columns may be in another unit.
+        plain = dataclasses.replace(plain, takes={"id": plain.takes["id"]})
+    if roles := plain.roles(header, path, given):
+        return plain, roles
+    roles = None if "u" in given or "v" in given else TRACKED.roles(header, path, given)
+    return (TRACKED, roles) if roles and TRACKED.when(header) else None
+
+
+def _refuse_line_extraction(table: Table) -> None:
+    header = table.header
+    indexed = any(header.units[index] == "1" for index in header.find("index"))
+    if (indexed and header.find("x u exx")) or (len(header.find("x")) > 2 and len(header.find("u")) > 2):
+        raise NotAField(
+            f"{table.text.path}: it is a line extraction, not a full field, and strain needs points over an "
+            "area. Export all the data, one file a frame."
+        )
+
+
+def _refusal(text: Text, lines: Sequence[str], tables: Sequence[Table], options: ReadOptions) -> PgsError:
+    """Why a text is not a displacement table."""
+    path = text.path
+    for header in (table.header for table in tables):
+        moving = any("velocity" in key or key in ("vx", "vy") for key in header.keys)
+        if moving and header.find("x") and header.find("y") and not options.columns:
+            return velocity_refusal(path)
+        if force_roles(header, path) and not header.find("x"):
+            return ForceFile(path)
+    if re.search(r"_[^_]+\[[^\]]*\]$", path.stem):
+        return NotAField(f"{path}: a MatchID matrix holds no coordinates. Export point tables (csv) instead.")
+    guess = numeric_table(text, lines, (0, 1)) or numeric_table(text, lines, (1, 2))
+    if guess is None:
+        return Unrecognised(
+            f"{path}: no table of displacements was found in it. Give the DIC program's export."
+        )
+    names = ", ".join(repr(name) for name in guess.header.names[:40] if name) or "without a header"
+    wanted = "those of --columns" if options.columns else "x, y, u, v or those of a known export"
+    if options.format != "auto" and not options.columns:
+        wanted = f"those of --format {options.format}"
+    return UnknownColumns(
+        f"{path}: its columns ({names}) do not include {wanted}. Name the positions and displacements with "
+        "--columns x=NAME y=NAME u=NAME v=NAME [frame=NAME], by header or by number from 1."
+    )

@@ -1,0 +1,56 @@
+"""Column names and the units written in them."""
+
+import re
+import unicodedata
+from collections.abc import Mapping
+from functools import lru_cache
+from pathlib import Path
+
+from pgs_jax.errors import PgsError
+
+MILLIMETRES = {"nm": 1e-6, "um": 1e-3, "mm": 1.0, "cm": 10.0, "m": 1e3, "in": 25.4}
+SECONDS = {"us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
+NEWTONS = {"uN": 1e-6, "mN": 1e-3, "N": 1.0, "kN": 1e3, "gf": 9.80665e-3, "kgf": 9.80665, "lbf": 4.4482216}
+KILOPASCALS = {"Pa": 1e-3, "kPa": 1.0, "MPa": 1e3, "GPa": 1e6}
+
+# Looked up without case, since headers get re-cased; nobody tests tissue in meganewtons.
+_SPELLINGS = {unit.lower(): unit for unit in (*MILLIMETRES, *SECONDS, *NEWTONS, *KILOPASCALS, "px")} | {
+    "pixel": "px",
+    "pixels": "px",
+    "pix": "px",
+    "micron": "um",
+    "microns": "um",
+    "inch": "in",
+    "sec": "s",
+    "secs": "s",
+    "seconds": "s",
+}
+_BRACKETED = re.compile(r"(.*?)[\[(]([^\[\]()]*)[\])]")
+_SUFFIXED = re.compile(r"(.*[^\s_/,])[\s_/,]+(\w+)")
+_LONGEST_NAME = 200
+
+
+def standard_unit(text: str | None) -> str | None:
+    """The usual spelling of a unit; an unknown one is kept as written."""
+    text = (text or "").strip(" \t[]()")
+    plain = unicodedata.normalize("NFKC", text).casefold().replace("\N{GREEK SMALL LETTER MU}", "u")
+    return _SPELLINGS.get(plain, text) if text not in ("", "-") else None
+
+
+@lru_cache(maxsize=4096)
+def split_name(name: str) -> tuple[str, str | None]:
+    """A header as (key, unit). The key ignores case and punctuation: "X_Force_mN" is ("xforce", "mN")."""
+    stem, unit = name.strip()[:_LONGEST_NAME], None
+    stem = re.sub(r"(?i)(?<=[ _])([umk])[ _]n$", r"\1N", stem)  # "XForce_mN" put into words.
+    if (match := _BRACKETED.fullmatch(stem)) or (
+        (match := _SUFFIXED.fullmatch(stem)) and standard_unit(match[2]) in _SPELLINGS.values()
+    ):
+        stem, unit = match[1], standard_unit(match[2])
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", stem).casefold()), unit
+
+
+def factor(unit: str, known: Mapping[str, float], path: Path, quantity: str) -> float:
+    """How many of the base unit of `known` make one `unit`."""
+    if unit not in known:
+        raise PgsError(f"{path}: the {quantity} is in {unit!r}. Give it in one of {', '.join(known)}.")
+    return known[unit]

@@ -1,0 +1,38 @@
+"""Read anything that can be read, and write it in another format."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from pgs_jax.data import Measurement, Progress
+from pgs_jax.errors import PgsError
+from pgs_jax.io.atomic import PathLike
+from pgs_jax.io.export import Quantity, check_export, export
+from pgs_jax.io.inputs import Inputs
+from pgs_jax.io.options import ReadOptions
+from pgs_jax.io.read import DEFAULTS, read_with_notes
+
+
+def convert(
+    inputs: Inputs,
+    output: PathLike,
+    options: ReadOptions = DEFAULTS,
+    *,
+    quantities: Sequence[Quantity] = (),
+    progress: Progress | None = None,
+) -> Measurement:
+    """Write DIC exports, a table or a result as .h5, .npz, .csv, .mat or .pvd, and return the data.
+
+    Args:
+        inputs: as for `read`.
+        output: its ending chooses the format. It may not be one of the inputs.
+        options: what to read, and what the files do not say.
+        quantities: what to add for a result; see `export`.
+        progress: called with (files read, files in all).
+    """
+    check_export(output, quantities=quantities)
+    reading = read_with_notes(inputs, options, progress=progress)
+    sources = [*reading.files, *([options.forces] if options.forces else [])]
+    if Path(output).exists() and any(source.samefile(output) for source in sources):
+        raise PgsError(f"{output}: it is one of the inputs, and would be overwritten. Choose another output.")
+    export(reading.data, output, quantities=quantities)
+    return reading.data
