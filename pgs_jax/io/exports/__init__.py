@@ -1,0 +1,1 @@
+"""One writer a format, over one description of the fields."""
