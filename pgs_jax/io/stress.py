@@ -44,8 +44,8 @@ def with_forces(
         )
     if not covered.all():
         warn(
-            f"{record.path}: {(~covered).sum()} of {len(covered)} frames lie outside the force record, so their "
-            "stress is NaN. If the two clocks differ, give --time-offset."
+            f"{record.path}: {(~covered).sum()} of {len(covered)} frames lie outside the force record, so "
+            "their stress is NaN. If the two clocks differ, give --time-offset."
         )
 
     force = _on_axes(record, data, options)

@@ -12,6 +12,7 @@ _MISSING = re.compile(
 )
 _WORDS = {"true": 1.0, "false": 0.0}
 _SPACES = "\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}'"
+_TYPOGRAPHIC = {0x2212: "-"} | {0xFEE0 + ord(letter): letter for letter in "+-.,0123456789"}  # Full-width.
 _OTHER = {".": ",", ",": "."}
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other}{_SPACES}]\d{{3}})+([{mark}]\d*)?")
@@ -22,7 +23,7 @@ _UNGROUP = {mark: str.maketrans("", "", other + _SPACES) for mark, other in _OTH
 
 def number(cell: str, mark: str) -> float:
     """One cell with the decimal mark `mark`. NaN when it says "missing"; ValueError when it is no number."""
-    cell = cell.strip().replace("\N{MINUS SIGN}", "-")
+    cell = cell.strip().translate(_TYPOGRAPHIC)
     if _GROUPED[mark].fullmatch(cell):
         cell = cell.translate(_UNGROUP[mark])
     if _OTHER[mark] not in cell and "_" not in cell:

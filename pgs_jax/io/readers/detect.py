@@ -138,10 +138,10 @@ def _identify_text(text: Text, options: ReadOptions) -> Export:
     for table in headed_tables(text, lines):
         tables.append(table)
         _refuse_line_extraction(table)
-        if declared and (export := cellscale.recognise(table)):
-            return export
         if chosen := _choose_layout(table.header, path, options):
             return _table_export(table, *chosen)
+        if declared and (export := cellscale.recognise(table)):
+            return export
     asked = parse_roles(options.columns, USER_ROLES, "--columns")
     numbered = [
         int(column) - 1 for role, column in asked.items() if column.isdecimal() and role != "protocol"

@@ -35,11 +35,12 @@ def _vic_keys(header: Header) -> list[str]:
     """VIC's metric X, Y, U, V differ from its pixel x, y, u, v by case alone; they keep their capitals."""
     keys = list(header.keys)
     written = {name[: len(key)] for name, key in zip(header.names, keys, strict=True)}
+    swapped = {"z", "X"} <= written
     case_survives = written & set("XYUV") and written & {*"xyuv", "sigma"}
     for key, depth in zip("xyuv", "zzww", strict=True):
         found = header.find(key)
         if case_survives:
-            metric = [index for index in found if header.names[index][0].isupper()]
+            metric = [index for index in found if header.names[index][0].isupper() != swapped]
         elif anchor := header.find(f"{depth} z w"):  # Re-cased: the metric column is the one beside Z or W.
             metric = sorted(found, key=lambda index: abs(index - anchor[0]))[:1]
         else:

@@ -41,8 +41,18 @@ def match(frames: Sequence[Frame], convention: Convention, coordinates: str) -> 
     placed = ~np.isnan(points[:, 0])
     displacement = np.full((len(frames), int(placed.sum()), points.shape[1]), np.nan)
     column = np.cumsum(placed) - 1
-    for values, frame, index in zip(displacement, frames, indices, strict=True):
-        rows = np.flatnonzero(_tracked(frame) & (index >= 0) & placed[index])
+    keyed = frames[0].key is not None and not positions_only and len(frames) > 1
+    reach = 0.5 * _spacing(points[placed, :2]) if keyed else 0.0
+    strays = []
+    for values, frame, index, reference in zip(displacement, frames, indices, references, strict=True):
+        usable = _tracked(frame) & (index >= 0) & placed[index]
+        if (
+            reach
+            and (astray := usable & (np.abs(reference - points[index])[:, :2] > reach).any(axis=1)).any()
+        ):
+            strays.append(frame.path)
+            usable &= ~astray
+        rows = np.flatnonzero(usable)
         motion = frame.position - points[index] if frame.displacement is None else frame.displacement
         values[column[index[rows[::-1]]]] = motion[rows[::-1]]  # Reversed, so that a point's first row wins.
         if not convention.overlaps and (values[column[index[rows]], :2] != motion[rows, :2]).any():
@@ -50,6 +60,11 @@ def match(frames: Sequence[Frame], convention: Convention, coordinates: str) -> 
                 f"{frame.path}: a point appears twice in one frame, with different displacements. If the "
                 "file holds several frames, name their column with --columns frame=NAME; else delete repeats."
             )
+    if strays:
+        warn(
+            f"{strays[0]}: in {len(strays)} frame(s), some ids have moved to other reference positions. "
+            "Those values count as lost. If points were renumbered, remove the id column."
+        )
     if positions_only and not np.nan_to_num(displacement).any():
         raise PgsError(
             f"{frames[0].path}: it holds positions but no displacements, and no frame shows them moved. "

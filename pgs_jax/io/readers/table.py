@@ -14,7 +14,7 @@ import numpy as np
 from pgs_jax.errors import PgsError, warn
 from pgs_jax.io.readers import cells
 from pgs_jax.io.readers.text import Text, is_other_code_page, repaired
-from pgs_jax.io.readers.units import split_name, standard_unit
+from pgs_jax.io.readers.units import is_unit, split_name, standard_unit
 
 _MAX_HEAD_LINES = 2000
 _CHUNK_CELLS = 200_000
@@ -199,9 +199,7 @@ def headed_tables(text: Text, lines: Sequence[str]) -> Iterator[Table]:
             if len(names) < 2 or sum(map(cells.is_number, names[:20])) > len(names[:20]) / 2:
                 continue
             first, second, *_ = [split(lines[i], delimiter) for i in filled[place + 1 : place + 3]] + [[], []]
-            words = [cell for cell in first[:50] if cell.strip() not in ("", "-", "1")]  # Else "no unit".
-            is_units = bool(words) and not any(map(cells.is_number, words)) and len(first) > len(names) / 2
-            is_units = is_units and not {_name(word) for word in words} & set(names)
+            is_units = _are_units(first[:50]) and len(first) > len(names) / 2
             header = Header(tuple(names), tuple(first) if is_units else ())
             start = filled[place + 1] + 1 if is_units else index + 1
             table = Table(text, header, delimiter, tuple(lines[:index]), start)
@@ -220,9 +218,8 @@ def numeric_table(text: Text, lines: Sequence[str], columns: Sequence[int]) -> T
             rows = [split(lines[below], delimiter) for below in filled[place : place + 3]]
             if not all(len(row) == len(rows[0]) > max(columns) for row in rows):
                 continue
-            if all(cells.is_number(rows[0][c]) or not rows[0][c].strip() for c in columns) and (
-                sum(cells.is_number(rows[0][c]) for c in columns) > 1
-            ):
+            filled_cells = [rows[0][column] for column in columns if rows[0][column].strip()]
+            if sum(map(cells.is_number, filled_cells)) > max(1, len(filled_cells) / 2):
                 for table in headed_tables(text, lines[:index]):
                     fits = table.delimiter == delimiter and len(table.header.names) == len(rows[0])
                     if fits and table.start > filled[place - 1]:
@@ -250,6 +247,13 @@ def _spaced(lines: Iterable[str], delimiter: str) -> Iterable[str]:
 
 def _name(cell: str) -> str:
     return repaired(cell).strip().lstrip("#%\ufeff").strip().strip("\"'").strip()
+
+
+def _are_units(row: Sequence[str]) -> bool:
+    words = [cell.strip() for cell in row if cell.strip() not in ("", "1")]
+    if any(cells.is_number(word) for word in words if word != "-"):
+        return False
+    return any(is_unit(word) or word == "-" or word[0] in "[(" or word.endswith("/s") for word in words)
 
 
 def _label(cell: str) -> str:

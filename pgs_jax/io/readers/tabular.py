@@ -27,7 +27,8 @@ def length_unit(path: Path, header: Header, roles: Roles) -> str | None:
             f"{path}: its columns mix units ({listed}), which would give wrong strains. "
             "Export positions and displacements both in pixels or both calibrated."
         )
-    return next(iter(named.values()), None)
+    # One stray word, such as the v of "displacement (v)", is no unit.
+    return next((unit for unit in named.values() if len(named) > 1 or unit in (*MILLIMETRES, "px")), None)
 
 
 def velocity_refusal(path: Path) -> NotAField:
@@ -102,6 +103,10 @@ def column_frames(
     )
     named_by = ["id"] if "id" in columns else ["pixel_x", "pixel_y"]
     key = np.stack([columns[role] for role in named_by], axis=1) if set(named_by) <= set(columns) else None
+    frame_rows = _frame_rows(columns)
+    if key is not None and motion is not None and len(frame_rows) > 1 and named_by == ["id"]:
+        # An id that numbers the rows, or names the specimen, follows no point.
+        key = None if len(np.unique(key)) in (1, len(key)) else key
     common = {name: value for name, value in facts.items() if value is not None}
     common["unit"] = unit or common.get("unit")
     common["y_down"] = True if unit == "px" else _follows_image(columns, valid)
@@ -114,7 +119,7 @@ def column_frames(
             key=None if key is None else key[rows],
             **common | _frame_facts(path, columns, units, rows, place),
         )
-        for rows in _frame_rows(columns)
+        for rows in frame_rows
     ]
 
 

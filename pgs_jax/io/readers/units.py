@@ -21,6 +21,7 @@ _SPELLINGS = {unit.lower(): unit for unit in (*MILLIMETRES, *SECONDS, *NEWTONS, 
     "micron": "um",
     "microns": "um",
     "inch": "in",
+    "msec": "ms",
     "sec": "s",
     "secs": "s",
     "seconds": "s",
@@ -37,14 +38,17 @@ def standard_unit(text: str | None) -> str | None:
     return _SPELLINGS.get(plain, text) if text not in ("", "-") else None
 
 
+def is_unit(text: str) -> bool:
+    return standard_unit(text) in _SPELLINGS.values()
+
+
 @lru_cache(maxsize=4096)
 def split_name(name: str) -> tuple[str, str | None]:
     """A header as (key, unit). The key ignores case and punctuation: "X_Force_mN" is ("xforce", "mN")."""
     stem, unit = name.strip()[:_LONGEST_NAME], None
     stem = re.sub(r"(?i)(?<=[ _])([umk])[ _]n$", r"\1N", stem)  # "XForce_mN" put into words.
-    if (match := _BRACKETED.fullmatch(stem)) or (
-        (match := _SUFFIXED.fullmatch(stem)) and standard_unit(match[2]) in _SPELLINGS.values()
-    ):
+    bracketed = _BRACKETED.fullmatch(stem)
+    if (match := bracketed or _SUFFIXED.fullmatch(stem)) and (bracketed or is_unit(match[2])):
         stem, unit = match[1], standard_unit(match[2])
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", stem).casefold()), unit
 

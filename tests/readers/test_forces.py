@@ -1,0 +1,89 @@
+"""Forces joined to frames. Stress is force over the unloaded cross-section, worked by hand."""
+
+import numpy as np
+import pytest
+
+from pgs_jax.errors import PgsError, PgsWarning
+from pgs_jax.io.options import ReadOptions
+from pgs_jax.io.read import read
+from tests.readers.helpers import plain_table, write
+
+HEADER = "SetName,Cycle,Time_S,XSize_um,YSize_um,XDisplacement_um,YDisplacement_um,XForce_mN,YForce_mN"
+ROWS = [
+    ["equi", "1-Stretch", 0, 4000, 8000, 0, 0, 8, 4],
+    ["equi", "1-Stretch", 2, 4100, 8100, 100, 100, 80, 40],
+    ["equi", "1-Recover", 2, 4100, 8100, 100, 100, 999, 999],
+    ["mostly y", "1-Stretch", 4, 4000, 8000, 0, 0, 0, 0],
+    ["mostly y", "1-Stretch", 6, 4050, 8200, 50, 200, 40, 80],
+]
+
+
+@pytest.fixture
+def load(tmp_path):
+    def run(header=HEADER, rows=ROWS, steps=(0, 1, 5), **options):
+        forces = write(tmp_path / "testData.csv", header, rows)
+        options = {"forces": forces, "thickness": 0.5, "frame_rate": 1} | options
+        return read(plain_table(tmp_path / "table.csv", *steps), ReadOptions(**options))
+
+    return run
+
+
+@pytest.mark.parametrize("header", [HEADER, HEADER.replace(",X", ",X_").replace(",Y", ",Y_")])
+def test_both_cellscale_spellings(load, header):
+    data = load(header)
+    np.testing.assert_allclose(data.stress, [[2, 2], [11, 11], [5, 20]])
+    np.testing.assert_allclose(data.load_ratio, [[1, 1], [1, 1], [0.25, 1]])
+    assert list(data.protocol) == ["equi", "equi", "mostly y"]
+
+
+def test_gauge_lengths_and_tare(load):
+    np.testing.assert_allclose(load(gauge_lengths=(1, 2), tare=True).stress[:2], [[0, 0], [36, 36]])
+
+
+def test_frames_outside_the_record_are_not_extrapolated(load):
+    with pytest.warns(PgsWarning, match="1 of 3 frames lie outside"):
+        data = load(time_offset=2)
+    np.testing.assert_allclose(data.stress, [[20, 20], [10, 10], [np.nan, np.nan]])
+    assert data.protocol[2] == "" and np.isnan(data.load_ratio[2]).all()
+
+
+def test_a_ratio_in_the_label_counts_when_the_record_bears_it_out(load):
+    for label, ratio in (("0.5:1", [0.5, 1]), ("1:0.5", [0.25, 1])):
+        rows = [[row[0].replace("mostly y", label), *row[1:]] for row in ROWS]
+        np.testing.assert_allclose(load(rows=rows).load_ratio[2], ratio)
+
+
+def test_any_table_and_one_channel(load):
+    rows, sizes = [[0, 0], [10, 0.02]], {"gauge_lengths": (4, 8)}
+    with pytest.warns(PgsWarning, match="along y"):
+        data = load("Time (s),Load (kN)", rows, **sizes)
+    np.testing.assert_allclose(data.stress[2], [np.nan, 5000])
+    named = load(None, rows, force_columns=("time=1", "fx=2"), force_unit="N", **sizes)
+    np.testing.assert_allclose(named.stress[2], [2.5, np.nan])
+    np.testing.assert_array_equal(named.load_ratio[2], [1, 0])
+
+
+def test_without_thickness_only_protocols_are_given(load):
+    with pytest.warns(PgsWarning, match="--thickness"):
+        data = load(thickness=None)
+    assert data.stress is None and data.protocol[2] == "mostly y"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"time_offset": 100}, "no frame lies within"),
+        ({"frame_rate": None}, "--frame-rate"),
+        ({"rows": ROWS[::-1]}, "line 3: time runs backwards"),
+        ({"header": HEADER.replace("_mN", "")}, "--force-unit"),
+        ({"header": HEADER.replace("_mN", " [V]")}, "is in 'V'"),
+        ({"force_unit": "N"}, "in mN, not N"),
+        ({"header": HEADER.replace("Size", "Other")}, "--gauge-lengths"),
+        ({"header": "a,b", "rows": [[0, 1], [1, 2]]}, "--force-columns"),
+        ({"header": "t,A [N],B [N]", "rows": [[0, 1, 1], [9, 2, 2]]}, "could mean the same"),
+        ({"forces": "missing.csv"}, "missing.csv"),
+    ],
+)
+def test_faults(load, arguments, message):
+    with pytest.raises(PgsError, match=message):
+        load(**arguments)
