@@ -40,7 +40,9 @@ def write_report(measured: Measurement, result: Smoothed, path: PathLike) -> Non
         cautions="".join(f'<p class="caution">{escape(caution)}</p>' for caution in _cautions(result)),
         thinning=_thinning(result, len(data["frames"]), data["points"]),
         method=escape(_method(result)),
-        settings=_definitions({name: value for name, value in result.settings.items() if name != "method"}),
+        settings=_definitions(
+            {name: value for name, value in result.settings.items() if name != "method" and value is not None}
+        ),
         style=_asset("page.css"),
         data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
         script=script,

@@ -16,6 +16,7 @@ from pgs_jax.smoothing.baselines import rough
 MAP_BYTES = 1_500_000
 """One byte for each point, component and frame, before and after."""
 _MOST_POINTS = 25_000
+_MOST_FRAMES = 1000  # about one for each pixel of the slider
 _FRAMES_WANTED = 40  # points are thinned before the slider drops below this many frames
 _VALUES_AT_ONCE = 2_000_000
 _LOST = 255  # the other bytes are places on the colour map
@@ -29,7 +30,7 @@ def page_data(measured: Measurement, result: Smoothed) -> dict[str, Any]:
     )
     curves["protocol"] = np.broadcast_to(label_of_frame, result.n_frames)
     raster, points = _thinned_raster(result)
-    frames = _frames_to_map(curves, max(MAP_BYTES // (6 * len(points)), 1))
+    frames = _frames_to_map(curves, min(MAP_BYTES // (6 * len(points)), _MOST_FRAMES))
     nearest = np.where(raster.nearest < 0, len(points), np.searchsorted(points, raster.nearest))
     shown = _mapped(rough(measured.select(frames=frames)).strain, result.strain[frames], points)
     return shown | {

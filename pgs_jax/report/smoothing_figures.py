@@ -26,7 +26,9 @@ def minimum_strain_figure(results: Mapping[str, Smoothed]) -> Figure:
 
 
 def strain_maps_figure(results: Mapping[str, Smoothed], *, frame: int | None = None) -> Figure:
-    """Maps of E11, E22 and E12, a column for each result. Negative normal strain is red and outlined.
+    """Maps of E11, E22 and E12, a column for each result.
+
+    Negative strain is red. It is outlined on the constrained axes, or on both where neither is.
 
     Args:
         frame: by default, the one in which the first result's minimum strain is lowest.
@@ -96,6 +98,8 @@ def draw_strain_maps(
     raster = rasterise(first.points)
     fields = [result.strain[frame, :, component] for result in results.values()]
     scale = colour_scale(*fields)
+    watched = _watched(results)[frame]
+    outlined = component < 2 and (watched[component] or not watched.any())
     unit = f" [{first.length_unit}]" if first.length_unit else ""
     layout: dict = {
         "origin": "lower",
@@ -109,10 +113,9 @@ def draw_strain_maps(
             raster.image(np.where(np.isnan(field), 0, np.nan)), ListedColormap([LOST_COLOUR]), **layout
         )
         image = axes.imshow(raster.image(scale.place(field)), COLOUR_MAP, **layout)
-        if component < 2 and (negative := raster.image(field) < NEGATIVE).any():
-            axes.contour(
-                negative, [0.5], colors="#67001f", linewidths=0.7, origin="lower", extent=raster.extent
-            )
+        if outlined:
+            _outline(axes, raster.image(field) < NEGATIVE, raster.extent)
+        axes.set_xlim(raster.extent[:2])
         axes.set_ylim(raster.extent[:1:-1] if drawn_y_down(first) else raster.extent[2:])
         axes.set_title(name, parse_math=False)
         axes.set_xlabel(f"x{unit}", parse_math=False)
@@ -122,6 +125,11 @@ def draw_strain_maps(
     )
     bar.set_ticks(scale.places, labels=[f"{strain:.3g}" for strain in scale.strains])
     bar.ax.set_ylim(scale.places[0], scale.places[-1])
+
+
+def _outline(axes: Axes, region: np.ndarray, extent: tuple[float, float, float, float]) -> None:
+    if region.any():
+        axes.contour(region, [0.5], colors="#67001f", linewidths=0.7, origin="lower", extent=extent)
 
 
 def _first(results: Mapping[str, Smoothed]) -> Smoothed:
