@@ -119,6 +119,12 @@ class Basis:
         return np.arange(nx * ny).reshape(nx, ny) if ny <= nx else np.arange(nx * ny).reshape(ny, nx).T
 
     @property
+    def positions(self) -> np.ndarray:
+        """(M, 2) of the nodes, in the order of their numbers."""
+        grid = np.argwhere(self.numbering >= 0)[np.argsort(self.numbering.ravel())]
+        return self.lower + (grid - self.rings) * self.spacing
+
+    @property
     def size(self) -> int:
         return math.prod(count + 2 * self.rings for count in self.nodes)
 
@@ -137,9 +143,8 @@ class Basis:
         return SparseShapes(*(np.concatenate(part)[: len(points)] for part in zip(*pieces, strict=True)))
 
     def _radial(self, offsets: np.ndarray) -> SparseShapes:
-        grid = np.argwhere(self.numbering >= 0)[np.argsort(self.numbering.ravel())]
         radius = self.support * self.spacing.max()
-        values, gradients = shape_functions(offsets, grid * self.spacing, radius, self.order)
+        values, gradients = shape_functions(offsets, self.positions - self.lower, radius, self.order)
         index = np.broadcast_to(np.arange(self.size, dtype=np.int32), values.shape)
         return SparseShapes(index, np.asarray(values), np.asarray(gradients))
 

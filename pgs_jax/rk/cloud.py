@@ -6,18 +6,23 @@ from scipy.spatial import KDTree
 from pgs_jax.errors import PgsError
 
 
+def spans_plane(points: np.ndarray) -> bool:
+    """Whether points (N, 2) are enough, and spread enough, to give strain."""
+    if len(points) < 4:
+        return False
+    thin, wide = np.linalg.eigvalsh(np.cov(points.T))
+    return bool(thin > 1e-6 * wide)
+
+
 def check_spread(points: np.ndarray) -> None:
-    """Refuse points (N, 2) that cannot fix a plane, and so cannot give strain."""
+    """Refuse points (N, 2) that do not span a plane."""
     if len(points) < 4:
         raise PgsError(
             f"too few points: only {len(points)} have a displacement, and strain needs at least 4. "
             "Widen the region of interest or check the export."
         )
-    extents = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
-    if extents[1] <= 1e-3 * extents[0]:
-        raise PgsError(
-            "the points are collinear (they lie on one line). Strain needs a field: export an area."
-        )
+    if not spans_plane(points):
+        raise PgsError("the points are collinear (on one line). Strain needs a field: export an area.")
 
 
 def point_spacing(points: np.ndarray) -> float:

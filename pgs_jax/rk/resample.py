@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from pgs_jax.errors import PgsError
 from pgs_jax.rk.basis import Basis
-from pgs_jax.rk.cloud import check_spread, point_spacing, reach, surrounded
+from pgs_jax.rk.cloud import check_spread, point_spacing, reach, spans_plane, surrounded
 from pgs_jax.rk.roughness import fit_on_host
 
 _MOST_CELLS = 4096
@@ -21,22 +20,33 @@ def resample(
     check_spread(points)
     spacing = max(point_spacing(points), np.sqrt(np.ptp(points, axis=0).prod() / _MOST_CELLS))
     basis = Basis.with_spacing(points, spacing)
-    phi, shapes = basis.at(points).matrix(basis.size), basis.at(targets)
-    readouts = [shapes.matrix(basis.size, w) for w in (shapes.values, *np.moveaxis(shapes.gradients, 2, 0))]
-    distance = 2.5 * reach(points)
+    phi, distance = basis.at(points).matrix(basis.size), 2.5 * reach(points)
 
-    result = np.full((len(displacement), len(targets), 2, 3), np.nan)
+    coefficients = np.zeros((len(displacement), basis.size, 2))
+    inside = np.zeros((len(displacement), len(targets)), bool)
     for frames, tracked in frames_by_pattern(np.isfinite(displacement).all(axis=2)):
-        try:
-            check_spread(points[tracked])
-        except PgsError:
-            continue
-        fields = displacement[frames][:, tracked].transpose(1, 0, 2).reshape(tracked.sum(), -1)
-        coefficients = fit_on_host(basis, phi[tracked], fields, 1e-4)
-        values = np.stack([readout @ coefficients for readout in readouts], axis=-1)
-        values[~surrounded(points[tracked], targets, distance)] = np.nan
-        result[frames] = values.reshape(len(targets), -1, 2, 3).transpose(1, 0, 2, 3)
-    return result[..., 0], result[..., 1:]
+        if spans_plane(points[tracked]):
+            fields = displacement[frames][:, tracked].transpose(1, 0, 2).reshape(tracked.sum(), -1)
+            solved = fit_on_host(basis, phi[tracked], fields, 1e-4)
+            coefficients[frames] = solved.reshape(basis.size, -1, 2).transpose(1, 0, 2)
+            inside[frames] = surrounded(points[tracked], targets, distance)
+    return read_out(basis, coefficients, targets, inside)
+
+
+def read_out(
+    basis: Basis, coefficients: np.ndarray, targets: np.ndarray, inside: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fields (F, Q, 2) and gradients (F, Q, 2, 2) of coefficients (F, M, 2) at targets (Q, 2).
+
+    They are NaN where `inside` (F, Q) is false.
+    """
+    shapes = basis.at(targets)
+    columns = coefficients.transpose(1, 0, 2).reshape(basis.size, -1)
+    parts = (shapes.values, shapes.gradients[..., 0], shapes.gradients[..., 1])
+    values = np.stack([shapes.matrix(basis.size, part) @ columns for part in parts], axis=-1)
+    values = values.reshape(len(targets), -1, 2, 3).transpose(1, 0, 2, 3)
+    values[~inside] = np.nan
+    return values[..., 0], values[..., 1:]
 
 
 def frames_by_pattern(mask: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:

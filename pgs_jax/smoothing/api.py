@@ -1,0 +1,112 @@
+"""Smoothing in memory, and what can be done with its result."""
+
+import dataclasses
+from collections.abc import Iterable
+
+import numpy as np
+import optax
+
+from pgs_jax.data import Measurement, Progress, Smoothed, carried_over
+from pgs_jax.errors import PgsError
+from pgs_jax.kinematics import deformation_gradient, green_lagrange
+from pgs_jax.rk.basis import Basis
+from pgs_jax.rk.cloud import reach, surrounded
+from pgs_jax.rk.resample import frames_by_pattern, read_out
+from pgs_jax.smoothing.config import SmoothConfig
+from pgs_jax.smoothing.job import DIAGNOSTICS, Job, blank
+from pgs_jax.smoothing.series import Series, survey
+
+
+def smooth(
+    data: Measurement,
+    config: SmoothConfig | None = None,
+    *,
+    optimiser: optax.GradientTransformation | None = None,
+    progress: Progress | None = None,
+) -> Smoothed:
+    """Fit smooth displacement fields whose constrained normal strains are not negative.
+
+    Frames are sharded over this process's devices, and over the processes of a `jax.distributed` run, each
+    of which must make the same call and gets the whole result.
+
+    Args:
+        data: the measured series.
+        config: the settings; by default all are chosen from the data.
+        optimiser: any optax optimiser, in place of `config.solver`.
+        progress: called with the frames done and their total.
+
+    Example:
+        >>> points = np.mgrid[0:1:12j, 0:1:12j].reshape(2, -1).T
+        >>> result = smooth(Measurement(points=points, displacement=[points * [0.1, 0.0]]))
+        >>> round(float(result.strain[0, 0, 0]), 6)
+        0.105
+    """
+    job = Job(series_of(data), config or SmoothConfig(), optimiser)
+    arrays: dict[str, np.ndarray] = {}
+    done, total = 0, sum(map(len, job.chunks))
+    for number, part in job.results(range(len(job.chunks))):
+        for name, values in part.items():
+            if name not in arrays:
+                arrays[name] = blank((data.n_frames, *values.shape[1:]), values.dtype)
+            arrays[name][job.chunks[number]] = values
+        done += len(job.chunks[number])
+        if progress:
+            progress(done, total)
+    diagnostics = {
+        name.removeprefix(DIAGNOSTICS): arrays.pop(name) for name in list(arrays) if DIAGNOSTICS in name
+    }
+    return Smoothed(
+        **carried_over(data), **arrays, diagnostics=diagnostics, settings=job.settings(diagnostics)
+    )
+
+
+def evaluate(result: Smoothed, points: np.ndarray) -> Smoothed:
+    """The fitted displacement, F and strain at other points (Q, 2); NaN outside the supported region.
+
+    The constraint was imposed at the measured points, so slightly negative strain can lie between them.
+    """
+    if result.coefficients is None or "basis" not in result.settings:
+        raise PgsError("this result holds no fitted field to evaluate. Make it with `smooth`.")
+    targets = Measurement(points=points, displacement=np.zeros((1, len(points), 2))).points
+    basis = Basis.from_json(result.settings["basis"])
+    distance, inside = 2.5 * reach(result.points), np.empty((result.n_frames, len(targets)), bool)
+    for frames, supported in frames_by_pattern(~result.lost):
+        inside[frames] = surrounded(result.points[supported], targets, distance)
+    displacement, gradient = read_out(basis, result.coefficients, targets, inside)
+    return dataclasses.replace(
+        result,
+        points=targets,
+        displacement=displacement,
+        strain=green_lagrange(gradient),
+        deformation_gradient=deformation_gradient(gradient),
+        strain_std=None,
+        outlier=None,
+    )
+
+
+def sweep(
+    data: Measurement, lengths: Iterable[float], config: SmoothConfig | None = None
+) -> dict[str, np.ndarray]:
+    """A gauge-length study of the most uneven frame, unconstrained: named columns with a row for each length.
+
+    A good length is one where the peak strain has stopped rising faster than the uncertainty does.
+    """
+    frame = int(survey(series_of(data)).unevenness.argmax())
+    rows = []
+    for length in lengths:
+        fixed = dataclasses.replace(config or SmoothConfig(), length=length, constrain="none")
+        result = smooth(data.select(frames=[frame]), fixed)
+        assert result.strain_std is not None
+        least, most = np.nanmin(result.strain[0], axis=0), np.nanmax(result.strain[0], axis=0)
+        rows.append(
+            {"frame": frame, "gauge_length": result.diagnostics["gauge_length"][0]}
+            | {"misfit": result.diagnostics["misfit"][0], "strain_std": np.nanmedian(result.strain_std)}
+            | {"min_E11": least[0], "max_E11": most[0], "min_E22": least[1], "max_E22": most[1]}
+        )
+    if not rows:
+        raise PgsError("a sweep needs at least one gauge length.")
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+def series_of(data: Measurement) -> Series:
+    return Series(data.points, data.displacement, data.protocol, data.load_ratio, data.length_unit)

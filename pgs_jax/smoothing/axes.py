@@ -1,0 +1,91 @@
+"""Which normal strains may not be negative, frame by frame. Host code.
+
+An artefact fades as the load rises, while true contraction grows with it. So the frame at peak load
+decides for its whole protocol.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pgs_jax.errors import PgsError, warn
+from pgs_jax.smoothing.config import Constrain
+from pgs_jax.smoothing.series import Series, Survey
+
+StrainAt = Callable[[int], tuple[np.ndarray, np.ndarray]]
+"""The unconstrained strain (n, 3) of one frame at its supported points, and its uncertainty (n, 3)."""
+
+_FORCED = {"both": (True, True), "x": (True, False), "y": (False, True), "none": (False, False)}
+_CONTRADICTION = 0.1
+"""The share of clearly compressed points at peak load above which the compression is taken as real."""
+
+
+def constrained_axes(series: Series, survey: Survey, mode: Constrain, strain_at: StrainAt) -> np.ndarray:
+    """(F, 2) whether E11 and E22 are constrained. Warns when the data contradicts a forced choice."""
+    n_frames = len(survey.usable)
+    ratio = np.full((n_frames, 2), np.nan) if series.load_ratio is None else series.load_ratio
+    axes = _dominant(ratio) if mode == "dominant" else np.tile(_FORCED.get(mode, False), (n_frames, 1))
+    axes = np.broadcast_to(axes, (n_frames, 2)).copy()
+    contradicted = np.zeros(2)
+    for frames in series.protocols() if mode != "none" else []:
+        if not len(frames := frames[survey.usable[frames]]):
+            continue
+        peak = frames[np.abs(survey.mean_strain[frames]).max(axis=1).argmax()]
+        strain, uncertainty = strain_at(int(peak))
+        if not len(strain):
+            continue
+        mean = survey.mean_strain[peak]
+        margin = np.maximum(3 * uncertainty[:, :2], max(0.05 * np.abs(mean).max(), 1e-6))
+        compressed = np.mean(strain[:, :2] < -margin, axis=0)
+        if mode == "auto":
+            stretched = _stretched_at_peak(mean, compressed, ratio[peak], np.median(uncertainty))
+            axes[frames] = stretched & ~_released(survey.mean_strain[frames], mean, ratio[frames])
+        else:
+            contradicted = np.maximum(contradicted, compressed * axes[peak])
+    for name, component, share in zip("xy", ("E11", "E22"), contradicted, strict=True):
+        if share > _CONTRADICTION:
+            warn(
+                f"the data contradicts the constraint on {name}: at peak load {component} is clearly negative "
+                f"at {share:.0%} of the points, as in true Poisson contraction, which the constraint will "
+                "destroy. Use --constrain auto, or leave that axis free."
+            )
+    return axes
+
+
+def _dominant(ratio: np.ndarray) -> np.ndarray:
+    known = ~np.isnan(ratio).any(axis=1)
+    if not known.any():
+        raise PgsError(
+            "--constrain dominant needs load_ratio, which this data lacks. "
+            "Add it with --forces, or use --constrain auto, x or y."
+        )
+    if not known.all():
+        warn(f"{np.sum(~known)} frames have no load ratio, so no dominant axis; they are left unconstrained.")
+    along_x = ratio[:, 0] >= ratio[:, 1]
+    return np.stack([along_x, ~along_x], axis=1) & known[:, None]
+
+
+def _stretched_at_peak(
+    mean: np.ndarray, compressed: np.ndarray, ratio: np.ndarray, noise: float
+) -> np.ndarray:
+    """(2,) the axes that are plainly in tension, from the mean strain (3,) and the compressed shares (2,)."""
+    by_ratio = abs(ratio[0] - ratio[1]) > 0
+    main = int(np.argmax(ratio if by_ratio else mean[:2]))
+    other = 1 - main
+    stretched = np.zeros(2, bool)
+    # Sideways swelling in a compression test, and a shear test, must not pass for tension.
+    plain = mean[main] > max(-mean[other], abs(mean[2]), noise, 1e-9)
+    stretched[main] = plain and compressed[main] <= _CONTRADICTION and not ratio[main] <= 0
+    stretched[other] = mean[other] > max(mean[main] / 2, abs(mean[2]), noise, 1e-9) and compressed[other] == 0
+    stretched[other] &= not ratio[other] <= 0
+    return stretched
+
+
+def _released(means: np.ndarray, peak: np.ndarray, ratio: np.ndarray) -> np.ndarray:
+    """(f, 2) axes of frames that are loaded otherwise than their protocol's peak: reversed, or crosswise."""
+    own, crosswise = means[:, :2], means[:, 1::-1]
+    reversed_load = own < -0.15 * peak[:2].max()
+    unlabelled = np.isnan(ratio).any(axis=1, keepdims=True)
+    return reversed_load | (
+        unlabelled & (crosswise > 0.01 * peak[:2].max()) & (own < 0.4 * crosswise) & (crosswise > -own)
+    )

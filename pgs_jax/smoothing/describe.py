@@ -1,0 +1,95 @@
+"""A smoothing run in words: a methods paragraph for a paper, and a summary for the terminal."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+Diagnostics = dict[str, np.ndarray]
+
+
+def methods_paragraph(settings: dict[str, Any], diagnostics: Diagnostics, unit: str | None) -> str:
+    nx, ny = settings["nodes"]
+    window = settings["basis"]["window"]
+    sentences = [
+        f"Displacements were smoothed with pgs-jax {settings['version']} ({settings['preset']} preset), after the "
+        "physics-guided smoothing of Wang, Lee, Richardson and Yu (arXiv 2505.18784).",
+        f"They were fitted with reproducing-kernel shape functions of order {settings['order']} on {nx} x {ny} "
+        f"nodes, with a {window} cubic B-spline window of radius {settings['support']:g} node spacings.",
+    ]
+    if settings["preset"] == "paper":
+        sentences.append("Each frame was fitted on its own by least squares.")
+    else:
+        choice = "chosen by marginal likelihood" if settings["length"] is None else "set by the gauge length"
+        sentences.append(f"Third derivatives were penalised, with a weight {choice}.")
+        if diagnostics["shared_patterns"].any():
+            sentences.append("The frames of each protocol were smoothed together, as principal components.")
+        if settings["robust"]:
+            sentences.append(f"{diagnostics['outliers'].sum():,} measured values were rejected as outliers.")
+    origin = "estimated at" if settings["noise"] is None else "given as"
+    sentences += [
+        f"The displacement noise was {origin} {_noise(settings, diagnostics, unit)}.",
+        f"The effective gauge length, the width of the linear strain window with the same cut-off wavelength, was "
+        f"{_typical(diagnostics['gauge_length'], unit)}.",
+    ]
+    if (diagnostics["constrained_x"] | diagnostics["constrained_y"]).any():
+        weight = "raised until it held" if settings["beta"] is None else f"of {settings['beta']:g}"
+        sentences.append(
+            f"Normal strain was constrained not to be negative ({_axes(diagnostics)}), with a penalty weight "
+            f"{weight}, solved by {settings['solver']}; this moved a frame by at most "
+            f"{_length(np.nanmax(diagnostics['moved']), unit)} RMS."
+        )
+    else:
+        sentences.append("No constraint was put on the strain.")
+    return " ".join(
+        [*sentences, "Strain is Green-Lagrange, from the exact gradient of the fit, with tensor shear."]
+    )
+
+
+def summary(settings: dict[str, Any], diagnostics: Diagnostics, unit: str | None) -> dict[str, str]:
+    """Rows of name and value."""
+    fitted = diagnostics["stop_reason"] != "no_data"
+    values = {name: column[fitted] for name, column in diagnostics.items()} if fitted.any() else diagnostics
+    rows = {
+        "preset": "{}, {} x {} nodes".format(settings["preset"], *settings["nodes"]),
+        "noise": _noise(settings, values, unit),
+        "gauge length": _typical(values["gauge_length"], unit),
+    }
+    if settings["preset"] == "auto":
+        most = values["shared_patterns"].max()
+        rows["across frames"] = f"on, with up to {most} shared patterns" if most else "off"
+        rows["outliers"] = f"{values['outliers'].sum():,} values left out"
+    constrained = values["constrained_x"] | values["constrained_y"]
+    watched = constrained if constrained.any() else ~constrained
+    before, after = (values[f"min_strain_{when}"][watched].min() for when in ("before", "after"))
+    misfit = np.sqrt(np.mean(values["misfit"] ** 2))
+    kept = values["loss_u_before"].sum() / max(values["loss_u_after"].sum(), np.finfo(float).tiny)
+    stops = Counter(diagnostics["stop_reason"].tolist())
+    return rows | {
+        "constraint": f"{settings['constrain']}: {_axes(values)}",
+        "minimum strain": f"{before:.3g} -> {after:.2g}" if constrained.any() else f"{after:.3g}",
+        "RMS misfit": f"{misfit * np.sqrt(kept):.3g} -> {_length(misfit, unit)}",
+        "moved": f"{_length(values['moved'].max(), unit)} RMS at most, by the constraint",
+        "stopped": ", ".join(f"{count} {reason}" for reason, count in stops.most_common()),
+    }
+
+
+def _axes(diagnostics: Diagnostics) -> str:
+    x, y = diagnostics["constrained_x"], diagnostics["constrained_y"]
+    counts = {"x": x & ~y, "y": y & ~x, "both axes": x & y, "no axis": ~x & ~y}
+    parts = [(name, int(frames.sum())) for name, frames in counts.items() if frames.any()]
+    return ", ".join(f"{name} in {count} frame{'s' * (count != 1)}" for name, count in parts)
+
+
+def _noise(settings: dict[str, Any], diagnostics: Diagnostics, unit: str | None) -> str:
+    level, distance = _typical(diagnostics["noise"], unit), settings.get("noise_length")
+    return f"{level}, correlated over {_length(distance, unit)}" if distance else level
+
+
+def _typical(values: np.ndarray, unit: str | None) -> str:
+    known = values[np.isfinite(values)]
+    return f"{_length(np.median(known), unit)} (median)" if len(known) else "unknown"
+
+
+def _length(value: float, unit: str | None) -> str:
+    return f"{value:.3g} {unit or 'length units'}"

@@ -1,0 +1,202 @@
+"""One smoothing run: planned once from the whole series, then done chunk by chunk in any order."""
+
+import dataclasses
+import hashlib
+import json
+from collections.abc import Iterator, Sequence
+from importlib.metadata import version
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from pgs_jax.errors import PgsError, warn
+from pgs_jax.kinematics import area_ratio, deformation_gradient, green_lagrange
+from pgs_jax.smoothing import auto
+from pgs_jax.smoothing.algorithm import CONVERGED, Solver, Stop
+from pgs_jax.smoothing.axes import constrained_axes
+from pgs_jax.smoothing.config import Constrain, SmoothConfig
+from pgs_jax.smoothing.describe import methods_paragraph
+from pgs_jax.smoothing.fit import Fit, Preset, strain_std
+from pgs_jax.smoothing.optimisers import gauss_newton, paper_adam
+from pgs_jax.smoothing.paper import PaperPreset
+from pgs_jax.smoothing.processes import Arrays, share_out
+from pgs_jax.smoothing.series import Series, canonical_order, survey
+from pgs_jax.smoothing.support import fillable
+
+DIAGNOSTICS = "diagnostics/"
+_STOP_NAMES = np.array([stop.name.lower() for stop in Stop])
+
+
+class Job:
+    def __init__(
+        self, series: Series, config: SmoothConfig, optimiser: optax.GradientTransformation | None = None
+    ) -> None:
+        self.series, self.config, self.survey = series, config, survey(series)
+        self.solver_name = config.solver if optimiser is None else "a given optax optimiser"
+        optimiser = optimiser or (gauss_newton() if config.solver == "gauss-newton" else paper_adam())
+        second_order = optimiser is gauss_newton()
+        self.solver = Solver(
+            optimiser=optimiser,
+            max_steps=config.max_steps or (200 if second_order else 50_000),
+            polish=second_order and config.preset == "paper",
+        )
+        kept = fillable(series.points, self.survey.tracked) if config.fill_gaps else self.survey.tracked
+        order = canonical_order(series.points)
+        self.kept = order[kept[order]]
+        """(n,) the points that get fitted, in the order that the preset has them."""
+        protocols = [frames[self.survey.usable[frames]] for frames in series.protocols()]
+        protocols = [frames for frames in protocols if len(frames)]
+        with self._precision():
+            self.preset = self._plan(protocols)
+            self.axes = constrained_axes(
+                series, self.survey, "none" if config.beta == 0 else self.mode, self._strain_at
+            )
+        self.chunks = self.preset.chunks(protocols)
+
+    @property
+    def mode(self) -> Constrain:
+        if self.config.constrain or self.config.preset == "auto":
+            return self.config.constrain or "auto"
+        ratio = self.series.load_ratio
+        return "both" if ratio is None or np.isnan(ratio).any(axis=1).all() else "dominant"
+
+    @property
+    def fingerprint(self) -> str:
+        """Equal for two runs only if their chunks can be mixed."""
+        plan = [version("pgs-jax"), self.survey.digest, dataclasses.asdict(self.config), self.solver_name]
+        return hashlib.sha256(
+            json.dumps([*plan, self.preset.basis.to_json()], default=str).encode()
+        ).hexdigest()
+
+    def results(self, numbers: Sequence[int]) -> Iterator[tuple[int, Arrays]]:
+        """Each of these chunks' number and arrays, named as in the store, with frames on the first axis."""
+        return share_out(self._run, numbers)
+
+    def settings(self, diagnostics: Arrays) -> dict[str, Any]:
+        """Every setting used, given all frames' diagnostics (F,). Warns of frames that need a look."""
+        _warn_of_failures(diagnostics)
+        basis = self.preset.basis
+        settings = {
+            **dataclasses.asdict(self.config),
+            **self.preset.settings,
+            "nodes": list(basis.nodes),
+            "support": basis.support,
+            "constrain": self.mode,
+            "solver": self.solver_name,
+            "max_steps": self.solver.max_steps,
+            "basis": basis.to_json(),
+            "version": version("pgs-jax"),
+        }
+        settings = json.loads(json.dumps(settings, default=lambda value: value.tolist()))
+        return {**settings, "method": methods_paragraph(settings, diagnostics, self.series.length_unit)}
+
+    def _precision(self) -> Any:
+        return jax.enable_x64(self.config.precision == "float64")
+
+    def _read(self, frames: np.ndarray) -> np.ndarray:
+        return np.take(self.series.read(frames), self.kept, axis=1)
+
+    def _plan(self, protocols: list[np.ndarray]) -> Preset:
+        points = self.series.points[self.kept]
+        if self.config.preset == "paper":
+            return PaperPreset(points, points, self.config, self.solver)
+        sample = max(
+            auto.chunks(protocols, len(points)), key=lambda frames: self.survey.unevenness[frames].max()
+        )
+        return auto.AutoPreset(points, self._read(sample), self.config, self.solver)
+
+    def _strain_at(self, frame: int) -> tuple[np.ndarray, np.ndarray]:
+        fit = self.preset.fit(self._read(np.array([frame])))
+        strain = green_lagrange(fit.gradient[fit.supported])
+        return strain, np.nan_to_num(strain_std(strain, fit.covariance[fit.supported]))
+
+    def _run(self, number: int) -> Arrays:
+        frames = self.chunks[number]
+        measured, axes = self._read(frames), self.axes[frames]
+        with self._precision():
+            before = self.preset.fit(measured)
+            after = self.preset.constrain(before, axes)
+        if not np.isfinite(after.gradient[after.supported]).all():
+            raise PgsError(
+                f"the fit broke down in frames {frames[0]} to {frames[-1]}: the data cannot fix its nodes. "
+                "Try fewer --nodes, or leave out frames with few tracked points."
+            )
+        strain = green_lagrange(after.gradient)
+        stretch = deformation_gradient(after.gradient)
+        diagnostics = {
+            **_diagnose(measured, before, after, axes),
+            "folded": np.sum(after.supported & (area_ratio(stretch) <= 0), axis=1),
+        }
+        fields = {
+            "displacement": after.displacement,
+            "strain": strain,
+            "strain_std": strain_std(strain, after.covariance),
+            "deformation_gradient": stretch,
+        }
+        for values in fields.values():
+            values[~after.supported] = np.nan
+        return {
+            **{name: self._restore(values) for name, values in {**fields, "outlier": after.outlier}.items()},
+            "coefficients": after.coefficients,
+            "converged": np.isin(diagnostics["stop_reason"], _STOP_NAMES[list(CONVERGED)]),
+            **{DIAGNOSTICS + name: values for name, values in diagnostics.items()},
+        }
+
+    def _restore(self, values: np.ndarray) -> np.ndarray:
+        """(f, n, ...) to the input's points (f, N, ...)."""
+        whole = blank((len(values), len(self.series.points), *values.shape[2:]), values.dtype)
+        whole[:, self.kept] = values
+        return whole
+
+
+def blank(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """What stands for a point or frame with no data."""
+    return np.full(shape, {"f": np.nan, "U": _STOP_NAMES[Stop.NO_DATA]}.get(dtype.kind, 0), dtype)
+
+
+def _diagnose(measured: np.ndarray, before: Fit, after: Fit, axes: np.ndarray) -> Arrays:
+    used = ~np.isnan(measured[..., 0]) & ~after.outlier
+    watched = np.where(axes.any(axis=1, keepdims=True), axes, True)
+    mask = after.supported[:, :, None] & watched[:, None, :]
+    diagnostics = dict(after.diagnostics)
+    for name, fit in (("before", before), ("after", after)):
+        normal = np.where(mask, green_lagrange(fit.gradient)[..., :2], np.inf)
+        compressed = np.maximum(-normal, 0)
+        diagnostics[f"loss_u_{name}"] = _sum_of_squares(fit.displacement - measured, used)
+        diagnostics[f"loss_e_{name}"] = np.sum(
+            (compressed[..., 0] + compressed[..., 1]) ** 2, axis=1
+        ) * axes.any(axis=1)
+        diagnostics[f"min_strain_{name}"] = np.where(mask.any(axis=(1, 2)), normal.min(axis=(1, 2)), np.nan)
+    moved = _sum_of_squares(after.displacement - before.displacement, after.supported)
+    stop = np.where(after.supported.any(axis=1), diagnostics.pop("stop"), Stop.NO_DATA)
+    return {
+        **diagnostics,
+        "stop_reason": _STOP_NAMES[stop],
+        "constrained_x": axes[:, 0],
+        "constrained_y": axes[:, 1],
+        "misfit": np.sqrt(diagnostics["loss_u_after"] / (2 * used.sum(axis=1))),
+        "moved": np.sqrt(moved / np.maximum(2 * after.supported.sum(axis=1), 1)),
+        "outliers": after.outlier.sum(axis=1),
+    }
+
+
+def _sum_of_squares(vectors: np.ndarray, where: np.ndarray) -> np.ndarray:
+    """(f,) of vectors (f, n, 2) at the points (f, n)."""
+    return np.sum(vectors[..., 0] ** 2 + vectors[..., 1] ** 2, axis=1, where=where)
+
+
+def _warn_of_failures(diagnostics: Arrays) -> None:
+    reasons = diagnostics["stop_reason"]
+    problems = {
+        "have too few tracked points for a fit, and are NaN": reasons == "no_data",
+        "did not converge (see `converged`); try a larger --max-steps": np.isin(
+            reasons, ["step_limit", "failed"]
+        ),
+        "fold over (det F <= 0) somewhere, so tracking failed there; check them": diagnostics["folded"] > 0,
+    }
+    for problem, frames in problems.items():
+        if frames.any():
+            listed = ", ".join(map(str, np.flatnonzero(frames)[:5])) + ", ..." * int(frames.sum() > 5)
+            warn(f"{frames.sum()} of {len(frames)} frames ({listed}) {problem}.")

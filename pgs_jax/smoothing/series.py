@@ -1,0 +1,133 @@
+"""A series of frames that may stay on disk, and one cheap pass over it. Host code."""
+
+import hashlib
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pgs_jax.errors import PgsError
+from pgs_jax.kinematics import green_lagrange
+from pgs_jax.rk.cloud import check_spread, spans_plane
+
+_SURVEY_VALUES = 2**21
+_SURVEY_POINTS = 512
+
+
+class Series(NamedTuple):
+    points: np.ndarray
+    """(N, 2)"""
+    displacement: Any
+    """(F, N, 2): an array, or anything that gives one when indexed by frames, such as an HDF5 dataset."""
+    protocol: np.ndarray | None
+    """(F,)"""
+    load_ratio: np.ndarray | None
+    """(F, 2)"""
+    length_unit: str | None
+
+    def read(self, frames: np.ndarray) -> np.ndarray:
+        """Displacements (f, N, 2) of increasing frames (f,). A point lost in one component is lost in both."""
+        contiguous = frames[-1] - frames[0] + 1 == len(frames)
+        values = np.array(
+            self.displacement[slice(frames[0], frames[-1] + 1) if contiguous else frames], float
+        )
+        if not np.isfinite(values).all():
+            if np.isinf(values).any():
+                frame, point, _ = np.argwhere(np.isinf(values))[0]
+                raise PgsError(
+                    f"displacement is infinite at frame {frames[frame]}, point {point}. Mark lost points with NaN."
+                )
+            values[np.isnan(values[..., 0] + values[..., 1])] = np.nan
+        return values
+
+    def protocols(self) -> list[np.ndarray]:
+        """The frames of each protocol: those with one label or, without labels, with one load ratio."""
+        if self.protocol is not None:
+            numbers = np.unique(self.protocol, return_inverse=True)[1]
+        elif self.load_ratio is not None:
+            numbers = np.unique(np.nan_to_num(self.load_ratio, nan=-1).round(2), axis=0, return_inverse=True)[
+                1
+            ]
+        else:
+            numbers = np.zeros(len(self.displacement), int)
+        return sorted((np.flatnonzero(numbers == n) for n in range(numbers.max() + 1)), key=lambda f: f[0])
+
+
+class Survey(NamedTuple):
+    tracked: np.ndarray
+    """(N,) points with a displacement in some frame."""
+    usable: np.ndarray
+    """(F,) frames whose tracked points span a plane."""
+    mean_strain: np.ndarray
+    """(F, 3) of the best affine motion."""
+    unevenness: np.ndarray
+    """(F,) typical distance from that motion."""
+    digest: str
+    """Changes whenever the data does."""
+
+
+def survey(series: Series) -> Survey:
+    n_frames, n_points = series.displacement.shape[:2]
+    tracked, usable = np.zeros(n_points, bool), np.zeros(n_frames, bool)
+    gradient, unevenness = np.zeros((n_frames, 2, 2)), np.zeros(n_frames)
+    digest = hashlib.sha256()
+    for part in (series.points, series.protocol, series.load_ratio):
+        digest.update(b"" if part is None else part.tobytes())
+    order = canonical_order(series.points)
+    for frames in split(np.arange(n_frames), max(1, _SURVEY_VALUES // n_points)):
+        values = series.read(frames)
+        digest.update(values.tobytes())
+        seen = ~np.isnan(values[..., 0])
+        tracked |= seen.any(axis=0)
+        samples = np.zeros((len(frames), min(n_points, _SURVEY_POINTS)), int)
+        for row, frame in enumerate(frames):
+            if row == 0 or not np.array_equal(seen[row], seen[row - 1]):
+                index = order[seen[row, order]]
+                spans = spans_plane(series.points[index])
+                sample = index[_spread_out(samples.shape[1], len(index))] if spans else 0
+            usable[frame], samples[row] = spans, sample
+        rows = np.flatnonzero(usable[frames])
+        fields = values[rows[:, None], samples[rows]]
+        gradient[frames[rows]], unevenness[frames[rows]] = _robust_affine(
+            series.points[samples[rows]], fields
+        )
+    if not usable.any():
+        check_spread(series.points[tracked])
+        raise PgsError("too few points are tracked in every frame, or they are collinear. Check the export.")
+    return Survey(tracked, usable, green_lagrange(gradient), unevenness, digest.hexdigest())
+
+
+def canonical_order(points: np.ndarray) -> np.ndarray:
+    """An order (N,) of points (N, 2) by position alone, so that results do not depend on the file's order."""
+    scaled = (points - points.min(axis=0)) / max(np.ptp(points, axis=0).max(), np.finfo(float).tiny)
+    return np.lexsort(np.floor(scaled * 1_000_003 + 0.317).T)
+
+
+def split(frames: np.ndarray, most: int) -> list[np.ndarray]:
+    """Frames in nearly equal chunks of at most `most`."""
+    return np.array_split(frames, -(-len(frames) // most))
+
+
+def _spread_out(count: int, total: int) -> np.ndarray:
+    # Golden-ratio steps cannot fall into step with the rows of a grid.
+    return (
+        np.arange(count) % total
+        if total <= count
+        else (np.arange(count) * 0.6180339887 % 1 * total).astype(int)
+    )
+
+
+def _robust_affine(points: np.ndarray, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Gradients (F, 2, 2) and RMS residuals (F,) of fields (F, n, 2) on points (F, n, 2), wild values aside."""
+    centred = points - points.mean(axis=1, keepdims=True)
+    scale = np.abs(centred).max(axis=(1, 2), keepdims=True)
+    design = np.concatenate([centred / scale, np.ones_like(centred[..., :1])], axis=2)
+    residual = fields - np.median(fields, axis=1, keepdims=True)
+    for _ in range(3):
+        distance = np.hypot(residual[..., 0], residual[..., 1])
+        kept = distance <= 6 * np.median(distance, axis=1, keepdims=True)
+        weighted = (design * (kept + 1e-12)[..., None]).transpose(0, 2, 1)
+        solution = np.linalg.solve(weighted @ design + 1e-12 * np.eye(3), weighted @ fields)
+        residual = fields - design @ solution
+    return solution[:, :2].transpose(0, 2, 1) / scale, np.sqrt(
+        np.mean(kept[..., None] * residual**2, axis=(1, 2))
+    )

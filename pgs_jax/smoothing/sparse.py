@@ -1,0 +1,116 @@
+"""The constraint on a sparse basis: Algorithm 1 with banded solves.
+
+A correction for E11 moves material along the deformed x axis, and next to nothing across it. So each axis is
+corrected by one scalar field along that direction, which costs an eighth of a solve for both components.
+The cost of a correction is the rise in the penalised misfit, so it is as smooth as the fit.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pgs_jax.kinematics import green_lagrange
+from pgs_jax.rk.basis import accumulate, differentiate, interpolate
+from pgs_jax.smoothing import banded
+from pgs_jax.smoothing.algorithm import Frame, Solver, Stop
+from pgs_jax.smoothing.batching import minimise
+from pgs_jax.smoothing.fit import Fit
+from pgs_jax.smoothing.ladder import Ladder, System
+from pgs_jax.smoothing.penalty import Rows
+
+TOLERANCE = 1e-5
+"""The most negative strain that counts as meeting the constraint."""
+_STIFFNESS = 300.0
+"""Unless beta is given, one sweep shrinks a violation by about this factor."""
+_MOST_SWEEPS = 6
+
+
+class Metric(NamedTuple):
+    weight: jax.Array
+    """() the frame's lambda."""
+    axis: jax.Array
+    """(2,) one-hot: the axis being corrected."""
+    direction: jax.Array
+    """(2,) the unit vector that the correction moves along."""
+
+
+class SparseSpace(NamedTuple):
+    """Parameters are the coefficients (M,) of one scalar field, in node spacings."""
+
+    system: System
+
+    def zeros(self) -> jax.Array:
+        return jnp.zeros(self.system.size, self.system.gram.dtype)
+
+    def misfit(self, frame: Frame, params: jax.Array) -> jax.Array:
+        data = jnp.sum(interpolate(self.system.shapes, params[:, None]) ** 2)
+        return data + frame.metric.weight * banded.quadratic_form(self.system.penalty, params)
+
+    def gradient(self, frame: Frame, params: jax.Array) -> jax.Array:
+        return frame.metric.direction[None, :, None] * differentiate(self.system.shapes, params[:, None])
+
+    def newton(
+        self, frame: Frame, params: jax.Array, rows: Rows, beta: jax.Array, capacity: int | None
+    ) -> jax.Array:
+        shapes, metric = self.system.shapes, frame.metric
+        n_points = len(shapes.index)
+        gain = jnp.einsum("nij,i,j->n", rows.sensitivity[:n_points], metric.direction, metric.axis)
+        slopes = shapes._replace(values=jnp.sum(shapes.gradients * metric.axis[None, None], axis=2))
+        matrix = self.system.gram + metric.weight * self.system.penalty
+        matrix = banded.add_products(matrix, shapes.index, slopes.values, beta * gain**2)
+        wanted = gain[:, None] * interpolate(slopes, params[:, None]) - rows.residual[:n_points, None]
+        target = accumulate(slopes, beta * gain[:, None] * wanted, self.system.size)
+        return banded.solve(banded.cholesky(matrix), target)[:, 0] - params
+
+
+def constrain(ladder: Ladder, fit: Fit, axes: np.ndarray, solver: Solver, beta: float | None) -> Fit:
+    """Lift negative strain on the axes (f, 2): once with the paper's beta, or else until none is left."""
+    lengths, loss_u = fit.metric
+    coefficients = np.zeros((len(axes), ladder.system.size, 2))
+    gradient, displacement = fit.gradient.copy(), fit.displacement.copy()
+    steps, stop = np.zeros(len(axes), int), np.full(len(axes), Stop.CLEAN)
+    suspects = np.flatnonzero(axes.any(axis=1) & (beta != 0))
+
+    def compression(frames: np.ndarray) -> np.ndarray:
+        mask = fit.supported[frames, :, None] & axes[frames, None, :]
+        return np.where(mask, np.maximum(-green_lagrange(gradient[frames])[..., :2], 0), 0)
+
+    for _ in range(_MOST_SWEEPS if beta is None else 1):
+        suspects = suspects[compression(suspects).max(axis=(1, 2), initial=0) > TOLERANCE]
+        for axis, one_hot in enumerate(np.eye(2)):
+            compressed = compression(suspects)[..., axis]
+            violating = compressed.max(axis=1, initial=0) > TOLERANCE
+            if not len(frames := suspects[violating]):
+                continue
+            stretched = gradient[frames, :, :, axis].mean(axis=1) + one_hot
+            direction = stretched / np.linalg.norm(stretched, axis=1, keepdims=True)
+            weight = ladder.density / ladder.stiffness(lengths[frames] ** -2.0)
+            misfit = loss_u[frames] / ladder.unit**2
+            # A gradient's variance under unit noise is also its compliance to the penalty.
+            stiff = _STIFFNESS * 30 * ladder.density * np.maximum(lengths[frames], 0.4) ** 4
+            strength = stiff * np.sum(compressed[violating] ** 2, axis=1) / misfit
+            problems = Frame(
+                gradient[frames],  # type: ignore[arg-type]
+                fit.supported[frames, :, None] & (one_hot > 0),
+                misfit,
+                strength if beta is None else np.full(len(frames), beta),
+                Metric(weight, np.tile(one_hot, (len(frames), 1)), direction),  # type: ignore[arg-type]
+            )
+            states = minimise(SparseSpace(ladder.system), problems, solver, batch=ladder.factor_batch)
+            correction = states.params[:, :, None] * direction[:, None, :] * ladder.unit
+            coefficients[frames] += correction
+            displacement[frames] += ladder.values(correction)
+            gradient[frames] += ladder.gradients(correction)
+            steps[frames] += states.steps
+            stop[frames] = np.maximum(stop[frames], states.stop)
+    if beta is None:
+        stop[steps > 0] = Stop.TOLERANCE
+        stop[suspects[compression(suspects).max(axis=(1, 2), initial=0) > TOLERANCE]] = Stop.STEP_LIMIT
+    return fit._replace(
+        coefficients=fit.coefficients + coefficients[:, : ladder.basis.size],
+        displacement=displacement,
+        gradient=gradient,
+        diagnostics={**fit.diagnostics, "steps": steps, "stop": stop},
+    )
