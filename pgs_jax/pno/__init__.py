@@ -1,0 +1,1 @@
+"""The peridynamic neural operator: bonds, material, static solver, training and prediction."""

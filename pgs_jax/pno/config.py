@@ -1,0 +1,86 @@
+"""The settings of a training run."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any, Literal, Self
+
+from pgs_jax.errors import PgsError
+
+_PRESETS: dict[str, dict[str, Any]] = {
+    "fast": {"steps": 3000, "epochs": 20, "learning_rate": 5e-3, "gamma": 0.7},
+    "paper": {"steps": 0, "epochs": 200, "learning_rate": 1e-3, "gamma": 0.5},
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainConfig:
+    """How to learn a material. A setting left at None takes the preset's value."""
+
+    fibres: bool = False
+    """Learn a fibre direction that varies over the specimen. Without it the material is homogeneous."""
+    preset: Literal["fast", "paper"] = "fast"
+    """Small convex networks that suit a laptop, or the paper's widths and schedule."""
+    seed: int = 0
+    """Picks the split, the first weights and the batches."""
+
+    steps: int | None = None
+    """Warm-start steps on the force residual, which need no solve (fast: 3000, paper: 0)."""
+    epochs: int | None = None
+    """Passes over the training frames with the paper's loss (fast: 20, paper: 200)."""
+    learning_rate: float | None = None
+    """Adam's first rate in the epochs (fast: 0.005, paper: 0.001)."""
+    batch_size: int = 4
+    """Frames a step."""
+    gamma: float | None = None
+    """Weight of the displacement error; the stress error gets the rest (fast: 0.7, paper: 0.5)."""
+    fibre_smoothing: float = 1.0
+    """Strength of the prior that the fibre field is smooth (fast preset)."""
+    symmetry: Literal["auto", "isotropic", "anisotropic"] = "auto"
+    """`auto` keeps the material isotropic unless a direction fits clearly better (fast preset)."""
+
+    train_frames: int = 100
+    """Most frames to train on, drawn at random."""
+    validation_frames: int = 20
+    """Most frames that pick the best model. Those left over are the test frames."""
+    hold_out: tuple[str, ...] = ()
+    """Labels of whole protocols to keep out of training and validation."""
+
+    horizon: float | None = None
+    """In the data's length unit. By default 3 grid spacings, and at most 0.15 of the shorter side."""
+    resolution: int | None = None
+    """Resample to this many nodes along the shorter side. By default the data's grid, or 21 nodes."""
+
+    def __post_init__(self) -> None:
+        hold_out = (self.hold_out,) if isinstance(self.hold_out, str) else tuple(self.hold_out)
+        object.__setattr__(self, "hold_out", hold_out)
+        self._require("preset", self.preset in _PRESETS, "fast or paper")
+        choices = ("auto", "isotropic", "anisotropic")
+        self._require("symmetry", self.symmetry in choices, f"one of {', '.join(choices)}")
+        if self.symmetry == "isotropic" and self.preset == "paper":
+            raise PgsError("the paper's kernel cannot be held isotropic. Use the fast preset.")
+        counts = {"seed": 0, "steps": 0, "epochs": 0, "batch_size": 1, "train_frames": 1}
+        for name, least in (counts | {"validation_frames": 1, "resolution": 9}).items():
+            if (value := getattr(self, name)) is not None:
+                whole = hasattr(value, "__index__") and value >= least
+                self._require(name, whole, f"a whole number, at least {least}")
+                object.__setattr__(self, name, int(value))
+        for name in ("learning_rate", "horizon", "fibre_smoothing"):
+            if (value := getattr(self, name)) is not None:
+                self._require(name, 0 < value < math.inf, "above 0")
+                object.__setattr__(self, name, float(value))
+        self._require("gamma", self.gamma is None or 0 <= self.gamma <= 1, "between 0 and 1")
+        self._require("epochs", self.value("steps") + self.value("epochs") > 0, "above 0 when steps is 0")
+
+    def value(self, name: str) -> Any:
+        """A setting, or the preset's value for it."""
+        own = getattr(self, name)
+        return _PRESETS[self.preset].get(name) if own is None else own
+
+    def resolved(self) -> Self:
+        """The same run with the preset's values written out."""
+        return dataclasses.replace(self, **{name: self.value(name) for name in _PRESETS[self.preset]})
+
+    def _require(self, name: str, met: bool, wanted: str) -> None:
+        if not met:
+            raise PgsError(f"{name} is {getattr(self, name)!r}, but must be {wanted}.")

@@ -1,0 +1,88 @@
+"""The training losses. Each scores one frame; `batch_loss` averages them. All is dimensionless."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from pgs_jax.pno.bonds import Body
+from pgs_jax.pno.material import Material
+from pgs_jax.pno.operator import Specimen, make_specimen, mean_stress
+from pgs_jax.pno.solver import residual, solve
+
+
+class Frame(NamedTuple):
+    """One frame's data, or a batch of them along a first axis. The sizes have floors, for frames at rest."""
+
+    displacement: Any  # (G, 2) measured
+    guess: Any  # (G, 2) the measured collar, and a start that owes nothing to the measured interior
+    body_force: Any  # (M, 2)
+    measured: Any  # (M, 1) 1 where a free node was tracked, else 0
+    stress: Any  # (2,) over the mean training stress
+    stress_weight: Any  # (2,) 0 where unknown
+    displacement_size: Any
+    force_size: Any
+    modulus: Any  # a rough secant stiffness
+
+
+class Objective(NamedTuple):
+    """What all frames of a run share."""
+
+    body: Body
+    compliance: Any  # (2M, 2M) of unit springs
+    gamma: Any
+
+
+class Outcome(NamedTuple):
+    loss: jax.Array
+    converged: jax.Array
+    guess: jax.Array  # (G, 2) where this frame's next solve can start
+
+
+FrameLoss = Callable[[Specimen, Objective, Frame], Outcome]
+
+
+def solver_loss(specimen: Specimen, objective: Objective, frame: Frame) -> Outcome:
+    """gamma |G^-1[b] - u| / |u| + (1 - gamma) |P - measured P| / mean P, through the solver."""
+    solution = solve(specimen, frame.guess, frame.body_force, max_steps=40)
+    error = (solution.displacement - frame.displacement)[specimen.body.free]
+    loss = _weigh(objective, frame, error, mean_stress(specimen, solution.displacement))
+    guess = jnp.where(solution.converged, solution.displacement, frame.guess)
+    return Outcome(loss, solution.converged, guess)
+
+
+def body_force_loss(specimen: Specimen, objective: Objective, frame: Frame) -> Outcome:
+    """|G[u] + b| / |b|."""
+    imbalance = residual(specimen, frame.displacement, frame.body_force)
+    loss = _norm(frame.measured * imbalance / frame.force_size)
+    return Outcome(loss, jnp.isfinite(loss), frame.guess)
+
+
+def warm_start_loss(specimen: Specimen, objective: Objective, frame: Frame) -> Outcome:
+    """`solver_loss` without a solve: springs turn the force residual into a displacement error."""
+    imbalance = residual(specimen, frame.displacement, frame.body_force)
+    error = (objective.compliance @ imbalance.ravel()).reshape(-1, 2) / frame.modulus
+    loss = _weigh(objective, frame, error, mean_stress(specimen, frame.displacement))
+    return Outcome(loss, jnp.isfinite(loss), frame.guess)
+
+
+def batch_loss(
+    frame_loss: FrameLoss, material: Material, objective: Objective, frames: Frame
+) -> tuple[jax.Array, Outcome]:
+    """The mean loss of the frames that converged, and each frame's outcome."""
+    specimen = make_specimen(material, objective.body)
+    outcome = jax.vmap(frame_loss, (None, None, 0))(specimen, objective, frames)
+    counted = outcome.converged.astype(outcome.loss.dtype)
+    return jnp.where(outcome.converged, outcome.loss, 0).sum() / jnp.maximum(counted.sum(), 1), outcome
+
+
+def _weigh(objective: Objective, frame: Frame, error: jax.Array, stress: jax.Array) -> jax.Array:
+    displacement_error = _norm(frame.measured * error / frame.displacement_size)
+    stress_error = frame.stress_weight @ jax.vmap(_norm)(jnp.diagonal(stress) - frame.stress)
+    return objective.gamma * displacement_error + (1 - objective.gamma) * stress_error
+
+
+def _norm(error: jax.Array) -> jax.Array:
+    """The L2 norm of a relative error, rounded off so that it has a gradient at zero."""
+    return jnp.sqrt(jnp.sum(error**2) + 1e-7)

@@ -1,0 +1,174 @@
+"""The Flax modules: kernel, force state and fibre angle, in a small convex form and in the paper's.
+
+Everything is dimensionless. K counts kernels, A sites and B bonds. Weights are drawn on the host, so a seed
+gives the same start on every device.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+
+
+def parameter(value: np.ndarray | float) -> nnx.Param:
+    return nnx.Param(np.asarray(value, dtype=np.float32))
+
+
+class Perceptron(nnx.Module):
+    """Tanh layers and a linear last one, which starts near zero."""
+
+    def __init__(self, widths: Sequence[int], rng: np.random.Generator) -> None:
+        weights = [rng.normal(size=shape) / np.sqrt(shape[0]) for shape in pairwise(widths)]
+        weights[-1] *= 0.01
+        self.weights = nnx.List([parameter(weight) for weight in weights])
+        self.biases = nnx.List([parameter(0.3 * rng.normal(size=width)) for width in widths[1:-1]])
+
+    def hidden(self, inputs: jax.Array) -> jax.Array:
+        for weight, bias in zip(self.weights, self.biases, strict=False):
+            inputs = jnp.tanh(inputs @ weight[...] + bias[...])
+        return inputs
+
+    def __call__(self, inputs: jax.Array) -> jax.Array:
+        """(..., inputs) to (...)."""
+        return (self.hidden(inputs) @ self.weights[-1][...])[..., 0]
+
+
+class HarmonicKernel(nnx.Module):
+    """Two kernels, each a ring of learnt radius: one isotropic, one mirror-symmetric about the fibre."""
+
+    def __init__(self) -> None:
+        self.radius = parameter(np.zeros(2))
+        self.harmonics = parameter(np.array([1.0, 0.0]))
+
+    def __call__(self, along: jax.Array, across: jax.Array) -> jax.Array:
+        """Bond components in the fibre's frame, (...) each, to positive weights (2, ...)."""
+        squared = along**2 + across**2
+        cosine = (along**2 - across**2) / squared
+        angular = self.harmonics[0] * cosine + self.harmonics[1] * (2 * cosine**2 - 1)
+        plain, fibre = (16 * (jnp.sqrt(squared) - radius) ** 2 for radius in jax.nn.sigmoid(self.radius[...]))
+        return jnp.exp(jnp.stack([-plain, angular - fibre]))
+
+
+class PerceptronKernel(nnx.Module):
+    """The paper's kernel, made positive and even in the bond."""
+
+    def __init__(self, widths: Sequence[int], rng: np.random.Generator) -> None:
+        self.network = Perceptron((2, *widths, 1), rng)
+
+    def __call__(self, along: jax.Array, across: jax.Array) -> jax.Array:
+        """Bond components in the fibre's frame, (...) each, to positive weights (1, ...)."""
+        bond = jnp.stack([along, across], axis=-1)
+        return jax.nn.softplus(self.network(bond) + self.network(-bond))[None]
+
+
+def _ramp(value: jax.Array, knee: jax.Array) -> jax.Array:
+    """A smooth hinge at `knee`, less its value at zero; written so that small values keep their digits."""
+    roots = jnp.sqrt((value - knee) ** 2 + 1) + jnp.sqrt(knee**2 + 1)
+    return value * (1 + (value - 2 * knee) / roots)
+
+
+class ConvexForceState(nnx.Module):
+    """A one-layer network that is the gradient of an energy, convex in the bonds' Green strains.
+
+    t = |deformed bond| sum_k kernel_k (f_k(strain) + g_k(dilatations)), where each f_k rises with strain
+    and g is the gradient of a sum of convex ridge functions.
+    """
+
+    def __init__(self, ridges: int, rng: np.random.Generator) -> None:
+        self.bond_gain = parameter(np.full((2, 2), -2.0))
+        self.bond_slope = parameter(np.array([[-1.0, 1.0], [-1.0, 1.0]]))
+        self.bond_knee = parameter(np.array([[0.0, 1.0], [0.0, 1.0]]))
+        turn = (np.arange(ridges) + rng.uniform(size=ridges)) * 2 * np.pi / ridges
+        self.ridge_slope = parameter(np.stack([np.cos(turn), np.sin(turn)]))
+        self.ridge_gain = parameter(np.full(ridges, -3.0))
+        self.ridge_knee = parameter(rng.uniform(0, 2, size=ridges))
+
+    def measure(self, strain: jax.Array) -> jax.Array:
+        """What the dilatation averages: the Green strain itself."""
+        return strain
+
+    def __call__(
+        self, kernel: jax.Array, dilatation: jax.Array, strain: jax.Array, length: jax.Array, scale: jax.Array
+    ) -> jax.Array:
+        """Kernel (2, A, B), dilatation (2, A), Green strain (A, B) and length (B,) to t (A, B)."""
+        # The second input is the dilatations' difference, which is the strain's bias towards the fibre.
+        mixing = jnp.array([[1.0, -2.0], [0.0, 2.0]], dtype=strain.dtype)
+        slope = mixing @ self.ridge_slope[...]
+        ridges = _ramp(dilatation.T @ slope / scale, self.ridge_knee[...])
+        collective = slope @ (jnp.exp(self.ridge_gain[...]) * ridges).T
+        gain = jnp.exp(self.bond_gain[...]) * self.bond_slope[...]
+        total = jnp.zeros_like(strain)
+        for k in range(2):
+            own = sum(
+                gain[k, j] * _ramp(strain * (self.bond_slope[k, j] / scale), self.bond_knee[k, j])
+                for j in range(2)
+            )
+            total += kernel[k] * (own + collective[k, :, None])
+        return total * length * jnp.sqrt(1 + 2 * strain)
+
+
+class PerceptronForceState(nnx.Module):
+    """The paper's t(kernel, dilatation, extension, length), less its value at rest.
+
+    A linear spring is added, so that the first solves have a stable material.
+    """
+
+    def __init__(self, widths: Sequence[int], rng: np.random.Generator) -> None:
+        self.network = Perceptron((4, *widths, 1), rng)
+
+    def measure(self, strain: jax.Array) -> jax.Array:
+        """What the dilatation averages: extension over length."""
+        return 2 * strain / (1 + jnp.sqrt(1 + 2 * strain))
+
+    def __call__(
+        self, kernel: jax.Array, dilatation: jax.Array, strain: jax.Array, length: jax.Array, scale: jax.Array
+    ) -> jax.Array:
+        """Kernel (1, A, B), dilatation (1, A), Green strain (A, B) and length (B,) to t (A, B)."""
+
+        def network(*state: jax.Array | float) -> jax.Array:
+            return self.network(jnp.stack(jnp.broadcast_arrays(kernel[0] / 2, *state, length), axis=-1))
+
+        extension = self.measure(strain) * length / scale
+        return kernel[0] * extension + network(dilatation[0, :, None] / scale, extension) - network(0.0, 0.0)
+
+
+class CosineAngle(nnx.Module):
+    """A fibre angle as a cosine series whose terms shrink with frequency, so small weights mean smooth.
+
+    With one mode a side the angle is uniform.
+    """
+
+    def __init__(self, modes: tuple[int, int], extent: tuple[float, float]) -> None:
+        self.modes, self.extent = modes, extent
+        self.mean = parameter(0.0)
+        self.weights = parameter(np.zeros(modes[0] * modes[1] - 1))
+
+    def features(self, positions: jax.Array) -> jax.Array:
+        """(A, 2) to (A, terms). The series' box is wider than the specimen, so its edges are left free."""
+        half = np.add(self.extent, 0.6)
+        waves = np.indices(self.modes).reshape(2, -1).T[1:] * np.pi / (2 * half)
+        amplitude = (1 + (waves**2).sum(axis=-1) / 4) ** -2 / np.sqrt(half.prod())
+        waves, half, amplitude = (jnp.asarray(array, positions.dtype) for array in (waves, half, amplitude))
+        return amplitude * jnp.cos((positions + half)[:, None, :] * waves).prod(axis=-1)
+
+    def roughness(self) -> jax.Array:
+        return jnp.sum(self.weights[...] ** 2)
+
+    def __call__(self, positions: jax.Array) -> jax.Array:
+        """(A, 2) to radians (A,)."""
+        return self.mean[...] + self.features(positions) @ self.weights[...]
+
+
+class PerceptronAngle(nnx.Module):
+    """The paper's fibre angle."""
+
+    def __init__(self, widths: Sequence[int], rng: np.random.Generator) -> None:
+        self.mean = parameter(0.0)
+        self.network = Perceptron((2, *widths, 1), rng)
+
+    def __call__(self, positions: jax.Array) -> jax.Array:
+        """(A, 2) to radians (A,)."""
+        return self.mean[...] + self.network(positions)

@@ -1,0 +1,106 @@
+"""The operator G, its tangent and the mean stress, for one frame.
+
+    G[u](x) = mean over the ball of (t[u, x]<xi> + t[u, x + xi]<-xi>) D<xi>
+
+Each bond pulls its two ends together with equal and opposite forces along its deformed direction, so linear
+and angular momentum are conserved. Displacements (G, 2) are in horizons; sizes are those of `bonds`.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from pgs_jax.pno.bonds import BONDS, LENGTHS, WEIGHTS, Body
+from pgs_jax.pno.material import Material, constants
+
+
+class Specimen(NamedTuple):
+    """A material laid on a body. The kernels do not change with deformation, so they are made once."""
+
+    material: Material
+    body: Body
+    influence: jax.Array  # (K, A, B)
+
+
+def make_specimen(material: Material, body: Body) -> Specimen:
+    with jax.default_matmul_precision("highest"):
+        return Specimen(material, body, material.influence(material.angle(body.positions)))
+
+
+def bond_forces(specimen: Specimen, displacement: jax.Array) -> jax.Array:
+    """(2, A, B) the weighted force with which each bond pulls its site."""
+    material, body, influence = specimen
+    with jax.default_matmul_precision("highest"):
+        deformed, strain = _deform(body, displacement)
+        return deformed * material.tension(influence, material.dilatation(influence, strain), strain)
+
+
+def internal_force(specimen: Specimen, displacement: jax.Array) -> jax.Array:
+    """(G, 2) force density. It is G[u] at free nodes; in the collar it is the reaction."""
+    body = specimen.body
+    pulls = jnp.matmul(bond_forces(specimen, displacement), body.difference, precision="highest")
+    return jnp.zeros_like(displacement).at[body.stencil].add(-jnp.moveaxis(pulls, 0, -1))
+
+
+def mean_stress(specimen: Specimen, displacement: jax.Array) -> jax.Array:
+    """(2, 2) first Piola-Kirchhoff stress, averaged over the sites."""
+    (bonds,) = constants(displacement, BONDS)
+    forces = bond_forces(specimen, displacement)
+    return jnp.einsum("iab,a,bj->ij", forces, specimen.body.share, bonds, precision="highest")
+
+
+def stiffness(specimen: Specimen, displacement: jax.Array) -> jax.Array:
+    """(2M, 2M) the tangent -dG/du on the free nodes, assembled from per-bond derivatives.
+
+    A bond's force depends on its own strain and on its site's K dilatations, so 1 + K derivative passes
+    give all of it, where differentiating G takes 2M.
+    """
+    material, body, influence = specimen
+    weights, squared = constants(displacement, WEIGHTS, LENGTHS**2)
+    with jax.default_matmul_precision("highest"):
+        deformed, strain = _deform(body, displacement)
+        dilatation = material.dilatation(influence, strain)
+        tension, by_strain = jax.jvp(
+            lambda strain: material.tension(influence, dilatation, strain),
+            (strain,),
+            (jnp.ones_like(strain),),
+        )
+        by_dilatation = jax.jacfwd(
+            lambda shift: material.tension(influence, dilatation + shift[:, None], strain)
+        )(jnp.zeros(len(influence), strain.dtype))
+        measure_slope = jax.jvp(material.force_state.measure, (strain,), (jnp.ones_like(strain),))[1]
+
+        x, y = deformed
+        axial = by_strain / squared
+        own = _assemble(body, jnp.stack([tension + axial * x * x, axial * x * y, tension + axial * y * y]))
+        response = _spread(body, deformed[:, None] * jnp.moveaxis(by_dilatation, -1, 0))
+        cause = _spread(body, deformed[:, None] * (influence * measure_slope * weights))
+        return own + response.T @ cause
+
+
+def _deform(body: Body, displacement: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Deformed bonds (2, A, B) and their Green strains (A, B)."""
+    bonds, squared = constants(displacement, BONDS.T[:, None, :], LENGTHS**2)
+    relative = jnp.moveaxis(displacement[body.stencil], -1, 0) @ body.difference.T
+    growth = relative * (bonds + relative / 2)
+    return bonds + relative, (growth[0] + growth[1]) / squared
+
+
+def _assemble(body: Body, blocks: jax.Array) -> jax.Array:
+    """Sum the bonds' symmetric 2 x 2 blocks, given as (3, A, B), into (2M, 2M)."""
+    pair_weights, source, target, _ = body.assembly
+    size = len(body.free)
+    entries = (blocks @ pair_weights).reshape(3, -1).T[source]
+    xx, xy, yy = jax.ops.segment_sum(entries, target, size * size).T.reshape(3, size, size)
+    return jnp.stack([jnp.stack([xx, xy], axis=-1), jnp.stack([xy, yy], axis=-1)], axis=1).reshape(
+        2 * size, 2 * size
+    )
+
+
+def _spread(body: Body, vectors: jax.Array) -> jax.Array:
+    """Carry per-bond vectors (2, K, A, B) to the free nodes: (A K, 2M)."""
+    padded = jnp.pad(body.difference, ((0, 0), (0, 1)))
+    on_stencil = jnp.transpose(vectors @ padded, (2, 3, 1, 0))
+    on_free = on_stencil[jnp.arange(len(on_stencil))[:, None], body.assembly.slot]
+    return jnp.swapaxes(on_free, 1, 2).reshape(-1, 2 * len(body.free))

@@ -1,0 +1,202 @@
+"""Prediction: prescribe the measured collar, solve for the interior and map it back to the user's points."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pgs_jax.data import Measurement, Prediction, Progress, carried_over
+from pgs_jax.errors import PgsError, warn
+from pgs_jax.kinematics import green_lagrange
+from pgs_jax.pno.bonds import Body, make_body
+from pgs_jax.pno.dataset import (
+    LEAST_MEASURED,
+    checked_body_force,
+    site_gradient,
+    strain_extremes,
+    without_drift,
+)
+from pgs_jax.pno.grid import Grid
+from pgs_jax.pno.material import Material, on_device
+from pgs_jax.pno.model import Model
+from pgs_jax.pno.operator import make_specimen, mean_stress
+from pgs_jax.pno.sampling import node_of, onto_nodes, regrid, tracked_window
+from pgs_jax.pno.scoring import frame_errors
+from pgs_jax.pno.solver import Solution, solve
+from pgs_jax.pno.springs import make_springs
+
+_BATCH = 4
+_MOST_OWN_NODES = 1700
+
+
+def predict(
+    model: Model,
+    data: Measurement,
+    *,
+    body_force: np.ndarray | None = None,
+    resolution: int | None = None,
+    reference: Measurement | None = None,
+    progress: Progress | None = None,
+) -> Prediction:
+    """Solve every frame of `data` from its collar alone, in float64, on the data's points and frames.
+
+    `diagnostics` holds each frame's errors and those of the no-learning baseline; `score` sums them up.
+
+    Args:
+        model: from `train` or `load_model`.
+        data: its displacement is prescribed within two horizons of the edge. It needs no stress.
+        body_force: (F, N, 2), (N, 2) or (2,), in stress units per length unit.
+        resolution: solve with this many nodes along the shorter side. By default the data's own grid, or
+            the model's spacing where the points are scattered, very dense or too coarse.
+        reference: what to score against in place of `data`, on the same points and frames.
+        progress: called as frames are solved.
+    """
+    _check_units(model, data)
+    reference = _checked_reference(data, reference)
+    body_force = checked_body_force(body_force, data)
+    grid = _solve_grid(model, data, resolution)
+    body = make_body(grid, model.horizon, frame=model.grid)
+    collar = np.delete(np.arange(len(grid.nodes)), body.free)
+    inner = grid.depth(grid.nodes[body.free]).min(axis=0)
+    free = (grid.depth(data.points) > inner - grid.spacing / 2).all(axis=-1)
+
+    # Free points are dropped before anything is interpolated, so none of them can reach the solve.
+    field = np.zeros((data.n_frames, len(grid.nodes), 2))
+    field[:, collar], measured = onto_nodes(data.points[~free], data.displacement[:, ~free], grid, collar)
+    posed = measured.mean(axis=1) >= LEAST_MEASURED
+    field, drift = without_drift(np.where(posed[:, None, None], field, 0), body)
+    force = np.zeros((data.n_frames, len(body.free), 2))
+    if body_force is not None:
+        force = onto_nodes(data.points, body_force, grid, body.free)[0] * model.horizon
+
+    springs = make_springs(body, len(grid.nodes))
+    baseline = springs.solve(field / model.horizon, force / model.spring_modulus)
+    solution, stress = _solve_frames(model.material, body, baseline, force / model.stress_scale, progress)
+    converged = solution.converged & posed
+    solved = np.asarray(solution.displacement) * model.horizon + drift
+    displacement, gradient = _at_points(grid, solved, data, free)
+    strain, stress = green_lagrange(gradient), stress * model.stress_scale
+    for array in (displacement, strain, stress):
+        array[~converged] = np.nan
+
+    outside = converged & _outside_training(model, green_lagrange(site_gradient(grid, body, solved)))
+    _warn_of(posed, converged, outside)
+    spring_field = _at_points(grid, baseline * model.horizon + drift, data, free)[0]
+    spring_stress = model.spring_modulus * springs.mean_stress(baseline)
+    spring_field[~posed], spring_stress[~posed] = np.nan, np.nan
+    diagnostics = frame_errors(reference, free, (displacement, stress), (spring_field, spring_stress))
+    kept = carried_over(data)
+    kept.update(stress=stress, stress_unit=model.stress_unit or data.stress_unit)
+    return Prediction(
+        **kept,
+        displacement=displacement,
+        strain=strain,
+        converged=converged,
+        free=free,
+        fibre_angle=model.fibre_angle(data.points),
+        diagnostics=diagnostics | {"newton_steps": solution.steps, "outside_training_range": outside},
+        settings={
+            "grid": list(grid.counts),
+            "horizon": model.horizon,
+            "body_force": body_force is not None,
+            "training": dataclasses.asdict(model.config) | {"hold_out": list(model.config.hold_out)},
+        },
+    )
+
+
+@jax.jit
+def _solve_batch(
+    material: Material, body: Body, guess: jax.Array, force: jax.Array
+) -> tuple[Solution, jax.Array]:
+    specimen = make_specimen(material, body)
+    solution = jax.vmap(solve, (None, 0, 0))(specimen, guess, force)
+    stress = jax.vmap(mean_stress, (None, 0))(specimen, solution.displacement)
+    return solution, jnp.diagonal(stress, axis1=1, axis2=2)
+
+
+def _solve_frames(
+    material: Material, body: Body, guess: np.ndarray, force: np.ndarray, progress: Progress | None
+) -> tuple[Solution, np.ndarray]:
+    results, count = [], len(guess)
+    with jax.enable_x64(True):
+        fixed = on_device((material, body), np.float64)
+        for first in range(0, count, _BATCH):
+            batch = np.minimum(first + np.arange(_BATCH), count - 1)
+            results.append(jax.device_get(_solve_batch(*fixed, guess[batch], force[batch])))
+            if progress:
+                progress(int(batch[-1]) + 1, count)
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+
+
+def _solve_grid(model: Model, data: Measurement, resolution: int | None) -> Grid:
+    window, regular = tracked_window(data)
+    if model.config.fibres:
+        overhang = -model.grid.depth(np.array([window.lower, window.upper])).min()
+        if overhang > 0.5 * model.horizon:
+            raise PgsError(
+                f"the data spans {_span(window)}, but the fibre field was learnt on {_span(model.grid)}. "
+                "Use the same specimen, origin and unit, crop the data, or train without --fibres."
+            )
+    if resolution is None:
+        fine = window.spacing.max() <= model.horizon / 1.45
+        if regular and fine and window.counts[0] * window.counts[1] <= _MOST_OWN_NODES:
+            return window
+        return regrid(window, max(round(window.size.min() / model.grid.spacing.max()) + 1, 9))
+    if resolution < 9:
+        raise PgsError(f"resolution is {resolution}, but must be at least 9.")
+    return regrid(window, resolution)
+
+
+def _at_points(
+    grid: Grid, field: np.ndarray, data: Measurement, free: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A nodal field and its gradient at the data's points. Prescribed points keep their measured values."""
+    displacement = np.full(data.displacement.shape, np.nan)
+    gradient = np.full((*displacement.shape, 2), np.nan)
+    node = node_of(grid, data.points)
+    points = np.where(node[:, None] >= 0, grid.nodes[node], data.points)
+    covered = (grid.depth(points) >= -1.01 * grid.spacing).all(axis=-1)
+    displacement[:, covered], gradient[:, covered] = grid.interpolate(field, points[covered])
+    return np.where((free | data.lost)[..., None], displacement, data.displacement), gradient
+
+
+def _outside_training(model: Model, strain: np.ndarray) -> np.ndarray:
+    """(F,) whether a principal strain leaves the training range by over a tenth of the largest one seen."""
+    extremes, margin = strain_extremes(strain), 0.1 * np.abs(model.strain_range).max()
+    lowest, highest = np.minimum(model.strain_range[:, 0], 0), np.maximum(model.strain_range[:, 1], 0)
+    return ((extremes[..., 0] < lowest - margin) | (extremes[..., 1] > highest + margin)).any(axis=1)
+
+
+def _warn_of(posed: np.ndarray, converged: np.ndarray, outside: np.ndarray) -> None:
+    doubts = {
+        "have lost over half of the collar, so they were not solved and are NaN": ~posed,
+        "did not converge and are NaN. Check them for tracking errors and overload": posed & ~converged,
+        "have strains outside the training range, where the model is extrapolating": outside,
+    }
+    for doubt, frames in doubts.items():
+        if frames.any():
+            warn(f"{frames.sum()} of {len(frames)} frames (first: {frames.argmax()}) {doubt}.")
+
+
+def _check_units(model: Model, data: Measurement) -> None:
+    for name in ("length_unit", "stress_unit") if data.stress is not None else ("length_unit",):
+        learnt, given = getattr(model, name), getattr(data, name)
+        if learnt and given and learnt != given:
+            raise PgsError(
+                f"the model's {name} is {learnt!r}, but the data's is {given!r}. "
+                "Convert the data to the model's unit, or train again."
+            )
+
+
+def _checked_reference(data: Measurement, reference: Measurement | None) -> Measurement:
+    if reference is None:
+        return data
+    same_shape = reference.displacement.shape == data.displacement.shape
+    if not same_shape or np.abs(reference.points - data.points).max() > 1e-4 * np.ptp(data.points):
+        raise PgsError("the reference must have the data's frames and points, in the same order.")
+    return reference
+
+
+def _span(grid: Grid) -> str:
+    return f"x {grid.lower[0]:.5g} to {grid.upper[0]:.5g}, y {grid.lower[1]:.5g} to {grid.upper[1]:.5g}"

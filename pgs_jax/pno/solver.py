@@ -1,0 +1,135 @@
+"""The static solver: G[u] + b = 0 on the free nodes, with the collar prescribed."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from pgs_jax.pno.operator import Specimen, bond_forces, internal_force, stiffness
+
+_STEPS_PER_LOAD = 15
+_SHORTEST_STEP = 1 / 64
+_SMALLEST_INCREMENT = 1 / 128
+
+
+class Solution(NamedTuple):
+    """A solve's result. Unless `converged`, the displacement is no equilibrium and has no gradient."""
+
+    displacement: jax.Array  # (G, 2)
+    converged: jax.Array
+    steps: jax.Array  # Newton steps, over all load increments
+
+
+class _State(NamedTuple):
+    reached: jax.Array  # fraction of the load that is in equilibrium
+    settled: jax.Array  # (G, 2) that equilibrium
+    increment: jax.Array
+    current: jax.Array  # (G, 2) iterate at the load `reached + increment`
+    attempts: jax.Array  # Newton steps at this load
+    steps: jax.Array
+
+
+def solve(
+    specimen: Specimen, guess: jax.Array, body_force: jax.Array | None = None, *, max_steps: int = 100
+) -> Solution:
+    """Find one frame's equilibrium; `vmap` it over frames.
+
+    Newton's method with a backtracking line search tries the whole load first, and halves the load increment
+    whenever it stalls. Derivatives come from the implicit function theorem: du = K^-1 (dG + db).
+
+    Args:
+        specimen: the material on its body.
+        guess: (G, 2) the prescribed displacement in the collar, and a start on the free nodes.
+        body_force: (M, 2) on the free nodes.
+        max_steps: Newton steps allowed in all.
+    """
+    if body_force is None:
+        body_force = jnp.zeros((len(specimen.body.free), 2), guess.dtype)
+    return _solve(specimen, guess, body_force, max_steps)
+
+
+def residual(specimen: Specimen, displacement: jax.Array, body_force: jax.Array) -> jax.Array:
+    """(M, 2) G[u] + b."""
+    return internal_force(specimen, displacement)[specimen.body.free] + body_force
+
+
+def newton_direction(specimen: Specimen, displacement: jax.Array, imbalance: jax.Array) -> jax.Array:
+    """(M, 2) K^-1 times a force imbalance (M, 2)."""
+    return jnp.linalg.solve(stiffness(specimen, displacement), imbalance.ravel()).reshape(-1, 2)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(3,))
+def _solve(specimen: Specimen, guess: jax.Array, body_force: jax.Array, max_steps: int) -> Solution:
+    def unfinished(state: _State) -> jax.Array:
+        return (state.reached < 1) & (state.increment >= _SMALLEST_INCREMENT) & (state.steps < max_steps)
+
+    def advance(state: _State) -> _State:
+        load = state.reached + state.increment
+        current, balanced, improved = _newton_step(specimen, state.current, load * body_force)
+        stalled = ~balanced & (~improved | (state.attempts + 1 >= _STEPS_PER_LOAD))
+        reached = jnp.where(balanced, load, state.reached)
+        settled = jnp.where(balanced, current, state.settled)
+        factor = jnp.where(balanced, 2, jnp.where(stalled, 0.5, 1))
+        increment = jnp.minimum(factor * state.increment, 1 - reached)
+        restart = balanced | stalled
+        current = jnp.where(restart, settled + increment * guess, current)
+        attempts = jnp.where(restart, 0, state.attempts + 1)
+        return _State(reached, settled, increment, current, attempts, state.steps + 1)
+
+    zero, count = jnp.zeros((), guess.dtype), jnp.zeros((), jnp.int32)
+    start = _State(zero, jnp.zeros_like(guess), zero + 1, guess, count, count)
+    end = jax.lax.while_loop(unfinished, advance, start)
+    return Solution(end.settled, end.reached >= 1, end.steps)
+
+
+@_solve.defjvp
+def _solve_jvp(max_steps: int, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+    specimen, _, body_force = primals
+    specimen_dot, guess_dot, force_dot = tangents
+    solution = _solve(*primals, max_steps)
+    free = specimen.body.free
+    collar_dot = guess_dot.at[free].set(0, unique_indices=True)
+    _, imbalance = jax.jvp(
+        residual, (specimen, solution.displacement, body_force), (specimen_dot, collar_dot, force_dot)
+    )
+    # A failed solve may have a singular tangent, whose NaN would spread over the batch's gradient.
+    tangent = stiffness(specimen, solution.displacement)
+    tangent = jnp.where(solution.converged, tangent, jnp.eye(len(tangent), dtype=tangent.dtype))
+    moved = collar_dot.at[free].add(jnp.linalg.solve(tangent, imbalance.ravel()).reshape(-1, 2))
+    none = jnp.zeros((), jax.dtypes.float0)
+    return solution, Solution(jnp.where(solution.converged, moved, 0), none, none)
+
+
+def _newton_step(
+    specimen: Specimen, displacement: jax.Array, body_force: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The next iterate, whether it is in equilibrium, and whether the line search made progress."""
+    free = specimen.body.free
+    imbalance = residual(specimen, displacement, body_force)
+    direction = newton_direction(specimen, displacement, imbalance)
+    before = jnp.linalg.norm(imbalance)
+
+    # Balance is judged against the forces that the bonds carry. A rigid motion has none, so a step lost in
+    # the displacement's rounding also ends the search.
+    rounding = float(jnp.finfo(displacement.dtype).eps)
+    carried = jnp.abs(bond_forces(specimen, displacement)).sum() / len(specimen.body.share)
+    tolerance = rounding**0.6 * (carried * len(free) ** 0.5 + jnp.linalg.norm(body_force))
+    negligible = jnp.abs(direction).max() <= 20 * rounding * jnp.abs(displacement).max()
+
+    def acceptable(length: jax.Array, after: jax.Array) -> jax.Array:
+        return (after <= (1 - 1e-4 * length) * before) | (after <= tolerance)
+
+    def shorten(trial: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        length = trial[0] / 2
+        moved = displacement.at[free].add(length * direction)
+        return length, jnp.linalg.norm(residual(specimen, moved, body_force))
+
+    length, after = jax.lax.while_loop(
+        lambda trial: ~acceptable(*trial) & (trial[0] > _SHORTEST_STEP),
+        shorten,
+        (jnp.full_like(before, 2), jnp.full_like(before, jnp.nan)),
+    )
+    improved = acceptable(length, after)
+    moved = jnp.where(improved, displacement.at[free].add(length * direction), displacement)
+    return moved, jnp.isfinite(before) & ((after <= tolerance) | negligible), improved

@@ -1,0 +1,231 @@
+"""Training: choose a start, warm up on the force residual, then descend the paper's loss."""
+
+import dataclasses
+import hashlib
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from pgs_jax.data import Measurement, Progress, drawn_y_down
+from pgs_jax.errors import PgsError, warn
+from pgs_jax.pno import start
+from pgs_jax.pno.config import TrainConfig
+from pgs_jax.pno.dataset import Dataset, checked_body_force, make_dataset, strain_extremes
+from pgs_jax.pno.descent import adam_step, flatten, fresh_moments, layout_of, loss_gradient
+from pgs_jax.pno.losses import Frame, FrameLoss, Objective, body_force_loss, solver_loss, warm_start_loss
+from pgs_jax.pno.material import make_material, on_device
+from pgs_jax.pno.model import HISTORY, Model, architecture_of
+
+_TRIAL_STEPS = 200
+_ROUND_STEPS = 250
+_WARM_RATE = 0.04
+_SMOOTHING = 1e-4
+
+
+class Checkpoint(NamedTuple):
+    """A run between two rounds. Resuming from it gives the same model as never stopping."""
+
+    fingerprint: str  # of the data and the settings
+    weights: np.ndarray
+    trainable: np.ndarray  # 0 for a weight that is held
+    moments: np.ndarray
+    best_weights: np.ndarray
+    guesses: np.ndarray  # (T + V, G, 2) each frame's last equilibrium
+    history: np.ndarray  # (rounds done, 5)
+
+
+class _Round(NamedTuple):
+    loss: FrameLoss
+    epoch: int  # 0 in the warm start
+    rates: np.ndarray  # one for each step
+
+
+def train(
+    data: Measurement,
+    config: TrainConfig | None = None,
+    *,
+    body_force: np.ndarray | None = None,
+    progress: Progress | None = None,
+    on_checkpoint: Callable[[Checkpoint], None] | None = None,
+    resume: Checkpoint | None = None,
+) -> Model:
+    """Learn a material from displacements and mean stress, and return the best model by validation.
+
+    Args:
+        data: best smoothed first. It needs `stress`, unless a body force is given.
+        config: the settings.
+        body_force: (F, N, 2), (N, 2) or (2,), in stress units per length unit. With it, the epochs minimise
+            |G[u] + b| / |b|; without, the displacement and stress errors through the solver.
+        progress: called as the work advances.
+        on_checkpoint: called after each round of the warm start and each epoch.
+        resume: where to go on from. One from other data or settings is ignored, with a warning.
+    """
+    config = (config or TrainConfig()).resolved()
+    dataset = make_dataset(data, config, checked_body_force(body_force, data))
+    run = _Run(dataset, config)
+    if resume is not None and resume.fingerprint != run.fingerprint:
+        warn("the checkpoint is from other data or settings, so training starts afresh.")
+        resume = None
+    state = resume or run.first_state()
+    rounds = list(run.rounds())
+    # A step through the solver costs about ten of the warm start.
+    work = np.cumsum([len(each.rates) * (10 if each.loss is solver_loss else 1) for each in rounds])
+    for index in range(len(state.history), len(rounds)):
+        state = run.advance(state, rounds[index])
+        if on_checkpoint:
+            on_checkpoint(state)
+        if progress:
+            progress(int(work[index]), int(work[-1]))
+
+    extremes = strain_extremes(dataset.strain)
+    return Model(
+        material=run.layout.material(state.best_weights),
+        config=config,
+        grid=dataset.grid,
+        horizon=dataset.horizon,
+        stress_scale=dataset.stress_scale,
+        spring_modulus=dataset.spring_modulus,
+        strain_range=np.stack([extremes[..., 0].min(axis=0), extremes[..., 1].max(axis=0)], axis=-1),
+        split=dataset.split,
+        history=_named_history(state.history),
+        length_unit=data.length_unit,
+        stress_unit=data.stress_unit,
+        y_down=drawn_y_down(data),
+        source=data.source,
+    )
+
+
+class _Run:
+    """What stays fixed during one training, and the moves from one checkpoint to the next."""
+
+    def __init__(self, dataset: Dataset, config: TrainConfig) -> None:
+        self.dataset, self.config = dataset, config
+        architecture = architecture_of(config, dataset.grid)
+        self.material = make_material(architecture, strain_scale=dataset.strain_scale, seed=config.seed)
+        self.layout = layout_of(self.material)
+        self.frames = Frame(*(array.astype(np.float32) for array in dataset.frames))
+        objective = Objective(dataset.body, dataset.springs.compliance, float(config.value("gamma")))
+        self.objective = on_device(objective, np.float32)
+        self.smoothing = np.float32(_SMOOTHING * config.fibre_smoothing)
+        self.training, self.validation = np.split(np.arange(len(self.frames.guess)), [len(dataset.strain)])
+        measured = (self.frames.displacement, self.frames.stress, self.frames.body_force)
+        described = repr((dataclasses.astuple(config), dataset.grid, self.layout.shapes)).encode()
+        self.fingerprint = hashlib.sha256(described + b"".join(map(np.ndarray.tobytes, measured))).hexdigest()
+
+    def rounds(self) -> Iterator[_Round]:
+        steps, epochs, rate = map(self.config.value, ("steps", "epochs", "learning_rate"))
+        paper = self.config.preset == "paper"
+        warm = _rise_and_fall(rate if paper else _WARM_RATE, steps)
+        for first in range(0, steps, _ROUND_STEPS):
+            yield _Round(warm_start_loss, 0, warm[first : first + _ROUND_STEPS])
+        batches = math.ceil(len(self.training) / self.config.batch_size)
+        rates = _rise_and_fall(rate, epochs * batches).reshape(epochs, batches)
+        loss = body_force_loss if self.frames.body_force.any() else solver_loss
+        for epoch in range(epochs):
+            halved = np.full(batches, rate * 0.5 ** (epoch // 50))
+            yield _Round(loss, epoch + 1, halved if paper else rates[epoch])
+
+    def first_state(self) -> Checkpoint:
+        """The start that fits best after a short trial. An isotropic one wins unless it is clearly worse."""
+        directed = [self._state_at(flatten(each)) for each in start.starts(self.material, self.dataset)]
+        if self.config.preset == "paper":
+            return directed[0]
+        weights = flatten(start.isotropic(self.material))
+        plain = self._state_at(weights)._replace(trainable=np.equal(weights, flatten(self.material)))
+        if self.config.symmetry == "isotropic":
+            return plain
+        best, loss = min(map(self._trial, directed), key=lambda trial: trial[1])
+        if self.config.symmetry == "auto":
+            plain, plain_loss = self._trial(plain)
+            if plain_loss <= 1.2 * loss + 0.002:
+                return plain
+        return best
+
+    def advance(self, state: Checkpoint, this: _Round) -> Checkpoint:
+        step, last_epoch = state.history[-1, :2] if len(state.history) else (0, 0)
+        if this.epoch == 1 and last_epoch == 0:
+            state = state._replace(moments=fresh_moments(state.weights))
+        state, losses = self._descend(state, this, len(state.history) + 1)
+        state, checks = self._score(state, this.loss, self.validation)
+        failed = np.isnan(losses).sum() + np.isnan(checks).sum()
+        # A model that cannot solve a validation frame is never the best, whatever it scores on the others.
+        row = (step + len(this.rates), this.epoch, _mean_of_solved(losses), checks.mean(), failed)
+        history = np.vstack([state.history, row])
+        best = state.weights if _best_round(history) == len(history) - 1 else state.best_weights
+        return state._replace(history=history, best_weights=best)
+
+    def _state_at(self, weights: np.ndarray) -> Checkpoint:
+        trainable, history = np.ones(len(weights), bool), np.zeros((0, len(HISTORY)))
+        moments = fresh_moments(weights)
+        return Checkpoint(self.fingerprint, weights, trainable, moments, weights, self.frames.guess, history)
+
+    def _trial(self, state: Checkpoint) -> tuple[Checkpoint, float]:
+        trial = _Round(warm_start_loss, 0, _rise_and_fall(2 * _WARM_RATE, _TRIAL_STEPS))
+        state, _ = self._descend(state, trial, 0)
+        return state, _mean_of_solved(self._score(state, warm_start_loss, self.training)[1], none=np.inf)
+
+    def _descend(self, state: Checkpoint, this: _Round, number: int) -> tuple[Checkpoint, np.ndarray]:
+        """Take a round's steps. Also returns the loss of each frame seen, NaN where its solve failed."""
+        rng = np.random.default_rng([self.config.seed, number])
+        size = len(this.rates) * self.config.batch_size
+        order = np.concatenate(
+            [rng.permutation(self.training) for _ in range(size // len(self.training) + 1)]
+        )
+        weights, moments, guesses, losses = state.weights, state.moments, state.guesses.copy(), []
+        for batch, rate in zip(order[:size].reshape(len(this.rates), -1), this.rates, strict=True):
+            gradient, loss = self._evaluate(this.loss, weights, guesses, batch)
+            weights, moments = adam_step(weights, moments, gradient, np.float32(rate) * state.trainable)
+            losses.append(loss)
+        state = state._replace(weights=np.asarray(weights), moments=np.asarray(moments), guesses=guesses)
+        return state, np.concatenate(losses)
+
+    def _score(self, state: Checkpoint, loss: FrameLoss, frames: np.ndarray) -> tuple[Checkpoint, np.ndarray]:
+        # Reusing the training step wastes a gradient, which costs less than compiling the solver again.
+        size, guesses = self.config.batch_size, state.guesses.copy()
+        batches = np.resize(frames, (math.ceil(len(frames) / size), size))
+        losses = [self._evaluate(loss, state.weights, guesses, batch)[1] for batch in batches]
+        return state._replace(guesses=guesses), np.concatenate(losses)[: len(frames)]
+
+    def _evaluate(
+        self, loss: FrameLoss, weights: np.ndarray, guesses: np.ndarray, batch: np.ndarray
+    ) -> tuple[jax.Array, np.ndarray]:
+        """A batch's gradient and losses. Its equilibria are written into `guesses`."""
+        frames = Frame(*(array[batch] for array in self.frames._replace(guess=guesses)))
+        gradient, outcome = loss_gradient(loss, self.layout, weights, self.objective, frames, self.smoothing)
+        guesses[batch] = outcome.guess
+        return gradient, np.where(outcome.converged, outcome.loss, np.nan)
+
+
+def _rise_and_fall(peak: float, steps: int) -> np.ndarray:
+    """Rates that climb over the first twentieth of the steps, then fall along a cosine."""
+    done = (np.arange(steps) + 0.5) / max(steps, 1)
+    return peak * np.minimum(20 * done, 1) * (0.505 + 0.495 * np.cos(np.pi * done))
+
+
+def _mean_of_solved(losses: np.ndarray, *, none: float = np.nan) -> float:
+    solved = losses[np.isfinite(losses)]
+    return float(solved.mean()) if len(solved) else none
+
+
+def _best_round(history: np.ndarray) -> int:
+    """The least validation loss among the epochs, or in the warm start when no epoch has one."""
+    _, epoch, _, validation, _ = history.T
+    return int(np.lexsort((validation, epoch == 0, np.isnan(validation)))[0])
+
+
+def _named_history(history: np.ndarray) -> dict[str, np.ndarray]:
+    named = {
+        name: column.astype(kind) for (name, kind), column in zip(HISTORY.items(), history.T, strict=True)
+    }
+    best = _best_round(history)
+    if np.isnan(named["validation_loss"][best]):
+        raise PgsError(
+            "training never solved all the validation frames. Run `pgs smooth` first, check the data for "
+            "tracking errors, or lower --learning-rate."
+        )
+    if failed := named["failed_solves"].sum():
+        warn(f"{failed} solves failed in training and were left out of their steps; see the model's history.")
+    return named | {"best": np.arange(len(history)) == best}

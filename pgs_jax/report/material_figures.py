@@ -1,0 +1,182 @@
+"""Figures of a learnt material and its predictions."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from pgs_jax.data import Measurement, Prediction, drawn_y_down
+from pgs_jax.errors import PgsError
+from pgs_jax.pno.bonds import BONDS
+from pgs_jax.pno.model import Model
+from pgs_jax.pno.scoring import fibre_error
+from pgs_jax.report.maps import rasterise
+
+_BLUE, _ORANGE = "#2166ac", "#e08214"
+
+
+def kernel_figure(model: Model) -> Figure:
+    """The kernel over the horizon, and the tangent stiffness by direction, both in the fibre's frame."""
+    figure = Figure(figsize=(9, 4), layout="constrained")
+    axes, polar = figure.add_subplot(1, 2, 1, aspect="equal"), figure.add_subplot(1, 2, 2, projection="polar")
+    radius, angle = np.meshgrid(np.linspace(1e-3, 1, 61), np.linspace(0, 2 * np.pi, 181))
+    along, across = model.horizon * radius * np.cos(angle), model.horizon * radius * np.sin(angle)
+    kernel = model.kernel(np.stack([along, across], axis=-1))
+    image = axes.pcolormesh(along, across, kernel / kernel.max(), vmin=0, shading="gouraud", rasterized=True)
+    axes.plot(*(model.horizon * BONDS.T), ".", color="white", markersize=3)
+    figure.colorbar(image, ax=axes, label="relative weight", shrink=0.85)
+    _label(axes, "along the stiffest direction", "across it", model.length_unit)
+    axes.set_title("Kernel, learnt at the dots")
+
+    stiffness = model.stiffness(angle[:, 0])
+    polar.plot(angle[:, 0], stiffness, color=_BLUE)
+    polar.set_ylim(0, 1.1 * stiffness.max())
+    polar.yaxis.set_major_locator(MaxNLocator(4))
+    polar.set_rlabel_position(80)
+    polar.set_title(_with_unit("Tangent stiffness", model.stress_unit), parse_math=False)
+    return figure
+
+
+def fibre_figure(
+    model: Model, *, points: np.ndarray | None = None, truth: np.ndarray | None = None
+) -> Figure:
+    """The stiffest direction at `points` (N, 2), by default the training grid, over true angles (N,)."""
+    points = model.grid.nodes if points is None else points
+    if truth is not None and np.shape(truth) != (len(points),):
+        raise PgsError(
+            f"truth must hold one angle for each of the {len(points)} points. Give its points too."
+        )
+    figure = Figure(figsize=(6, 5.4), layout="constrained")
+    axes = figure.add_subplot(aspect="equal")
+    angle, half_length = model.fibre_angle(points), 0.42 * np.sqrt(model.grid.size.prod() / len(points))
+
+    def strokes(angle: np.ndarray, colour: str, width: float, label: str) -> None:
+        step = half_length * np.stack([np.cos(angle), np.sin(angle)], axis=-1)
+        lines = np.stack([points - step, points + step], axis=1)[np.isfinite(angle)]
+        axes.add_collection(LineCollection(list(lines), colors=colour, linewidths=width, label=label))
+
+    known = np.isfinite(angle)
+    title = "Stiffest direction" if known.any() else "No fibre direction: the material is nearly isotropic"
+    if truth is not None:
+        strokes(truth, "#f3c48e", 3.5, "true")
+        title += f", mean error {fibre_error(angle, truth)[known].mean():.1f}°" if known.any() else ""
+    strokes(angle, _BLUE, 1.4, "learnt")
+    axes.plot(*points[~known].T, ".", color="#8c8c8c", markersize=2, label="not determined")
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    axes.autoscale()
+    axes.yaxis.set_inverted(bool(model.y_down))
+    _label(axes, "x", "y", model.length_unit)
+    axes.set_title("\n".join(filter(None, [title, model.source])), parse_math=False, fontsize=11, wrap=True)
+    return figure
+
+
+def fields_figure(data: Measurement, prediction: Prediction, *, frame: int | None = None) -> Figure:
+    """Measured and predicted displacement and their difference. The free points are outlined.
+
+    Args:
+        frame: by default, the converged one that moves most.
+    """
+    _check_match(data, prediction)
+    if frame is None:
+        frame = int(np.nansum(prediction.displacement**2, axis=(1, 2)).argmax())
+    if not -data.n_frames <= frame < data.n_frames or not prediction.converged[frame]:
+        raise PgsError(f"there is no converged frame {frame}. Choose one where `converged` is true.")
+    raster, (width, height) = rasterise(data.points), np.ptp(data.points, axis=0)
+    figure = Figure(figsize=(11, 1.4 + 5 * np.clip(height / width, 0.3, 1.5)), layout="constrained")
+    for component, row in enumerate(figure.subplots(2, 3, sharex=True, sharey=True)):
+        measured, predicted = (each.displacement[frame, :, component] for each in (data, prediction))
+        difference = predicted - measured
+        shared = ("viridis", np.nanmin([measured, predicted]), np.nanmax([measured, predicted]))
+        worst = np.nan_to_num(np.abs(difference)).max() or 1e-12
+        panels = [
+            ("measured", measured, shared),
+            ("predicted", predicted, shared),
+            ("predicted - measured", difference, ("RdBu", -worst, worst)),
+        ]
+        for axes, (name, values, (colours, low, high)) in zip(row, panels, strict=True):
+            layout: dict = {"origin": "lower", "extent": raster.extent}
+            image = axes.imshow(raster.image(values), colours, vmin=low, vmax=high, **layout)
+            axes.contour(raster.image(prediction.free) > 0, [0.5], colors="k", linewidths=0.7, **layout)
+            axes.set_ylim(raster.extent[:1:-1] if drawn_y_down(data) else raster.extent[2:])
+            axes.set_title(_with_unit(f"{'uv'[component]}, {name}", data.length_unit), parse_math=False)
+            _label(axes, "x", "y", data.length_unit)
+            axes.label_outer()
+            figure.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.05, 1)))
+    labels = [None if data.protocol is None else f"protocol {data.protocol[frame]}", data.source]
+    figure.suptitle(", ".join([f"Frame {frame % data.n_frames}", *filter(None, labels)]), parse_math=False)
+    return figure
+
+
+def stress_figure(data: Measurement, prediction: Prediction) -> Figure:
+    """Mean stress against mean stretch on each axis, a colour for each protocol."""
+    _check_match(data, prediction)
+    figure = Figure(figsize=(10, 4), layout="constrained")
+    stretch = _mean_stretch(data)
+    protocol = np.full(data.n_frames, "all frames") if data.protocol is None else data.protocol
+    colours = {label: f"C{index % 10}" for index, label in enumerate(dict.fromkeys(protocol.tolist()))}
+    for axis, axes in enumerate(figure.subplots(1, 2, sharey=True)):
+        for label, colour in colours.items():
+            frames = np.flatnonzero(protocol == label)
+            frames = frames[np.argsort(stretch[frames].sum(axis=1))]
+            for each, style in ((data, "o"), (prediction, "-" if len(frames) > 1 else "+")):
+                if each.stress is not None:
+                    curve = stretch[frames, axis], each.stress[frames, axis]
+                    axes.plot(*curve, style, color=colour, lw=1.2, markersize=3.5, fillstyle="none")
+        axes.set_xlabel(f"mean stretch along {'xy'[axis]}")
+        axes.set_ylabel(_with_unit(("P11", "P22")[axis], prediction.stress_unit), parse_math=False)
+        axes.spines[["top", "right"]].set_visible(False)
+    keys = [Line2D([], [], color="k", marker="o", ls="", fillstyle="none"), Line2D([], [], color="k")]
+    keys += [Line2D([], [], color=colour, lw=4) for colour in colours.values()]
+    legend = figure.legend(
+        keys, ["measured", "predicted", *colours], loc="outside right center", frameon=False
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    figure.suptitle(data.source or "", parse_math=False)
+    return figure
+
+
+def training_figure(model: Model) -> Figure:
+    """Training and validation loss by step. The warm start and the epochs minimise different losses."""
+    figure = Figure(figsize=(7, 3.8), layout="constrained")
+    axes, history = figure.subplots(), model.history
+    step, warm = history["step"], history["epoch"] == 0
+    for name, colour in (("train", _BLUE), ("validation", _ORANGE)):
+        for phase, label in ((warm, name), (~warm, None)):
+            axes.semilogy(step[phase], history[f"{name}_loss"][phase], ".-", color=colour, label=label)
+    if warm.any():
+        axes.axvspan(0, step[warm].max(), color="#eeeeee", label="warm start")
+    axes.plot(step[history["best"]], history["validation_loss"][history["best"]], "k*", ms=10, label="kept")
+    axes.set(xlabel="step", ylabel="loss", xlim=(0, None))
+    axes.set_title(f"{history['failed_solves'].sum()} failed solves", loc="right", fontsize=9)
+    axes.legend(frameon=False)
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def _mean_stretch(data: Measurement) -> np.ndarray:
+    """(F, 2) F11 and F22 of the affine map that fits each frame best."""
+    design = np.c_[data.points - data.points.mean(axis=0), np.ones(data.n_points)]
+    stretch = np.full((data.n_frames, 2), np.nan)
+    for frame, tracked in enumerate(~data.lost):
+        if tracked.sum() >= 3:
+            stretch[frame] = (
+                1 + np.linalg.lstsq(design[tracked], data.displacement[frame, tracked])[0].diagonal()
+            )
+    return stretch
+
+
+def _check_match(data: Measurement, prediction: Prediction) -> None:
+    if data.displacement.shape != prediction.displacement.shape:
+        raise PgsError("the data and the prediction differ in frames or points. Give the data it came from.")
+
+
+def _label(axes: Axes, x: str, y: str, unit: str | None) -> None:
+    axes.set_xlabel(_with_unit(x, unit), parse_math=False)
+    axes.set_ylabel(_with_unit(y, unit), parse_math=False)
+
+
+def _with_unit(text: str, unit: str | None) -> str:
+    return f"{text} [{unit}]" if unit else text
