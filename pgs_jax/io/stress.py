@@ -147,7 +147,7 @@ def _on_axes(record: ForceRecord, data: Measurement, options: ReadOptions) -> np
 
 def _ratios(labels: np.ndarray, load: np.ndarray, travel: np.ndarray | None) -> np.ndarray:
     """(K, 2) each sample's protocol ratio, at most 1: as its label states, else that of its peak loads."""
-    names, group = np.unique(labels.astype(str), return_inverse=True)
+    names, group = np.unique(labels, return_inverse=True)
     peaks = np.zeros((len(names), 4))
     np.fmax.at(peaks, group, np.hstack([load, load if travel is None else travel]))
     ratios = peaks[:, :2].copy()

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -57,6 +58,7 @@ def reads_as(cell: str, mark: str) -> bool:
     return True
 
 
+@lru_cache(maxsize=1024)
 def is_number(cell: str) -> bool:
     return bool(cell.strip()) and (reads_as(cell, ".") or reads_as(cell, ","))
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from pgs_jax.errors import PgsError
 from pgs_jax.io.readers.frames import Convention, Export, Frame
+from pgs_jax.io.readers.headers import numeric_table
 from pgs_jax.io.readers.layouts import PLAIN
-from pgs_jax.io.readers.table import Header, numeric_table
+from pgs_jax.io.readers.table import Header
 from pgs_jax.io.readers.tabular import length_unit, table_frames, velocity_refusal
 from pgs_jax.io.readers.text import Text
 from pgs_jax.io.readers.units import MILLIMETRES, standard_unit

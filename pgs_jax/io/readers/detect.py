@@ -15,9 +15,10 @@ from pgs_jax.io.readers import cellscale, davis, istra4d, matlab, ncorr, pydic, 
 from pgs_jax.io.readers.forces import force_roles
 from pgs_jax.io.readers.frames import Export, NotAField, Unrecognised
 from pgs_jax.io.readers.hdf5 import open_hdf5
+from pgs_jax.io.readers.headers import head, headed_tables, numeric_table
 from pgs_jax.io.readers.layout import USER_ROLES, Layout, Roles, locate, parse_roles
 from pgs_jax.io.readers.layouts import LAYOUTS, PLAIN, TRACKED
-from pgs_jax.io.readers.table import Header, Table, head, headed_tables, numeric_table
+from pgs_jax.io.readers.table import Header, Table
 from pgs_jax.io.readers.tabular import length_unit, table_frames, velocity_refusal
 from pgs_jax.io.readers.text import Text, first_bytes, open_texts
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from pgs_jax.errors import PgsError, warn
 from pgs_jax.io.options import ReadOptions
+from pgs_jax.io.readers.headers import head, headed_tables, numeric_table
 from pgs_jax.io.readers.layout import Roles, locate, parse_roles
-from pgs_jax.io.readers.table import Header, Table, head, headed_tables, numeric_table
+from pgs_jax.io.readers.table import Header, Table
 from pgs_jax.io.readers.text import open_texts
 from pgs_jax.io.readers.units import MILLIMETRES, NEWTONS, SECONDS, factor, standard_unit
 
@@ -169,7 +170,7 @@ def _record(table: Table, roles: Roles, options: ReadOptions) -> ForceRecord:
         unit=standard_unit(unit),
         time=columns.get("time"),
         protocol=columns.get("protocol"),
-        image=np.array([re.split(r"[\\/]", name)[-1] for name in columns["image"]])
+        image=np.array([re.split(r"[\\/]", name)[-1] for name in columns["image"]], object)
         if "image" in columns
         else None,
         frame=columns.get("frame"),

@@ -1,10 +1,10 @@
-"""The one table reader: finds the header in a text, then reads chosen columns."""
+"""The one table reader: chosen columns of the rows below a header."""
 
 import csv
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, islice
@@ -14,11 +14,11 @@ import numpy as np
 from pgs_jax.errors import PgsError, warn
 from pgs_jax.io.readers import cells
 from pgs_jax.io.readers.text import Text, is_other_code_page, repaired
-from pgs_jax.io.readers.units import is_unit, split_name, standard_unit
+from pgs_jax.io.readers.units import split_name, standard_unit
 
-_MAX_HEAD_LINES = 2000
-_CHUNK_CELLS = 200_000
-_STARTS_NUMERIC = re.compile(r"""[\s"]*[-+]?[\d.]""")
+_CHUNK_CELLS = 50_000
+_SWAP_MARKS = str.maketrans(",.", ".,")
+STARTS_NUMERIC = re.compile(r"""[\s"]*[-+]?[\d.]""")
 _SUMMARY = re.compile(r"\s*(totals?|sum|mean|average)\s*:?\s*", re.IGNORECASE)
 
 # The apostrophe that keeps "=1+1" from being a formula in a spreadsheet is no part of the label.
@@ -60,21 +60,31 @@ class Table:
     def read(self, numeric: Iterable[int], labels: Iterable[int] = ()) -> dict[int, np.ndarray]:
         """Each asked column as an (R,) array of numbers or of text."""
         numeric, labels = sorted(set(numeric)), sorted(set(labels))
-        columns = self._read_regular(numeric, labels) or self._read_any(numeric, labels)
+        columns = None if self.text.decimal == "comma" else self._read_regular(numeric, labels)
+        if columns is None and self._has_decimal_commas(numeric):
+            columns = self._read_regular(numeric, labels, swap_marks=True)
+        columns = columns or self._read_any(numeric, labels)
         return columns | {index: self._labels(columns[index]) for index in labels}
 
     def line_of(self, row: int) -> int:
         return next(islice(self._rows(), row, None))[0]
 
-    def _read_regular(self, numeric: list[int], labels: list[int]) -> dict[int, np.ndarray] | None:
+    def _has_decimal_commas(self, numeric: list[int]) -> bool:
+        if self.delimiter == "," or self.text.decimal != "auto":
+            return self.delimiter != "," and self.text.decimal == "comma"
+        opening = (row[index] for _, row in islice(self._rows(), 1000) for index in numeric)
+        return cells.decimal_mark(opening)[0] == ","
+
+    def _read_regular(
+        self, numeric: list[int], labels: list[int], *, swap_marks: bool = False
+    ) -> dict[int, np.ndarray] | None:
         """NumPy's fast parser. None unless every row has the header's width and plain numbers."""
-        if self.text.decimal == "comma":
-            return None
         kinds = {0: "U9"} | dict.fromkeys(numeric, "f8") | dict.fromkeys(labels, "O")
         dtype = [(str(index), kinds.get(index, "U1")) for index in range(len(self.header.names))]
         try:
             with warnings.catch_warnings(action="ignore"):
-                lines = islice(self.text.lines(), self.start, None)
+                lines: Iterator[str] = islice(self.text.lines(), self.start, None)
+                lines = (line.translate(_SWAP_MARKS) for line in lines) if swap_marks else lines
                 rows = np.loadtxt(
                     lines, dtype, delimiter=self.delimiter.strip(" ") or None, comments=None, ndmin=1
                 )
@@ -84,6 +94,8 @@ class Table:
             return None
         if any('"' in label for index in labels for label in set(rows[str(index)])):
             return None
+        for index in labels if swap_marks else ():
+            rows[str(index)] = [label.translate(_SWAP_MARKS) for label in rows[str(index)]]
         return {index: rows[str(index)].copy() for index in (*numeric, *labels)}
 
     def _read_any(self, numeric: list[int], labels: list[int]) -> dict[int, np.ndarray]:
@@ -137,7 +149,7 @@ class Table:
                 previous, line = line, self.start + reader.line_num
                 if line - previous > 5:
                     raise csv.Error("a quote is never closed")
-                if not (row and _STARTS_NUMERIC.match(row[0])) and self._is_no_data(row):
+                if not (row and STARTS_NUMERIC.match(row[0])) and self._is_no_data(row):
                     continue
                 if len(row) < needed or "".join(row[len(names) :]).strip():
                     cause = (
@@ -161,7 +173,7 @@ class Table:
         if row[0].startswith(("#", "***", "```")) and not any(map(cells.is_number, row[1:])):
             return True
         names = self.header.names
-        return any(names) and all(_name(cell) == name for cell, name in zip(row, names, strict=False))
+        return any(names) and all(clean_name(cell) == name for cell, name in zip(row, names, strict=False))
 
     def _labels(self, column: np.ndarray) -> np.ndarray:
         clean = {label: _label(label) for label in set(column)}
@@ -172,62 +184,6 @@ class Table:
         return np.array([clean[label] for label in column], dtype=object)
 
 
-def head(text: Text) -> list[str]:
-    """The opening lines, down to a few rows into the numbers."""
-    lines: list[str] = []
-    run = size = 0
-    for line in islice(text.lines(), _MAX_HEAD_LINES):
-        lines.append(repaired(line).rstrip("\n"))
-        run, size = run + 1 if _STARTS_NUMERIC.match(line) else 0, size + len(line)
-        if run > 10 or (size > 2**18 and len(lines) > 8):
-            break
-    return lines
-
-
-def headed_tables(text: Text, lines: Sequence[str]) -> Iterator[Table]:
-    """Every way to take one of the opening `lines` as the header. Callers know theirs by its names.
-
-    Lines with numbers right below come first, since a title or a comment may list the columns too.
-    """
-    filled = [index for index, line in enumerate(lines) if line.strip(" \t,;")]
-    unlikely = []
-    for place, index in enumerate(filled):
-        for delimiter in _delimiters(lines[index], ";,\t| "):
-            names = [_name(cell) for cell in split(lines[index], delimiter)]
-            if delimiter == " ":
-                names = _with_units_joined(names)
-            if len(names) < 2 or sum(map(cells.is_number, names[:20])) > len(names[:20]) / 2:
-                continue
-            first, second, *_ = [split(lines[i], delimiter) for i in filled[place + 1 : place + 3]] + [[], []]
-            is_units = _are_units(first[:50]) and len(first) > len(names) / 2
-            header = Header(tuple(names), tuple(first) if is_units else ())
-            start = filled[place + 1] + 1 if is_units else index + 1
-            table = Table(text, header, delimiter, tuple(lines[:index]), start)
-            if sum(map(cells.is_number, (second if is_units else first)[:50])) > 1:
-                yield table
-            elif delimiter != " ":
-                unlikely.append(table)
-    yield from unlikely
-
-
-def numeric_table(text: Text, lines: Sequence[str], columns: Sequence[int]) -> Table | None:
-    """The table that starts where `columns` first hold numbers in row after row, with or without a header."""
-    filled = [index for index, line in enumerate(lines) if line.strip(" \t,;")]
-    for place, index in enumerate(filled):
-        for delimiter in _delimiters(lines[index], ";\t,| "):
-            rows = [split(lines[below], delimiter) for below in filled[place : place + 3]]
-            if not all(len(row) == len(rows[0]) > max(columns) for row in rows):
-                continue
-            filled_cells = [rows[0][column] for column in columns if rows[0][column].strip()]
-            if sum(map(cells.is_number, filled_cells)) > max(1, len(filled_cells) / 2):
-                for table in headed_tables(text, lines[:index]):
-                    fits = table.delimiter == delimiter and len(table.header.names) == len(rows[0])
-                    if fits and table.start > filled[place - 1]:
-                        return table
-                return Table(text, Header(("",) * len(rows[0])), delimiter, tuple(lines[:index]), index)
-    return None
-
-
 def split(line: str, delimiter: str) -> list[str]:
     try:
         return next(csv.reader(_spaced([line], delimiter), delimiter=delimiter, skipinitialspace=True), [])
@@ -235,37 +191,14 @@ def split(line: str, delimiter: str) -> list[str]:
         return []
 
 
-def _delimiters(line: str, choices: str) -> list[str]:
-    return [
-        mark for mark in choices if (mark in line if mark != " " else " " in line.strip() and ";" not in line)
-    ]
-
-
 def _spaced(lines: Iterable[str], delimiter: str) -> Iterable[str]:
     return (line.replace("\t", " ").strip() for line in lines) if delimiter == " " else lines
 
 
-def _name(cell: str) -> str:
+def clean_name(cell: str) -> str:
     return repaired(cell).strip().lstrip("#%\ufeff").strip().strip("\"'").strip()
-
-
-def _are_units(row: Sequence[str]) -> bool:
-    words = [cell.strip() for cell in row if cell.strip() not in ("", "1")]
-    if any(cells.is_number(word) for word in words if word != "-"):
-        return False
-    return any(is_unit(word) or word == "-" or word[0] in "[(" or word.endswith("/s") for word in words)
 
 
 def _label(cell: str) -> str:
     text = unicodedata.normalize("NFC", repaired(cell)).replace("\N{NO-BREAK SPACE}", " ").strip("\x00 \t")
     return _FORMULA_GUARD.sub(r"\1", text)
-
-
-def _with_units_joined(words: list[str]) -> list[str]:
-    names: list[str] = []
-    for word in filter(None, words):
-        if names and word[0] in "[(":
-            names[-1] += " " + word
-        else:
-            names.append(word)
-    return names
