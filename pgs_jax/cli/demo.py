@@ -1,0 +1,33 @@
+"""`pgs demo`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+import tyro
+
+from pgs_jax.cli.console import print_rows, progress_bar
+from pgs_jax.workflows.demo import learning_demo, smoothing_demo
+
+
+@dataclass(frozen=True)
+class Flags:
+    """Simulate a biaxial test of a leaflet, smooth it, learn its fibres, and score all against the truth."""
+
+    output: Annotated[Path, tyro.conf.arg(aliases=["-o"], metavar="DIR")] = Path("demo")
+    """The folder for the data, the figures and the report. An earlier demo's files are replaced."""
+    learn: bool = True
+    """Go on to learn the material, which takes most of the time."""
+
+
+def run(flags: Flags) -> None:
+    with progress_bar("simulating and smoothing") as progress:
+        demo = smoothing_demo(flags.output, progress=progress)
+    print_rows(demo.summary)
+    print(f"\nOpen {demo.folder / 'report.html'} and {demo.folder / 'overview.png'}.", flush=True)
+    if flags.learn:
+        print("\nLearning the material takes a few minutes; --no-learn skips it.\n", flush=True)
+        with progress_bar("learning") as progress:
+            summary = learning_demo(demo, progress=progress)
+        print_rows(summary)
+        print(f"\nOpen {demo.folder / 'fibres.png'}; the model and the other figures are beside it.")

@@ -1,0 +1,98 @@
+"""The demo: simulate a test, smooth it and learn its fibres, scoring each step against the truth."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from pgs_jax.data import Progress, Smoothed
+from pgs_jax.io import store
+from pgs_jax.io.atomic import PathLike, check_writable, make_folder
+from pgs_jax.io.model_store import save_model
+from pgs_jax.pno.config import TrainConfig
+from pgs_jax.pno.predict import predict
+from pgs_jax.pno.scoring import fibre_error, score
+from pgs_jax.pno.training import train
+from pgs_jax.report.material_figures import fibre_figure, kernel_figure, stress_figure
+from pgs_jax.report.overview import overview_figure
+from pgs_jax.report.page import write_report
+from pgs_jax.report.series import constrained_axes, minimum_strain
+from pgs_jax.report.smoothing_figures import minimum_strain_figure, save_figure, strain_maps_figure
+from pgs_jax.simulate.biaxial import Simulation, simulate
+from pgs_jax.simulate.config import SimulationConfig
+from pgs_jax.smoothing.api import smooth
+from pgs_jax.smoothing.baselines import rough, strain_window
+from pgs_jax.smoothing.config import SmoothConfig
+
+SIMULATION = SimulationConfig()
+TRAINING = TrainConfig(fibres=True)
+
+
+class Demo(NamedTuple):
+    """The first half's outcome, from which the second goes on."""
+
+    folder: Path
+    simulation: Simulation
+    results: dict[str, Smoothed]  # rough, smooth, PGS and truth
+    summary: dict[str, str]
+
+
+def smoothing_demo(folder: PathLike, *, progress: Progress | None = None) -> Demo:
+    """Simulate a leaflet, smooth it, and write the data, the figures and the report into `folder`."""
+    folder = make_folder(folder)
+    check_writable(folder / "measured.h5")
+    simulation = simulate(SIMULATION, progress=_share(progress, 0, 3))
+    measured, truth = simulation.measurement, simulation.truth
+    results = {
+        "rough": rough(measured),
+        "smooth": smooth(measured, SmoothConfig(constrain="none"), progress=_share(progress, 1, 3)),
+        "PGS": smooth(measured, progress=_share(progress, 2, 3)),
+        "truth": truth,
+    }
+    for name, data in {"measured": measured, "smoothed": results["PGS"], "truth": truth}.items():
+        store.save(data, folder / f"{name}.h5")
+    write_report(measured, results["PGS"], folder / "report.html")
+    save_figure(overview_figure(results), folder / "overview.png")
+    save_figure(minimum_strain_figure(results), folder / "minimum_strain.png")
+    save_figure(strain_maps_figure(results), folder / "strain_maps.png")
+
+    summary = {measured.source or "": f"{measured.n_frames} frames of {measured.n_points} points"}
+    constrained = constrained_axes(results["PGS"])
+    for name, result in (
+        {"rough": results["rough"], "5 x 5 window": strain_window(measured)} | results
+    ).items():
+        error = np.sqrt(np.nanmean((result.strain - truth.strain) ** 2))
+        least = np.nanmin(minimum_strain(result.strain, constrained))
+        summary[name] = f"RMS strain error {error:.4f}, minimum constrained strain {least:z7.4f}"
+    return Demo(folder, simulation, results, summary)
+
+
+def learning_demo(demo: Demo, *, progress: Progress | None = None) -> dict[str, str]:
+    """Learn the material from the smoothed data, write the model and its figures, and return a summary."""
+    folder, smoothed, true_angle = demo.folder, demo.results["PGS"], demo.simulation.fibre_angle
+    assert true_angle is not None
+    model = train(smoothed, TRAINING, progress=progress)
+    save_model(model, folder / "model.h5")
+    prediction = predict(model, smoothed, reference=demo.simulation.truth)
+    store.save(prediction, folder / "predicted.h5")
+    angle = model.fibre_angle(smoothed.points)
+    save_figure(fibre_figure(model, points=smoothed.points, truth=true_angle), folder / "fibres.png")
+    save_figure(kernel_figure(model), folder / "kernel.png")
+    save_figure(stress_figure(smoothed, prediction), folder / "stress.png")
+    save_figure(overview_figure(demo.results, fibres=(angle, true_angle)), folder / "overview.png")
+
+    errors, misses = score(prediction, frames=model.split.test), fibre_error(angle, true_angle)
+    misses = misses[np.isfinite(misses)]
+    return {
+        "test frames": f"{errors.frames}, of which {errors.failed} failed to solve",
+        "displacement error": f"{errors.displacement:.1%} (no learning: {errors.baseline_displacement:.1%})",
+        "stress error": f"{errors.stress:.1%} (no learning: {errors.baseline_stress:.1%})",
+        "fibre error": f"{misses.mean():.1f} degrees, mean of {misses.size} points"
+        if misses.size
+        else "no direction found",
+    }
+
+
+def _share(progress: Progress | None, stage: int, stages: int) -> Progress | None:
+    """Report one of several stages as its part of the whole."""
+    return progress and (lambda done, total: progress(stage * total + done, stages * total))
