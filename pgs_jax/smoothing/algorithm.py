@@ -27,7 +27,7 @@ class Stop(enum.IntEnum):
     """The objective cannot fall further, though the paper's rule does not hold."""
     STEP_LIMIT = 4
     FAILED = 5
-    """A step gave no finite objective; the last good one is kept."""
+    """A step gave no finite objective; the unconstrained fit is kept."""
     NO_DATA = 6
 
 
@@ -38,9 +38,9 @@ class Frame(NamedTuple):
     """One frame's unconstrained fit."""
 
     gradient: jax.Array
-    """(N, 2, 2) displacement gradient."""
+    """(2, 2, N) displacement gradient."""
     mask: jax.Array
-    """(N, 2) whether E11 and E22 are constrained at each point."""
+    """(2, N) whether E11 and E22 are constrained at each point."""
     loss_u: jax.Array
     """() positive."""
     beta: jax.Array
@@ -59,7 +59,7 @@ class Space(Protocol):
         """The rise in loss_u: a quadratic form."""
 
     def gradient(self, frame: Frame, params: jax.Array) -> jax.Array:
-        """The change (N, 2, 2) in displacement gradient: linear."""
+        """The change (2, 2, N) in displacement gradient: linear."""
 
     def newton(
         self, frame: Frame, params: jax.Array, rows: penalty.Rows, beta: jax.Array, capacity: int | None
@@ -80,23 +80,23 @@ class Solver:
     polish: bool = False
     """Go on to the minimum even when the paper's rule holds, so that the result is free of the path."""
 
+    rounding: float = 0.0
+    """See `penalty.residual`. Gauss-Newton needs it when both axes are constrained."""
+
     @property
     def second_order(self) -> bool:
         return self.optimiser is gauss_newton()
-
-    @property
-    def rounding(self) -> float:
-        return 2e-3 if self.second_order else 0.0
 
 
 class State(NamedTuple):
     params: jax.Array
     optimiser: Any
+    first_loss_e: jax.Array
     steps: jax.Array
     stop: jax.Array
     best: jax.Array
-    idle: jax.Array
-    """Steps since `best`, the lowest objective, last fell."""
+    """The lowest objective so far."""
+    best_step: jax.Array
     active: jax.Array
     """How many rows the next Gauss-Newton step has."""
 
@@ -104,16 +104,17 @@ class State(NamedTuple):
 def start(space: Space, frame: Frame, solver: Solver) -> State:
     """The state at the unconstrained fit; already stopped if no constrained strain is negative."""
     params = space.zeros()
-    roundoff = max(1e-10, 10 * float(jnp.finfo(params.dtype).eps))
-    clean = (penalty.compression(frame.gradient, frame.mask).max() <= roundoff) | (frame.beta == 0)
+    compressed = penalty.compression(frame.gradient, frame.mask)
+    clean = (compressed.max() <= _roundoff(params)) | (frame.beta == 0)
     return State(
         params=params,
         optimiser=solver.optimiser.init(params),
+        first_loss_e=jnp.where(clean, 1, penalty.loss_e(compressed)),
         steps=jnp.int32(0),
         stop=jnp.where(clean, Stop.CLEAN, Stop.RUNNING).astype(jnp.int32),
         best=frame.beta.astype(params.dtype),
-        idle=jnp.int32(0),
-        active=penalty.linearise(frame.gradient, frame.mask, solver.rounding).active.sum(dtype=jnp.int32),
+        best_step=jnp.int32(0),
+        active=_count_rows(frame.gradient, frame, solver),
     )
 
 
@@ -121,10 +122,8 @@ def advance(
     space: Space, frame: Frame, state: State, solver: Solver, steps: int, capacity: int | None = None
 ) -> State:
     """Take up to `steps` optimiser steps. `capacity` bounds the active rows of a Gauss-Newton step."""
-    first_loss_e = penalty.loss_e(penalty.compression(frame.gradient, frame.mask))
-    first_loss_e = jnp.where(first_loss_e > 0, first_loss_e, 1)
+    first_loss_e, last = state.first_loss_e, state.steps + steps
     weight = frame.beta / first_loss_e
-    precision = max(1e-10, 8 * float(jnp.finfo(first_loss_e.dtype).eps))
     optimiser = optax.with_extra_args_support(solver.optimiser)
 
     def objective(params: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
@@ -134,60 +133,63 @@ def advance(
         rule_holds = (fall <= solver.tolerance_e) & (1 + rise <= solver.tolerance_u)
         return rise + frame.beta * fall, (gradient, rule_holds)
 
-    def step(carry: tuple[State, Any]) -> tuple[State, Any]:
-        state, ((value, (gradient, _)), grads) = carry
+    def step(state: State) -> State:
+        (value, (gradient, rule_holds)), grads = jax.value_and_grad(objective, has_aux=True)(state.params)
+        state = _judge(state, value, rule_holds, solver)
 
-        def newton_fn(_: jax.Array) -> jax.Array:
+        def newton_fn() -> jax.Array:
             rows = penalty.linearise(gradient, frame.mask, solver.rounding)
             return space.newton(frame, state.params, rows, weight * frame.loss_u, capacity)
 
         def line_fn(direction: jax.Array) -> Line:
-            change = space.gradient(frame, direction)
+            loss_e = penalty.loss_e_along(
+                gradient, space.gradient(frame, direction), frame.mask, solver.rounding
+            )
             linear = jax.jvp(lambda p: space.misfit(frame, p), (state.params,), (direction,))[1]
             quadratic = space.misfit(frame, direction)
-
-            def along(length: jax.Array) -> jax.Array:
-                compressed = penalty.compression(gradient + length * change, frame.mask)
-                rise = length * (linear + length * quadratic) / frame.loss_u
-                return rise + weight * penalty.loss_e(compressed, solver.rounding)
-
-            return along
+            return lambda t: t * (linear + t * quadratic) / frame.loss_u + weight * loss_e(t)
 
         hooks = {"value_fn": lambda p: objective(p)[0], "newton_fn": newton_fn, "line_fn": line_fn}
         updates, memory = optimiser.update(
             grads, state.optimiser, state.params, value=value, grad=grads, **hooks
         )
-        params = state.params + jnp.asarray(updates, state.params.dtype)
-        evaluation = jax.value_and_grad(objective, has_aux=True)(params)
-        (value, (_, rule_holds)), _ = evaluation
-
-        gained = value < state.best - precision * state.best
-        idle = jnp.where(gained, 0, state.idle + 1)
-        if isinstance(memory, GaussNewtonState):
-            at_minimum = (memory.decrement <= precision * value) | (idle >= 3)
-        else:
-            at_minimum = idle >= solver.patience
-        finite = jnp.isfinite(value)
-        met = rule_holds & (at_minimum | (not solver.polish))
-        reasons = [~finite, met, at_minimum, state.steps + 1 >= solver.max_steps]
-        stop = jnp.select(reasons, [Stop.FAILED, Stop.TOLERANCE, Stop.MINIMUM, Stop.STEP_LIMIT], Stop.RUNNING)
-        state = state._replace(
-            params=jnp.where(finite, params, state.params),
-            optimiser=memory,
-            steps=state.steps + 1,
-            stop=stop.astype(jnp.int32),
-            best=jnp.where(gained, value, state.best),
-            idle=idle,
-        )
-        return state, evaluation
-
-    last = state.steps + steps
-
-    def running(carry: tuple[State, Any]) -> jax.Array:
-        return (carry[0].stop == Stop.RUNNING) & (carry[0].steps < last)
+        running = state.stop == Stop.RUNNING
+        params = jnp.where(running, state.params + jnp.asarray(updates, value.dtype), state.params)
+        return state._replace(params=params, optimiser=memory, steps=state.steps + running.astype(jnp.int32))
 
     with jax.default_matmul_precision("highest"):
-        first = jax.value_and_grad(objective, has_aux=True)(state.params)
-        state, ((_, (gradient, _)), _) = jax.lax.while_loop(running, step, (state, first))
-    rows = penalty.linearise(gradient, frame.mask, solver.rounding)
-    return state._replace(active=rows.active.sum(dtype=jnp.int32))
+        if steps == 1:
+            state = step(state)
+        else:
+            state = jax.lax.while_loop(lambda s: (s.stop == Stop.RUNNING) & (s.steps < last), step, state)
+        value, (gradient, rule_holds) = objective(state.params)
+    state = _judge(state, value, rule_holds, solver)
+    params = jnp.where(state.stop == Stop.FAILED, 0, state.params)
+    return state._replace(params=params, active=_count_rows(gradient, frame, solver))
+
+
+def _judge(state: State, value: jax.Array, rule_holds: jax.Array, solver: Solver) -> State:
+    """Apply the stopping rules to the objective at `state.params`."""
+    gained = value < state.best * (1 - _roundoff(value))
+    best_step = jnp.where(gained, state.steps, state.best_step)
+    if isinstance(state.optimiser, GaussNewtonState):
+        at_minimum = (state.optimiser.decrement <= _roundoff(value) * value) | (state.steps >= best_step + 3)
+    else:
+        at_minimum = state.steps >= best_step + solver.patience
+    stop = jnp.where(state.steps >= solver.max_steps, Stop.STEP_LIMIT, Stop.RUNNING)
+    stop = jnp.where(at_minimum, Stop.MINIMUM, stop)
+    stop = jnp.where(rule_holds & (at_minimum | (not solver.polish)), Stop.TOLERANCE, stop)
+    stop = jnp.where(jnp.isfinite(value), stop, Stop.FAILED).astype(jnp.int32)
+    return state._replace(
+        stop=jnp.where(state.stop == Stop.RUNNING, stop, state.stop),
+        best=jnp.where(gained, value, state.best),
+        best_step=best_step,
+    )
+
+
+def _count_rows(gradient: jax.Array, frame: Frame, solver: Solver) -> jax.Array:
+    return penalty.linearise(gradient, frame.mask, solver.rounding).active.sum(dtype=jnp.int32)
+
+
+def _roundoff(like: jax.Array) -> float:
+    return max(1e-10, 8 * float(jnp.finfo(like.dtype).eps))

@@ -24,30 +24,29 @@ class DenseSpace(NamedTuple):
     """Parameters have shape (2, M): a row for each displacement component."""
 
     slopes: jax.Array
-    """(N, 2, M) gradients of the basis that the parameters weigh."""
+    """(2, N, M) gradients of the basis that the parameters weigh."""
     lift: jax.Array | None
     """(M, M) from parameters to orthonormal weights; None when they are those weights."""
 
     def zeros(self) -> jax.Array:
-        return jnp.zeros_like(self.slopes[0])
+        return jnp.zeros_like(self.slopes[:, 0])
 
     def misfit(self, frame: Frame, params: jax.Array) -> jax.Array:
         weights = params if self.lift is None else params @ self.lift
         return jnp.vdot(weights, weights if frame.metric is None else weights @ frame.metric.gram)
 
     def gradient(self, frame: Frame, params: jax.Array) -> jax.Array:
-        return jnp.einsum("im,njm->nij", params, self.slopes)
+        return jnp.einsum("im,jnm->ijn", params, self.slopes)
 
     def newton(
         self, frame: Frame, params: jax.Array, rows: Rows, beta: jax.Array, capacity: int | None
     ) -> jax.Array:
         capacity = capacity or len(rows.active)
-        (chosen,) = jnp.nonzero(rows.active, size=capacity, fill_value=0)
-        real = jnp.arange(capacity) < rows.active.sum()
-        residual = jnp.where(real, rows.residual[chosen], 0)
-        sensitivity = jnp.where(real[:, None, None], rows.sensitivity[chosen], 0)
-        slopes = self.slopes[chosen % len(self.slopes)]
-        blocks = sensitivity[:, :, :1] * slopes[:, None, 0] + sensitivity[:, :, 1:] * slopes[:, None, 1]
+        # Inactive rows are zero, so any of them can fill the spare capacity.
+        chosen = jax.lax.top_k(rows.active.astype(jnp.float32), capacity)[1]
+        residual, sensitivity = rows.residual[chosen], rows.sensitivity[:, :, chosen].T
+        slopes = self.slopes[:, chosen % self.slopes.shape[1], None]
+        blocks = sensitivity[:, 0, :, None] * slopes[0] + sensitivity[:, 1, :, None] * slopes[1]
         jacobian, flat = blocks.reshape(capacity, -1), params.ravel()
 
         if capacity < params.size:

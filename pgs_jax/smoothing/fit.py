@@ -2,12 +2,9 @@
 
 from typing import Any, NamedTuple, Protocol
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from pgs_jax.rk.basis import Basis
-from pgs_jax.smoothing import penalty
 
 GAUGE_PER_SPACING = 1.6
 """A strain window this many node spacings wide halves the shortest wave that the nodes can hold."""
@@ -50,20 +47,7 @@ class Preset(Protocol):
 
 def strain_std(strain: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """Standard uncertainty (..., 3) of Green-Lagrange strain (..., 3), from a Fit's covariance (..., 3)."""
-    xp = strain.__array_namespace__()
     c11, c22, c12 = 1 + 2 * strain[..., 0], 1 + 2 * strain[..., 1], 2 * strain[..., 2]
     xx, yy, xy = covariance[..., 0], covariance[..., 1], covariance[..., 2]
-    variance = xp.stack([c11 * xx, c22 * yy, (c22 * xx + c11 * yy + 2 * c12 * xy) / 4], axis=-1)
-    return xp.sqrt(xp.maximum(variance, 0))
-
-
-def losses(
-    _: None, measured: jax.Array, fitted: jax.Array, gradient: jax.Array, used: jax.Array, mask: jax.Array
-) -> dict[str, jax.Array]:
-    """One frame's losses: loss_u over the used points (n,), loss_E and least strain under the mask (n, 2)."""
-    compressed = penalty.compression(gradient, mask)
-    return {
-        "loss_u": jnp.sum(jnp.where(used[:, None], fitted - measured, 0) ** 2),
-        "loss_e": penalty.loss_e(compressed),
-        "min_strain": jnp.min(jnp.where(mask, -compressed, jnp.inf)),
-    }
+    variance = np.stack([c11 * xx, c22 * yy, (c22 * xx + c11 * yy + 2 * c12 * xy) / 4], axis=-1)
+    return np.sqrt(np.maximum(variance, 0))

@@ -4,12 +4,14 @@ import dataclasses
 import hashlib
 import json
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib.metadata import version
 from typing import Any
 
 import jax
 import numpy as np
 import optax
+from threadpoolctl import threadpool_limits
 
 from pgs_jax.errors import PgsError, warn
 from pgs_jax.kinematics import area_ratio, deformation_gradient, green_lagrange
@@ -48,7 +50,7 @@ class Job:
         """(n,) the points that get fitted, in the order that the preset has them."""
         protocols = [frames[self.survey.usable[frames]] for frames in series.protocols()]
         protocols = [frames for frames in protocols if len(frames)]
-        with self._precision():
+        with self._numerics():
             self.preset = self._plan(protocols)
             self.axes = constrained_axes(
                 series, self.survey, "none" if config.beta == 0 else self.mode, self._strain_at
@@ -92,8 +94,11 @@ class Job:
         settings = json.loads(json.dumps(settings, default=lambda value: value.tolist()))
         return {**settings, "method": methods_paragraph(settings, diagnostics, self.series.length_unit)}
 
-    def _precision(self) -> Any:
-        return jax.enable_x64(self.config.precision == "float64")
+    @contextmanager
+    def _numerics(self) -> Iterator[None]:
+        # BLAS threads only fight XLA's over matrices this small: 20 times slower on a busy machine.
+        with jax.enable_x64(self.config.precision == "float64"), threadpool_limits(1, "blas"):
+            yield
 
     def _read(self, frames: np.ndarray) -> np.ndarray:
         return np.take(self.series.read(frames), self.kept, axis=1)
@@ -101,7 +106,7 @@ class Job:
     def _plan(self, protocols: list[np.ndarray]) -> Preset:
         points = self.series.points[self.kept]
         if self.config.preset == "paper":
-            return PaperPreset(points, points, self.config, self.solver)
+            return PaperPreset(points, self.config, self.solver)
         sample = max(
             auto.chunks(protocols, len(points)), key=lambda frames: self.survey.unevenness[frames].max()
         )
@@ -115,7 +120,7 @@ class Job:
     def _run(self, number: int) -> Arrays:
         frames = self.chunks[number]
         measured, axes = self._read(frames), self.axes[frames]
-        with self._precision():
+        with self._numerics():
             before = self.preset.fit(measured)
             after = self.preset.constrain(before, axes)
         if not np.isfinite(after.gradient[after.supported]).all():

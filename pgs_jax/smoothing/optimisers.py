@@ -22,7 +22,7 @@ class GaussNewtonState(NamedTuple):
 def gauss_newton() -> optax.GradientTransformationExtraArgs:
     """Gauss-Newton with an exact line search.
 
-    `update` takes two keyword arguments: `newton_fn(grads)`, which solves the Gauss-Newton model for a
+    `update` takes two keyword arguments: `newton_fn()`, which solves the Gauss-Newton model for a
     direction, and `line_fn(direction)`, which returns the objective as a function of the step length.
     The search matters: a full step ignores the points that it pushes into compression.
     """
@@ -35,13 +35,13 @@ def gauss_newton() -> optax.GradientTransformationExtraArgs:
         state: Any,
         params: Any = None,
         *,
-        newton_fn: Callable[[jax.Array], jax.Array],
+        newton_fn: Callable[[], jax.Array],
         line_fn: Callable[[jax.Array], Line],
         **_: Any,
     ) -> tuple[jax.Array, GaussNewtonState]:
-        direction = newton_fn(updates)
-        slope = jnp.vdot(updates, direction)
-        return _step_length(line_fn(direction), slope) * direction, GaussNewtonState(-slope / 2)
+        direction = newton_fn()
+        length, slope = _search(line_fn(direction), direction.dtype)
+        return length * direction, GaussNewtonState(-slope / 2)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 
@@ -52,18 +52,21 @@ def paper_adam() -> optax.GradientTransformation:
     return optax.adam(optax.exponential_decay(1e-5, 1000, 0.9, staircase=True))
 
 
-def _step_length(line: Line, first_slope: jax.Array) -> jax.Array:
-    """The zero of the line's slope: bisected on a log scale, then by a secant, as it is piecewise linear."""
-    one = jnp.ones_like(first_slope)
+def _search(line: Line, dtype: jnp.dtype) -> tuple[jax.Array, jax.Array]:
+    """The step length at which the line's slope is zero, and the slope at the start.
 
-    def slope(length: jax.Array) -> jax.Array:
-        return jax.jvp(line, (length,), (one,))[1]
+    The bracket is bisected on a log scale, then closed by a secant, as the slope is piecewise linear.
+    """
 
-    def halve(_: int, bracket: jax.Array) -> jax.Array:
-        middle = jnp.sqrt(jnp.maximum(bracket[0, 0], _SHORTEST) * bracket[1, 0])
-        trial = jnp.stack([middle, slope(middle)])
-        return jnp.where(trial[1] < 0, jnp.stack([trial, bracket[1]]), jnp.stack([bracket[0], trial]))
+    def narrow(turn: jax.Array, bracket: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        short, falling, long, rising, first = bracket
+        middle = jnp.where(turn == 0, 0, jnp.sqrt(jnp.maximum(short, _SHORTEST) * long))
+        slope = jax.jvp(line, (middle,), (jnp.ones_like(middle),))[1]
+        down = slope < 0
+        short, falling = jnp.where(down, middle, short), jnp.where(down, slope, falling)
+        long, rising = jnp.where(down, long, middle), jnp.where(down, rising, slope)
+        return short, falling, long, rising, jnp.where(turn == 0, slope, first)
 
-    bracket = jnp.array([[0 * one, first_slope], [_LONGEST * one, jnp.inf * one]])
-    (short, falling), (long, rising) = jax.lax.fori_loop(0, _BISECTIONS, halve, bracket)
-    return jnp.where(first_slope < 0, short + (long - short) * falling / (falling - rising), 0)
+    bracket = tuple(jnp.asarray(value, dtype) for value in (0, -1, _LONGEST, jnp.inf, 0))
+    short, falling, long, rising, first = jax.lax.fori_loop(0, 1 + _BISECTIONS, narrow, bracket)
+    return short + (long - short) * falling / (falling - rising), first

@@ -1,5 +1,6 @@
 """The paper preset: a fixed coarse basis, no other penalty, every frame on its own."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -18,23 +19,24 @@ from pgs_jax.smoothing.support import Neighbours
 
 _WINDOW = 6.0
 """Lengths are scaled to the paper's 6 mm window, in which its Adam rate is stated."""
+_ROUNDING = 1e-2
 _MOST_ENTRIES = 40_000_000
 _CHUNK_VALUES = 2**19
 
 
 class PaperPreset:
-    def __init__(self, points: np.ndarray, box: np.ndarray, config: SmoothConfig, solver: Solver) -> None:
-        """Set up for tracked points (n, 2), with nodes that span the points `box`."""
+    def __init__(self, points: np.ndarray, config: SmoothConfig, solver: Solver) -> None:
+        """Set up for points (n, 2)."""
         self.config, self.solver = config, solver
         self.beta = 100.0 if config.beta is None else config.beta
         self.basis = Basis.around(
-            box,
+            points,
             nodes=config.nodes or (10, 10),
             support=config.support or 3.1,
             order=config.order,
             window="radial",
         )
-        self.scale = np.ptp(box, axis=0).max() / _WINDOW
+        self.scale = np.ptp(points, axis=0).max() / _WINDOW
         self.neighbours = Neighbours(points)
         self.settings: dict[str, Any] = {"beta": self.beta}
 
@@ -46,6 +48,7 @@ class PaperPreset:
         self.to_coefficients = np.zeros((len(singular), self.basis.size))
         self.to_coefficients[:, reached] = rotation / singular[:, None]
         whitened = slopes @ self.to_coefficients.T
+        self.typical_variance = np.median(np.sum(whitened**2, axis=2))
         # First-order optimisers move the nodal coefficients, as in the paper; their rates mean nothing else.
         space = (
             DenseSpace(whitened, None)
@@ -54,8 +57,6 @@ class PaperPreset:
         )
         self.space, self.shared = replicate(self._cast((space, (orthonormal, whitened))))
         self.batch = batch_size(len(points) * 16, 32)
-        rows = 2 * len(points)
-        self.capacities = (*(size for size in 32 * 4 ** np.arange(8) if size < rows // 2), rows // 2, rows)
 
     def chunks(self, protocols: list[np.ndarray]) -> list[np.ndarray]:
         most = _CHUNK_VALUES // max(len(self.neighbours.points), self.basis.size**2 // 8)
@@ -74,7 +75,7 @@ class PaperPreset:
         spare = tracked.sum(axis=1) - weights.shape[2]
         noise = np.sqrt(loss_u / (2 * np.where(spare > 0, spare, np.nan)))
         # Where lost points leave the basis loose, the gradient is the ridge's and not the data's.
-        firm = covariance[..., :2].max(axis=2) < 1e3 * np.median(np.sum(self.shared[1] ** 2, axis=2))
+        firm = covariance[..., :2].max(axis=2) < 1e3 * self.typical_variance
         firm |= tracked.all(axis=1, keepdims=True)
         supported = self.neighbours.supported(tracked, tracked, fill_gaps=self.config.fill_gaps) & firm
         gauge = np.full(len(noise), GAUGE_PER_SPACING * self.basis.spacing.max())
@@ -93,19 +94,28 @@ class PaperPreset:
         """The stack of problems that Algorithm 1 solves for a fit."""
         loss_u, metric = fit.metric
         floor = fit.supported.shape[1] * (1e-7 * _WINDOW) ** 2  # exact data has no misfit to scale beta by
-        mask = fit.supported[:, :, None] & axes[:, None, :]
+        mask = fit.supported[:, None, :] & axes[:, :, None]
         return self._cast(
-            Frame(fit.gradient, mask, np.maximum(loss_u, floor), np.full(len(axes), self.beta), metric)
+            Frame(
+                np.moveaxis(fit.gradient, 1, 3),
+                mask,
+                np.maximum(loss_u, floor),
+                np.full(len(axes), self.beta),
+                metric,
+            )
         )
 
     def constrain(self, fit: Fit, axes: np.ndarray) -> Fit:
         if not axes.any():
             idle = np.zeros(len(axes), int)
             return fit._replace(diagnostics={**fit.diagnostics, "steps": idle, "stop": idle + Stop.CLEAN})
-        capacities = tuple(map(int, self.capacities)) if self.solver.second_order else ()
-        states = minimise(
-            self.space, self.frames(fit, axes), self.solver, batch=self.batch, capacities=capacities
-        )
+        solver, capacities = self.solver, ()
+        if solver.second_order:
+            corners = bool(axes.all(axis=1).any())
+            solver = dataclasses.replace(solver, rounding=_ROUNDING * corners)
+            rows = fit.supported.shape[1] * (1 + corners)
+            capacities = (*(32 * 4**n for n in range(9) if 32 * 4**n < 0.7 * rows), rows)
+        states = minimise(self.space, self.frames(fit, axes), solver, batch=self.batch, capacities=capacities)
         weights = states.params if self.space.lift is None else states.params @ np.asarray(self.space.lift)
         moved, turned = map_frames(_evaluate, self.shared, (weights,), batch=self.batch)
         return fit._replace(
@@ -116,7 +126,7 @@ class PaperPreset:
         )
 
     def _shape_functions(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Values (n, M) and gradients (n, 2, M) in scaled lengths."""
+        """Values (n, M) and gradients (2, n, M) in scaled lengths."""
         if self.basis.size > 4 * len(points):
             raise self._too_many_nodes(len(points))
         if self.basis.size * max(len(points), 8 * self.basis.size) > _MOST_ENTRIES:
@@ -131,7 +141,7 @@ class PaperPreset:
                 f"of order {self.basis.order}. Raise --support to {self.basis.order + 0.6:g} or more, "
                 "with more --nodes a side than the order."
             )
-        return shapes.values, shapes.gradients.transpose(0, 2, 1) * self.scale
+        return shapes.values, shapes.gradients.transpose(2, 0, 1) * self.scale
 
     def _too_many_nodes(self, n_points: int) -> PgsError:
         nx, ny = self.basis.nodes
@@ -158,10 +168,10 @@ def _fit_frame(
     return (
         weights,
         metric,
-        jnp.stack([jnp.sum(spread[:, i] * slopes[:, j], axis=1) for i, j in pairs], axis=1),
+        jnp.stack([jnp.sum(spread[i] * slopes[j], axis=1) for i, j in pairs], axis=1),
     )
 
 
 def _evaluate(shared: tuple[jax.Array, jax.Array], weights: jax.Array) -> tuple[jax.Array, jax.Array]:
     basis, slopes = shared
-    return basis @ weights.T, jnp.einsum("im,njm->nij", weights, slopes)
+    return basis @ weights.T, jnp.einsum("im,jnm->nij", weights, slopes)

@@ -49,18 +49,19 @@ class SparseSpace(NamedTuple):
         return data + frame.metric.weight * banded.quadratic_form(self.system.penalty, params)
 
     def gradient(self, frame: Frame, params: jax.Array) -> jax.Array:
-        return frame.metric.direction[None, :, None] * differentiate(self.system.shapes, params[:, None])
+        return frame.metric.direction[:, None, None] * differentiate(
+            self.system.shapes, params[:, None]
+        ).T.swapaxes(0, 1)
 
     def newton(
         self, frame: Frame, params: jax.Array, rows: Rows, beta: jax.Array, capacity: int | None
     ) -> jax.Array:
         shapes, metric = self.system.shapes, frame.metric
-        n_points = len(shapes.index)
-        gain = jnp.einsum("nij,i,j->n", rows.sensitivity[:n_points], metric.direction, metric.axis)
+        gain = jnp.einsum("ijn,i,j->n", rows.sensitivity, metric.direction, metric.axis)
         slopes = shapes._replace(values=jnp.sum(shapes.gradients * metric.axis[None, None], axis=2))
         matrix = self.system.gram + metric.weight * self.system.penalty
         matrix = banded.add_products(matrix, shapes.index, slopes.values, beta * gain**2)
-        wanted = gain[:, None] * interpolate(slopes, params[:, None]) - rows.residual[:n_points, None]
+        wanted = gain[:, None] * interpolate(slopes, params[:, None]) - rows.residual[:, None]
         target = accumulate(slopes, beta * gain[:, None] * wanted, self.system.size)
         return banded.solve(banded.cholesky(matrix), target)[:, 0] - params
 
@@ -92,8 +93,8 @@ def constrain(ladder: Ladder, fit: Fit, axes: np.ndarray, solver: Solver, beta: 
             stiff = _STIFFNESS * 30 * ladder.density * np.maximum(lengths[frames], 0.4) ** 4
             strength = stiff * np.sum(compressed[violating] ** 2, axis=1) / misfit
             problems = Frame(
-                gradient[frames],  # type: ignore[arg-type]
-                fit.supported[frames, :, None] & (one_hot > 0),
+                np.moveaxis(gradient[frames], 1, 3),  # type: ignore[arg-type]
+                fit.supported[frames, None, :] & (one_hot[:, None] > 0),
                 misfit,
                 strength if beta is None else np.full(len(frames), beta),
                 Metric(weight, np.tile(one_hot, (len(frames), 1)), direction),  # type: ignore[arg-type]
