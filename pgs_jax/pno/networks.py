@@ -41,7 +41,7 @@ class HarmonicKernel(nnx.Module):
 
     def __init__(self) -> None:
         self.radius = parameter(np.zeros(2))
-        self.harmonics = parameter(np.array([1.0, 0.0]))
+        self.harmonics = parameter(np.array([1.0, 0.2]))
 
     def __call__(self, along: jax.Array, across: jax.Array) -> jax.Array:
         """Bond components in the fibre's frame, (...) each, to positive weights (2, ...)."""
@@ -99,15 +99,11 @@ class ConvexForceState(nnx.Module):
         slope = mixing @ self.ridge_slope[...]
         ridges = _ramp(dilatation.T @ slope / scale, self.ridge_knee[...])
         collective = slope @ (jnp.exp(self.ridge_gain[...]) * ridges).T
-        gain = jnp.exp(self.bond_gain[...]) * self.bond_slope[...]
-        total = jnp.zeros_like(strain)
-        for k in range(2):
-            own = sum(
-                gain[k, j] * _ramp(strain * (self.bond_slope[k, j] / scale), self.bond_knee[k, j])
-                for j in range(2)
-            )
-            total += kernel[k] * (own + collective[k, :, None])
-        return total * length * jnp.sqrt(1 + 2 * strain)
+        gain, rate, knee = (
+            each[..., None, None] for each in (self.bond_gain, self.bond_slope, self.bond_knee)
+        )
+        own = (jnp.exp(gain) * rate * _ramp(strain * (rate / scale), knee)).sum(axis=1)
+        return (kernel * (own + collective[..., None])).sum(axis=0) * length * jnp.sqrt(1 + 2 * strain)
 
 
 class PerceptronForceState(nnx.Module):

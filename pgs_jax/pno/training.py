@@ -19,7 +19,7 @@ from pgs_jax.pno.losses import Frame, FrameLoss, Objective, body_force_loss, sol
 from pgs_jax.pno.material import make_material, on_device
 from pgs_jax.pno.model import HISTORY, Model, architecture_of
 
-_TRIAL_STEPS = 200
+_TRIAL_STEPS = 120
 _ROUND_STEPS = 250
 _WARM_RATE = 0.04
 _SMOOTHING = 1e-4

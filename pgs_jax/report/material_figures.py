@@ -34,7 +34,7 @@ def kernel_figure(model: Model) -> Figure:
     polar.plot(angle[:, 0], stiffness, color=_BLUE)
     polar.set_ylim(0, 1.1 * stiffness.max())
     polar.yaxis.set_major_locator(MaxNLocator(4))
-    polar.set_rlabel_position(80)
+    polar.set(rlabel_position=80)
     polar.set_title(_with_unit("Tangent stiffness", model.stress_unit), parse_math=False)
     return figure
 
