@@ -17,8 +17,7 @@ from pgs_jax.io.readers.text import explained
 
 Inputs = PathLike | Sequence[PathLike]
 
-# A time before " s", as GOM writes it, keeps its decimals; elsewhere a point only separates numbers.
-_NUMBER = re.compile(r"\d+[.,]\d+(?= ?s\.\w+$)|\d+")
+_NUMBER = re.compile(r"\d+(?:[.,]\d+)?")
 _FIRST = re.compile(r"(?<![a-z])(init|ref|start|first|undeformed|unloaded|before)")
 _LAST = re.compile(r"(?<![a-z])(final|end|last|after)")
 _DATA_SUFFIXES = (".csv", ".txt", ".tsv", ".dat", ".xlsx", ".mat", ".h5", ".hdf5", ".npz")
@@ -83,10 +82,15 @@ def numbers_in_names(paths: Sequence[Path]) -> list[float] | None:
     """Each file's frame number: the one number in which the names differ, if there is just one."""
     if len({_pattern(path) for path in paths}) > 1:
         return None
-    changing = [place for place in zip(*map(_numbers, paths), strict=True) if len(set(place)) > 1]
-    if len(paths) == 1 and len(only := _numbers(paths[0])) == 1:
-        return only
-    return list(changing[0]) if len(changing) == 1 else None
+    places = _numbers(paths)
+    changing = [place for place in places if len(set(place)) > 1 or len(places) == len(paths) == 1]
+    return changing[0] if len(changing) == 1 else None
+
+
+def numbers_repeat(paths: Sequence[Path]) -> bool:
+    """Whether several numbers in the names vary, and none of them tells all the files apart."""
+    counts = [len(set(place)) for place in _numbers(paths)] if len(set(map(_pattern, paths))) == 1 else []
+    return sum(count > 1 for count in counts) > 1 and max(counts) < len(paths)
 
 
 def _expand(inputs: Sequence[PathLike]) -> dict[Path, bool]:
@@ -149,8 +153,19 @@ def _pattern(path: Path) -> str:
     return _NUMBER.sub("#", path.name.lower())
 
 
-def _numbers(path: Path) -> list[float]:
-    return [float(number.replace(",", ".")) for number in _NUMBER.findall(path.stem.lower() + ".x")]
+def _numbers(paths: Sequence[Path]) -> list[list[float]]:
+    """For each place where names of one pattern have a number, its value in every name."""
+    places: list[list[float]] = []
+    for texts in zip(*(_NUMBER.findall(path.stem) for path in paths), strict=False):
+        whole, _, fraction = zip(*(text.replace(",", ".").partition(".") for text in texts), strict=True)
+        decimal = [float(text.replace(",", ".")) for text in texts]
+        # "0.25" and "0.5" are times, but in "run1.2" and "run1.10" the point only separates.
+        separates = all(fraction) and len(set(whole)) == 1 and int(whole[0]) > 0
+        if separates and not re.search(r"\d ?(s|mm|k?n)$", paths[0].stem.lower()):
+            places += [[float(part) for part in parts] for parts in (whole, fraction)]
+        else:
+            places.append(decimal)
+    return places
 
 
 def _in_order(exports: list[Export], named: bool) -> list[Export]:
@@ -164,13 +179,18 @@ def _in_order(exports: list[Export], named: bool) -> list[Export]:
             )
     if len(patterns) == 1:
         # Shells sort 10 before 2, so even a typed list is put in numeric order.
-        return sorted(exports, key=lambda e: (_numbers(e.path), _numbers(Path(f"{e.path.parent.name}.x"))))
+        places = _numbers([e.path for e in exports]) + _numbers(
+            [Path(f"{e.path.parent.name}.x") for e in exports]
+        )
+        return [exports[i] for i in sorted(range(len(exports)), key=lambda i: [place[i] for place in places])]
     if named and exports != sorted(exports, key=lambda export: export.path.name.lower()):
         return exports
 
-    def place(export: Export) -> tuple[int, list[float]]:
+    def place(export: Export) -> tuple[int, list[int]]:
         name = export.path.stem.lower()
-        return bool(_LAST.search(name)) - bool(_FIRST.search(name)), _numbers(export.path)
+        return bool(_LAST.search(name)) - bool(_FIRST.search(name)), [
+            int(n) for n in re.findall(r"\d+", name)
+        ]
 
     return sorted(exports, key=place)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from pgs_jax.data import Measurement, Progress
 from pgs_jax.errors import PgsError, warn
-from pgs_jax.io.inputs import names_give_order, numbers_in_names
+from pgs_jax.io.inputs import names_give_order, numbers_in_names, numbers_repeat
 from pgs_jax.io.options import ReadOptions
 from pgs_jax.io.plane import flatten
 from pgs_jax.io.readers.forces import ForceRecord
@@ -102,12 +102,19 @@ def _ordered(loaded: list[list[Frame]], listed: bool) -> list[Frame]:
             raise PgsError(
                 f"{paths[0]} and {paths[1]}: these are separate series. Give one, or name each to join them."
             )
+        if len(loaded) > 1 and not listed:
+            warn(f"{paths[0].parent}: {len(paths)} files that each hold a series were joined end to end.")
         return frames
     for stamp in ("number", "time"):
         values = _gathered(frames, stamp, np.nan)
         if values is not None and np.isfinite(values).all() and len(np.unique(values)) == len(frames):
             return [frames[index] for index in np.argsort(values)]
-    if not listed and not names_give_order(paths):
+    if numbers_repeat(paths):
+        warn(
+            f"{paths[0].parent}: the names differ in several numbers, and were ordered by each in turn. "
+            "If one counts cameras or specimens, pick one series with a pattern such as '*_0.csv'."
+        )
+    elif not listed and not names_give_order(paths):
         order = ", ".join(path.name for path in paths[:6]) + ", ..." * (len(paths) > 6)
         warn(f"{paths[0].parent}: the names do not number the frames, which were taken as {order}.")
     return frames

@@ -61,6 +61,26 @@ def test_columns(tmp_path, header, columns):
     assert_field(read(path, ReadOptions(columns=columns)), series(0, 1))
 
 
+def test_frames_and_points_may_have_names(tmp_path):
+    rows = [[f"img_{row[0]}.tif", f"P{i % 20}", *row[1:]] for i, row in enumerate(long_rows(10, 2))]
+    assert_field(read(write(tmp_path / "a.csv", "frame,point,x,y,u,v", rows)), series(2, 10))
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("t0.25", "t0.5", "t1"),
+        ("run1.2", "run1.9", "run1.10"),
+        ("ref", "a9", "a10"),
+        ("1.1 s", "1.25 s", "1.5 s"),
+    ],
+)
+def test_order_of_names(tmp_path, names):
+    for step, name in enumerate(names):
+        frame_files(tmp_path, step, name=f"{name}.csv")
+    assert_field(read(tmp_path), series(0, 1, 2))
+
+
 def test_frame_counts_may_start_again_with_each_protocol(tmp_path):
     rows = [[row[0] % 2, *row[1:], "ba"[row[0] // 2]] for row in long_rows(0, 1, 2, 3)]
     data = read(write(tmp_path / "a.csv", "frame,x,y,u,v,protocol", rows))
@@ -154,6 +174,13 @@ def test_two_series_in_a_folder_are_not_interleaved(tmp_path):
         read(tmp_path)
 
 
+def test_two_cameras_in_a_folder_are_warned_of(tmp_path):
+    for camera in (0, 1):
+        frame_files(tmp_path, 1, 2, name=f"img_{{}}_{camera}.csv")
+    with pytest.warns(PgsWarning, match="cameras"):
+        read(tmp_path)
+
+
 def test_an_earlier_csv_output_is_not_appended(tmp_path):
     for name in ("data.csv", "out.csv"):
         plain_table(tmp_path / name, 0, 1)
@@ -165,7 +192,7 @@ def test_an_earlier_csv_output_is_not_appended(tmp_path):
     ("row", "message"),
     [
         ([1, 130, 200, "inf", 0], "line 25: column 'u' is infinite"),
-        ([1, 130, 200, "1e999", 0], "line 25: column 'u' is infinite"),
+        ([1, 130, 200, "3.4e38", 0], "line 25: column 'u' is infinite"),
         ([1, 130, 200, "about 3", 0], "line 25: 'about 3'"),
         ([1, 130, 200, 1], "line 25: 4 values for 5 columns"),
         ([1, 130, 200, 1, 5, 0], "line 25: 6 values for 5 columns"),
@@ -231,7 +258,7 @@ def test_small_files_that_declare_huge_arrays(tmp_path):
     book.active["A1"] = book.active["XFD1"] = book.active["A1048576"] = 1
     book.save(tmp_path / "wide.xlsx")
     with zipfile.ZipFile(tmp_path / "packed.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("xl/workbook.xml", bytes(limits.ALWAYS_UNPACKED_BYTES + 1))
+        archive.writestr("xl/workbook.xml", bytes(limits.WORKBOOK[0] + 1))
     huge = np.zeros((4200, 2100, 2), np.uint8)
     scipy.io.savemat(tmp_path / "a.mat", {"points": GRID, "displacement": huge}, do_compression=True)
     for path in tmp_path.iterdir():

@@ -50,6 +50,11 @@ def numbers(cells: Sequence[str], mark: str) -> np.ndarray:
     return np.array([number(cell, mark) for cell in cells])
 
 
+def is_infinite(values: np.ndarray) -> np.ndarray:
+    """Infinities, and the stand-ins such as 3.4e38 that some programs write for them."""
+    return np.abs(values) > 1e30
+
+
 def reads_as(cell: str, mark: str) -> bool:
     try:
         number(cell, mark)

@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from pgs_jax.errors import PgsError, warn
+from pgs_jax.io.readers.cells import is_infinite
 from pgs_jax.io.readers.frames import Convention, Export, Frame
 from pgs_jax.io.readers.table import Table
 from pgs_jax.io.readers.units import SECONDS, factor
@@ -29,8 +30,8 @@ def _load(table: Table) -> list[Frame]:
     clock, image = header.find("time times"), header.find("filename")
     values = table.read([column[key] for key in wanted] + clock, image)
     position = np.stack([values[column[key]] for key in wanted], axis=1).reshape(-1, len(numbers), 2)
-    if np.isinf(position).any():
-        line = table.line_of(int(np.argwhere(np.isinf(position))[0, 0]))
+    if is_infinite(position).any():
+        line = table.line_of(int(np.argwhere(is_infinite(position))[0, 0]))
         raise PgsError(f"{path}, line {line}: a position is infinite. Leave a lost point's cells empty.")
 
     time = np.full(len(position), np.nan)

@@ -8,6 +8,7 @@ import numpy as np
 
 from pgs_jax.errors import PgsError, warn
 from pgs_jax.io.options import ReadOptions
+from pgs_jax.io.readers.cells import is_infinite
 from pgs_jax.io.readers.headers import head, headed_tables, numeric_table
 from pgs_jax.io.readers.layout import Roles, locate, parse_roles
 from pgs_jax.io.readers.table import Header, Table
@@ -127,9 +128,9 @@ def _record(table: Table, roles: Roles, options: ReadOptions) -> ForceRecord:
     columns = {role: values[index] for role, index in roles.items()}
     units = {role: header.units[index] for role, index in roles.items()}
     for role, column in columns.items():
-        if column.dtype != object and np.isinf(column).any():
+        if column.dtype != object and is_infinite(column).any():
             raise PgsError(
-                f"{path}, line {table.line_of(int(np.argmax(np.isinf(column))))}: "
+                f"{path}, line {table.line_of(int(np.argmax(is_infinite(column))))}: "
                 f"{header.names[roles[role]] or role!r} is infinite. Correct it, or leave it empty."
             )
     is_davis = "imageindex" in header.keys

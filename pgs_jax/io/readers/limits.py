@@ -6,11 +6,11 @@ from pgs_jax.errors import PgsError
 
 MAX_FILE_BYTES = 8 * 2**30
 MAX_LINE_CHARACTERS = 2**24
-MAX_WORKBOOK_BYTES = 2**30
 MAX_POINT_FRAMES = 500_000_000
-# Measured numbers compress a few times over; masks and empty regions, a few hundred times.
-MAX_COMPRESSION = 300
-ALWAYS_UNPACKED_BYTES = 2**27
+# Unpacked bytes: always allowed, as a multiple of the file's size, and at most. Measured numbers compress a
+# few times over, a workbook's XML ten times, and masks and empty regions a few hundred times.
+ARRAYS = (2**27, 300, MAX_FILE_BYTES)
+WORKBOOK = (2**24, 100, 2**30)
 
 
 def check_file_size(path: Path) -> None:
@@ -21,9 +21,10 @@ def check_file_size(path: Path) -> None:
         )
 
 
-def check_unpacked_size(path: Path, declared: int, *, limit: int = MAX_FILE_BYTES) -> None:
+def check_unpacked_size(path: Path, declared: int, *, workbook: bool = False) -> None:
     """Refuse a compressed file that declares `declared` bytes, if that is too many or out of proportion."""
-    allowed = min(limit, max(ALWAYS_UNPACKED_BYTES, MAX_COMPRESSION * path.stat().st_size))
+    floor, ratio, ceiling = WORKBOOK if workbook else ARRAYS
+    allowed = min(ceiling, max(floor, ratio * path.stat().st_size))
     if declared > allowed:
         raise PgsError(
             f"{path}: it declares {declared / 2**20:,.0f} MiB of data, past the limit of "

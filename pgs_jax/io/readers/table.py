@@ -66,6 +66,11 @@ class Table:
         columns = columns or self._read_any(numeric, labels)
         return columns | {index: self._labels(columns[index]) for index in labels}
 
+    def holds_words(self, column: int) -> bool:
+        """Whether the column opens with names, not numbers. One odd cell among numbers does not count."""
+        opening = [row[column] for _, row in islice(self._rows(), 3)]
+        return any(opening) and not any(map(cells.is_number, opening))
+
     def line_of(self, row: int) -> int:
         return next(islice(self._rows(), row, None))[0]
 

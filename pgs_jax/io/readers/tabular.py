@@ -1,5 +1,6 @@
 """From the columns of a recognised table to frames."""
 
+import re
 from collections import deque
 from collections.abc import Callable
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pgs_jax.errors import PgsError, warn
+from pgs_jax.io.readers.cells import is_infinite
 from pgs_jax.io.readers.frames import Frame, NotAField
 from pgs_jax.io.readers.layout import LENGTHS, Layout, Roles
 from pgs_jax.io.readers.table import Header, Table
@@ -39,8 +41,10 @@ def velocity_refusal(path: Path) -> NotAField:
 
 def table_frames(table: Table, layout: Layout, roles: Roles) -> list[Frame]:
     path = table.text.path
-    labels = [index for role, index in roles.items() if role == "protocol"]
+    named = [roles[role] for role in ("id", "frame") if role in roles and table.holds_words(roles[role])]
+    labels = named + [index for role, index in roles.items() if role == "protocol"]
     values = table.read(set(roles.values()) - set(labels), labels)
+    values |= {index: _ranks(values[index]) for index in named}
     facts = layout.facts(path, table.preamble, table.delimiter)
     frames = column_frames(
         path, table.header, layout, roles, values, facts, lambda r: f"line {table.line_of(r)}"
@@ -54,6 +58,13 @@ def table_frames(table: Table, layout: Layout, roles: Roles) -> list[Frame]:
         if stops_early:
             warn(f"{cause}. The file may be truncated; the missing points count as lost.")
     return frames
+
+
+def _ranks(names: np.ndarray) -> np.ndarray:
+    """(R,) numbers for names such as "P7" or "img_10.tif": ordered by their digits, else as they come."""
+    distinct = sorted(dict.fromkeys(names), key=lambda name: [int(n) for n in re.findall(r"\d+", name)])
+    rank = {name: float(place) if name else np.nan for place, name in enumerate(distinct)}
+    return np.array([rank[name] for name in names])
 
 
 def column_frames(
@@ -72,14 +83,14 @@ def column_frames(
     for role, column in columns.items():
         if role == "protocol" or role in layout.flags:
             continue
-        bad = np.isinf(column) & (valid | (role not in LENGTHS))
-        if role == "frame" or (role == "time" and "frame" not in columns and len(np.unique(column)) > 2):
+        bad = is_infinite(column) & (valid | (role not in LENGTHS))
+        if role == "frame" or (role == "time" and _frame_count(columns) is column):
             bad |= np.isnan(column)
         elif role in ("x", "y", "id") and "u" in columns:
             bad |= np.isnan(column) & valid & np.isfinite(columns["u"])
         if bad.any():
             row = int(np.argmax(bad))
-            fault = "is infinite" if np.isinf(column[row]) else "has no value"
+            fault = "is infinite" if is_infinite(column[row]) else "has no value"
             raise PgsError(
                 f"{path}, {place(row)}: column {header.names[roles[role]] or role!r} {fault}. "
                 "Correct it. To mark a lost point, leave its displacement empty or NaN."
@@ -134,9 +145,16 @@ def _follows_image(columns: dict[str, np.ndarray], valid: np.ndarray) -> bool | 
     return bool(correlation > 0) if abs(correlation) > 0.5 else None
 
 
+def _frame_count(columns: dict[str, np.ndarray]) -> np.ndarray | None:
+    """The column that tells frames apart: the frame, else a time that varies."""
+    time = columns.get("time")
+    varies = time is not None and np.fmin.reduce(time) < np.fmax.reduce(time)
+    return columns.get("frame", time if varies else None)
+
+
 def _frame_rows(columns: dict[str, np.ndarray]) -> list[np.ndarray]:
     """The rows of each frame, in numeric order. Counts that start again with each protocol stay apart."""
-    count = columns.get("frame", columns.get("time"))
+    count = _frame_count(columns)
     if count is None:
         return [np.arange(len(columns["x"]))]
     frame = np.unique(count, return_inverse=True)[1]

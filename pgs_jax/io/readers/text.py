@@ -122,7 +122,7 @@ def _sheets(path: Path, options: ReadOptions) -> list[Text]:
                     f"{path}: it is an archive, not an .xlsx workbook. Unpack it, or save as .xlsx."
                 )
             declared = sum(entry.file_size for entry in archive.infolist())
-        limits.check_unpacked_size(path, declared, limit=limits.MAX_WORKBOOK_BYTES)
+        limits.check_unpacked_size(path, declared, workbook=True)
         with warnings.catch_warnings(), path.open("rb") as stream:
             warnings.simplefilter("ignore")  # They concern styles, which are not read.
             with closing(openpyxl.load_workbook(stream, read_only=True, data_only=True)) as book:
@@ -151,12 +151,15 @@ def _as_csv(sheet: Any, path: Path, options: ReadOptions) -> bytes:
     sheet.reset_dimensions()  # The declared size may be wrong, or huge.
     allowed = min(_MAX_CELLS, 2_000_000 + 20 * path.stat().st_size)
     mark = "," if options.decimal == "comma" else "."
-    rows, width = [], 1
+    rows, width, characters = [], 1, 0
     for values in sheet.iter_rows(values_only=True):
         row = [str(cell).replace(".", mark) if isinstance(cell, float) else cell for cell in values]
         width = max(width, len(row))
         rows.append(row)
-        if width * len(rows) > allowed:
+        characters += sum(
+            len(cell) for cell in row if isinstance(cell, str)
+        )  # Cells can share one long text.
+        if max(width * len(rows), characters // 50) > allowed:
             raise PgsError(
                 f"{path}: sheet {sheet.title!r} spans more than {allowed:,} cells, the limit for a file of "
                 "its size. Delete stray cells far from the table, or save it as .csv."
