@@ -38,6 +38,7 @@ def rasterise(points: np.ndarray, pixels: int = 120_000) -> Raster:
     axes = [
         low[axis] + (np.arange(counts[axis]) + 0.5) * (high - low)[axis] / counts[axis] for axis in (0, 1)
     ]
+    reach = max(reach, ((high - low) / counts).max() / 1.4)  # a pixel with points in it is never a hole
     distance, nearest = KDTree(points).query(
         np.stack(np.meshgrid(*axes), axis=-1), distance_upper_bound=reach
     )

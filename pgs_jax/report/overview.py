@@ -44,7 +44,7 @@ def _draw_fibres(axes: Axes, points: np.ndarray, learnt: np.ndarray, true: np.nd
     for angle, colour, width in ((true, "#c4c4c4", 3.6), (learnt, "#2166ac", 1.2)):
         half = 0.4 * (x[1] - x[0]) * np.stack([np.cos(angle), np.sin(angle)], axis=-1)
         ends = np.stack([points - half, points + half, np.nan * half], axis=1)[shown].reshape(-1, 2)
-        lines += axes.plot(*ends.T, color=colour, lw=width)
+        lines += axes.plot(*ends.T, color=colour, lw=width, solid_capstyle="butt")
     axes.legend(
         lines,
         ["true fibres", "learnt"],

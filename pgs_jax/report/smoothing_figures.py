@@ -115,6 +115,7 @@ def draw_strain_maps(
         image = axes.imshow(raster.image(scale.place(field)), COLOUR_MAP, **layout)
         if outlined:
             _outline(axes, raster.image(field) < NEGATIVE, raster.extent)
+        axes.patch.set(hatch="///", edgecolor="#c8c8c8")  # so that a hole does not look like zero strain
         axes.set_xlim(raster.extent[:2])
         axes.set_ylim(raster.extent[:1:-1] if drawn_y_down(first) else raster.extent[2:])
         axes.set_title(name, parse_math=False)

@@ -1,0 +1,73 @@
+import contextlib
+import io
+import re
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+from pgs_jax.cli import demo as command
+from pgs_jax.cli.main import main
+from pgs_jax.io.model_store import load_model
+from pgs_jax.io.store import load
+from pgs_jax.pno.config import TrainConfig
+from pgs_jax.simulate.config import SimulationConfig
+from pgs_jax.workflows import demo
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    """The folder and the printed text of one whole demo, at a small size."""
+    simulation = SimulationConfig(protocols=((1, 0.5), (0.5, 1)), frames=24, grid=(13, 13), cells=16)
+    training = TrainConfig(
+        fibres=True, symmetry="anisotropic", steps=250, epochs=0, train_frames=12, validation_frames=4
+    )
+    folder = tmp_path_factory.mktemp("demo") / "new" / "folder"
+    with pytest.MonkeyPatch.context() as patch, contextlib.redirect_stdout(io.StringIO()) as output:
+        patch.setattr(demo, "SIMULATION", simulation)
+        patch.setattr(demo, "TRAINING", training)
+        assert main(["demo", "-o", str(folder)]) == 0
+    return folder, output.getvalue()
+
+
+def printed(pattern, text):
+    return [float(number) for number in re.search(pattern, text, re.MULTILINE).groups()]
+
+
+def test_smoothing_beats_finite_differences(run):
+    folder, output = run
+    error, least = printed(r"^PGS +RMS strain error (\S+), minimum constrained strain +(\S+)", output)
+    rough_error, rough_least = printed(
+        r"^rough +RMS strain error (\S+), minimum constrained strain +(\S+)", output
+    )
+    assert error < rough_error
+    assert rough_least < -0.01 < least
+    smoothed, truth = load(folder / "smoothed.h5"), load(folder / "truth.h5")
+    assert error == pytest.approx(np.sqrt(np.mean((smoothed.strain - truth.strain) ** 2)), abs=1e-4)
+    assert "simulated leaflet" in (folder / "report.html").read_text(encoding="utf-8")
+    for name in ("overview", "minimum_strain", "strain_maps"):
+        assert imread(folder / f"{name}.png")[..., :3].std() > 0.05
+
+
+def test_learning_finds_the_fibres(run):
+    folder, output = run
+    error, baseline = printed(r"^displacement error +(\S+)% \(no learning: (\S+)%", output)
+    assert error < baseline
+    assert printed(r"^fibre error +(\S+) degrees", output)[0] < 6
+    assert load_model(folder / "model.h5").source == "simulated leaflet"
+    assert imread(folder / "fibres.png")[..., :3].std() > 0.05
+
+
+def test_a_file_in_the_way_is_a_users_mistake(tmp_path, capsys):
+    (tmp_path / "taken").write_text("mine")
+    assert main(["demo", "-o", str(tmp_path / "taken")]) == 2
+    assert "taken: cannot write there" in capsys.readouterr().err
+    assert (tmp_path / "taken").read_text() == "mine"
+
+
+def test_no_learn_stops_after_smoothing(tmp_path, monkeypatch, capsys):
+    first_half = demo.Demo(tmp_path, None, {}, {"PGS": "done"})
+    monkeypatch.setattr(command, "smoothing_demo", lambda folder, progress: first_half)
+    monkeypatch.setattr(command, "learning_demo", lambda *_, **__: pytest.fail("it went on to learn"))
+    assert main(["demo", "--no-learn"]) == 0
+    assert str(tmp_path / "report.html") in capsys.readouterr().out
