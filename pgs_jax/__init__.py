@@ -1,1 +1,36 @@
-"""Physics-guided smoothing of DIC displacement fields, and material learning from them."""
+"""Physics-guided smoothing of DIC displacement fields, and material learning from them.
+
+The names here are the public interface, which later versions keep. docs/api.md lists them.
+"""
+
+import importlib
+from typing import Any
+
+_HOMES = {
+    "errors": ("PgsError", "PgsWarning"),
+    "data": ("Measurement", "Smoothed", "Prediction"),
+    "io.options": ("ReadOptions",),
+    "io.read": ("read",),
+    "io.store": ("load", "save"),
+    "io.export": ("export",),
+    "report.page": ("write_report",),
+    "rk.shape": ("shape_functions",),
+    "smoothing.config": ("SmoothConfig",),
+    "smoothing.api": ("smooth", "evaluate", "sweep"),
+    "smoothing.baselines": ("rough", "strain_window"),
+    "workflows.convert": ("convert",),
+    "workflows.smooth": ("smooth_files",),
+}
+__all__ = [name for names in _HOMES.values() for name in names]
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, so that reading a file does not wait for JAX, Flax or matplotlib.
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -17,6 +17,7 @@ COMMANDS = {
     "inspect": "say what was understood from DIC files",
     "convert": "write DIC files or results in another format",
     "smooth": "turn noisy displacements into strain",
+    "sweep": "compare gauge lengths on one frame",
     "train": "learn a material law and fibre field",
     "predict": "solve with a learnt model and score it",
 }

@@ -1,7 +1,7 @@
 """Outputs are written whole or not at all."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -21,6 +21,11 @@ def check_writable(path: PathLike) -> None:
         scratch = _scratch_name(path)
         scratch.touch()
         scratch.unlink()
+
+
+def check_not_input(path: PathLike, inputs: Iterable[PathLike]) -> None:
+    if Path(path).exists() and any(Path(path).samefile(source) for source in inputs):
+        raise PgsError(f"{path}: it is one of the inputs, and would be overwritten. Choose another output.")
 
 
 @contextmanager

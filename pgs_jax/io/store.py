@@ -39,13 +39,14 @@ def save(data: Measurement, path: PathLike) -> None:
     suffix = Path(path).suffix.lower()
     if suffix not in (*HDF5_SUFFIXES, ".npz"):
         raise PgsError(f"{path}: the store is .h5 or .npz. Use one of these endings.")
+    entries = to_entries(type(data), vars(data))
     with atomic_output(path) as scratch:
         if suffix == ".npz":
             with scratch.open("wb") as stream:
-                np.savez(stream, **to_entries(data))
+                np.savez(stream, **entries)
         else:
             with h5py.File(scratch, "w") as file:
-                write_entries(file, to_entries(data))
+                write_entries(file, entries)
 
 
 def load(path: PathLike) -> Measurement:
@@ -68,22 +69,21 @@ def is_store(path: PathLike) -> bool:
     return path.suffix.lower() in (".h5", ".npz")
 
 
-def to_entries(data: Measurement) -> dict[str, Any]:
-    """The flat keys and values that stand for a container in a file."""
-    kind = next(name for name, container in _KINDS.items() if container is type(data))
+def to_entries(container: type[Measurement], values: Mapping[str, Any]) -> dict[str, Any]:
+    """The flat keys that stand in a file for the fields of a container."""
+    kind = next(name for name, known in _KINDS.items() if known is container)
     entries: dict[str, Any] = {"format_version": FORMAT_VERSION, "kind": kind}
-    for entry in dataclasses.fields(data):
-        value = getattr(data, entry.name)
-        if entry.name == "diagnostics":
-            entries.update({_DIAGNOSTICS + name: values for name, values in value.items()})
+    for name, value in values.items():
+        if name == "diagnostics":
+            entries.update({_DIAGNOSTICS + column: series for column, series in value.items()})
         elif value is not None:
-            entries[entry.name] = json.dumps(value) if entry.name == "settings" else value
+            entries[name] = json.dumps(value) if name == "settings" else value
     return entries
 
 
 def from_entries(entries: Mapping[str, Any]) -> Measurement:
     """The container that a file's keys describe. Values may be lazy: each is read here."""
-    container = _container_of(entries)
+    container = container_of(entries)
     fields = {entry.name: entry for entry in dataclasses.fields(container)}
     arrays = array_layout(container)
     for name in arrays:
@@ -160,7 +160,7 @@ def check_size(entries: Mapping[str, Any], file_bytes: int, most_values: float) 
         )
 
 
-def _container_of(entries: Mapping[str, Any]) -> type[Measurement]:
+def container_of(entries: Mapping[str, Any]) -> type[Measurement]:
     version = _read(entries.get("format_version", FORMAT_VERSION)).item()
     if version != FORMAT_VERSION:
         raise PgsError(

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import optax
@@ -13,7 +14,7 @@ from pgs_jax.rk.basis import Basis
 from pgs_jax.rk.cloud import reach, surrounded
 from pgs_jax.rk.resample import frames_by_pattern, read_out
 from pgs_jax.smoothing.config import SmoothConfig
-from pgs_jax.smoothing.job import DIAGNOSTICS, Job, blank
+from pgs_jax.smoothing.job import DIAGNOSTICS, Job
 from pgs_jax.smoothing.series import Series, survey
 
 
@@ -41,23 +42,16 @@ def smooth(
         >>> round(float(result.strain[0, 0, 0]), 6)
         0.105
     """
-    job = Job(series_of(data), config or SmoothConfig(), optimiser)
-    arrays: dict[str, np.ndarray] = {}
-    done, total = 0, sum(map(len, job.chunks))
-    for number, part in job.results(range(len(job.chunks))):
-        for name, values in part.items():
-            if name not in arrays:
-                arrays[name] = blank((data.n_frames, *values.shape[1:]), values.dtype)
-            arrays[name][job.chunks[number]] = values
-        done += len(job.chunks[number])
-        if progress:
-            progress(done, total)
+    return in_memory(Job(series_of(data), config or SmoothConfig(), optimiser), carried_over(data), progress)
+
+
+def in_memory(job: Job, header: dict[str, Any], progress: Progress | None) -> Smoothed:
+    """Run a job whole. `header` is what the result carries over from its input."""
+    arrays: dict[str, Any] = job.gather(job.results(progress=progress))
     diagnostics = {
         name.removeprefix(DIAGNOSTICS): arrays.pop(name) for name in list(arrays) if DIAGNOSTICS in name
     }
-    return Smoothed(
-        **carried_over(data), **arrays, diagnostics=diagnostics, settings=job.settings(diagnostics)
-    )
+    return Smoothed(**header, **arrays, diagnostics=diagnostics, settings=job.settings(diagnostics))
 
 
 def evaluate(result: Smoothed, points: np.ndarray) -> Smoothed:

@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from importlib.metadata import version
 from typing import Any
@@ -13,6 +13,7 @@ import numpy as np
 import optax
 from threadpoolctl import threadpool_limits
 
+from pgs_jax.data import Progress
 from pgs_jax.errors import PgsError, warn
 from pgs_jax.kinematics import area_ratio, deformation_gradient, green_lagrange
 from pgs_jax.smoothing import auto
@@ -72,9 +73,26 @@ class Job:
             json.dumps([*plan, self.preset.basis.to_json()], default=str).encode()
         ).hexdigest()
 
-    def results(self, numbers: Sequence[int]) -> Iterator[tuple[int, Arrays]]:
-        """Each of these chunks' number and arrays, named as in the store, with frames on the first axis."""
-        return share_out(self._run, numbers)
+    def results(
+        self, *, skip: Collection[int] = (), progress: Progress | None = None
+    ) -> Iterator[tuple[int, Arrays]]:
+        """Each chunk's number and arrays, named as in the store, with its frames on the first axis."""
+        done, total = sum(len(self.chunks[number]) for number in skip), sum(map(len, self.chunks))
+        for number, arrays in share_out(self._run, [n for n in range(len(self.chunks)) if n not in skip]):
+            yield number, arrays
+            done += len(self.chunks[number])
+            if progress:
+                progress(done, total)
+
+    def gather(self, results: Iterable[tuple[int, Arrays]]) -> Arrays:
+        """Chunks' arrays joined over all frames."""
+        whole: Arrays = {}
+        for number, arrays in results:
+            for name, values in arrays.items():
+                if name not in whole:
+                    whole[name] = _blank((len(self.axes), *values.shape[1:]), values.dtype)
+                whole[name][self.chunks[number]] = values
+        return whole
 
     def settings(self, diagnostics: Arrays) -> dict[str, Any]:
         """Every setting used, given all frames' diagnostics (F,). Warns of frames that need a look."""
@@ -151,12 +169,12 @@ class Job:
 
     def _restore(self, values: np.ndarray) -> np.ndarray:
         """(f, n, ...) to the input's points (f, N, ...)."""
-        whole = blank((len(values), len(self.series.points), *values.shape[2:]), values.dtype)
+        whole = _blank((len(values), len(self.series.points), *values.shape[2:]), values.dtype)
         whole[:, self.kept] = values
         return whole
 
 
-def blank(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+def _blank(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """What stands for a point or frame with no data."""
     return np.full(shape, {"f": np.nan, "U": _STOP_NAMES[Stop.NO_DATA]}.get(dtype.kind, 0), dtype)
 

@@ -1,0 +1,123 @@
+"""Smooth from files to a file: streamed, resumable, and shared between processes."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import jax
+import numpy as np
+
+from pgs_jax.data import Measurement, Progress, Smoothed, carried_over
+from pgs_jax.errors import PgsError
+from pgs_jax.io import store
+from pgs_jax.io.atomic import PathLike, check_not_input
+from pgs_jax.io.export import Quantity, check_export, export
+from pgs_jax.io.inputs import Inputs
+from pgs_jax.io.options import ReadOptions
+from pgs_jax.io.read import DEFAULTS, read_with_notes
+from pgs_jax.io.stream import Parts, open_lazily
+from pgs_jax.smoothing.api import in_memory
+from pgs_jax.smoothing.config import SmoothConfig
+from pgs_jax.smoothing.describe import summary
+from pgs_jax.smoothing.job import DIAGNOSTICS, Job
+from pgs_jax.smoothing.processes import on_first_process
+from pgs_jax.smoothing.series import Series
+
+
+def smooth_files(
+    inputs: Inputs,
+    output: PathLike,
+    config: SmoothConfig | None = None,
+    options: ReadOptions = DEFAULTS,
+    *,
+    report: PathLike | None = None,
+    quantities: Sequence[Quantity] = (),
+    progress: Progress | None = None,
+) -> dict[str, str]:
+    """Read, smooth and write, and return a summary in words.
+
+    An .h5 output is written chunk by chunk: a killed run goes on where it stopped when it is started again.
+    If the input is one .h5 file too, and `options` are the defaults, memory does not grow with the frames.
+    In a `jax.distributed` run every process makes this call, and the first one writes.
+
+    Args:
+        inputs: as for `read`.
+        output: its ending chooses the format, as for `export`. It may not be one of the inputs.
+        config: how to smooth.
+        options: what to read, and what the files do not say.
+        report: an .html page to write as well.
+        quantities: what to add to the output; see `export`.
+        progress: called with the frames done and their total.
+    """
+    on_first_process(lambda: _check_outputs(output, report, quantities))
+    with _opened(inputs, options) as (header, displacement, sources):
+        check_not_input(output, sources)
+        keys = (header[name] for name in ("protocol", "load_ratio", "length_unit"))
+        try:
+            job = Job(Series(header["points"], displacement, *keys), config or SmoothConfig())
+        except PgsError as error:
+            raise PgsError(f"{sources[0]}: {error}") from None
+        rows = {"data": "{:,} frames of {:,} points".format(*displacement.shape)}
+        streamed = Path(output).suffix.lower() in store.HDF5_SUFFIXES
+        result = None if streamed else in_memory(job, header, progress)
+        if streamed:
+            rows |= _stream(job, header, output, progress)
+        if jax.process_index() > 0:
+            return rows
+        if result is None and (report or quantities):
+            result = store.load(output)  # type: ignore[assignment]
+        if isinstance(result, Smoothed):
+            if not streamed or "means" in quantities:
+                export(result, output, quantities=quantities)
+            rows |= summary(result.settings, result.diagnostics, result.length_unit)
+            if report:
+                from pgs_jax.report.page import write_report  # matplotlib is slow to import
+
+                write_report(Measurement(**header, displacement=displacement[:]), result, report)
+    return rows | {"wrote": ", ".join(str(path) for path in (output, report) if path)}
+
+
+def _check_outputs(output: PathLike, report: PathLike | None, quantities: Sequence[Quantity]) -> None:
+    check_export(output, quantities=quantities)
+    if report:
+        from pgs_jax.report.page import check_report
+
+        check_report(report)
+
+
+@contextmanager
+def _opened(inputs: Inputs, options: ReadOptions) -> Iterator[tuple[dict[str, Any], Any, list[Path]]]:
+    """The keys that a result carries over, the displacement (F, N, 2), and the files that they came from."""
+    first, *others = map(Path, inputs if isinstance(inputs, list | tuple) and inputs else [inputs or "."])  # type: ignore[list-item]
+    if (
+        options == DEFAULTS
+        and not others
+        and first.is_file()
+        and h5py.is_hdf5(first)
+        and store.is_store(first)
+    ):
+        with open_lazily(first) as (header, displacement):
+            yield header, displacement, [first]
+    else:
+        reading = read_with_notes(inputs, options)
+        sources = [*reading.files, *([options.forces] if options.forces else [])]
+        yield carried_over(reading.data), reading.data.displacement, sources
+
+
+def _stream(job: Job, header: dict[str, Any], output: PathLike, progress: Progress | None) -> dict[str, str]:
+    parts = Parts(output, job.fingerprint)
+    finished = on_first_process(lambda: {"numbers": np.array(parts.finished(), int)})["numbers"].tolist()
+    for number, arrays in job.results(skip=finished, progress=progress):
+        on_first_process(lambda number=number, arrays=arrays: parts.write(number, arrays))  # type: ignore[misc]
+    if jax.process_index() > 0:
+        return {}
+    recorded = job.gather((number, parts.read(number, DIAGNOSTICS)) for number in range(len(job.chunks)))
+    diagnostics = {name.removeprefix(DIAGNOSTICS): values for name, values in recorded.items()}
+    settings = job.settings(diagnostics)
+    entries = store.to_entries(Smoothed, header | {"diagnostics": diagnostics, "settings": settings})
+    parts.assemble(job.chunks, len(job.axes), entries)
+    rows = summary(settings, diagnostics, header["length_unit"])
+    kept = sum(len(job.chunks[number]) for number in finished)
+    return rows | ({"resumed": f"{kept:,} frames were kept from an earlier run"} if kept else {})
