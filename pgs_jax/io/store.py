@@ -39,7 +39,7 @@ def save(data: Measurement, path: PathLike) -> None:
     suffix = Path(path).suffix.lower()
     if suffix not in (*HDF5_SUFFIXES, ".npz"):
         raise PgsError(f"{path}: the store is .h5 or .npz. Use one of these endings.")
-    entries = to_entries(type(data), vars(data))
+    entries = to_entries(data)
     with atomic_output(path) as scratch:
         if suffix == ".npz":
             with scratch.open("wb") as stream:
@@ -69,8 +69,13 @@ def is_store(path: PathLike) -> bool:
     return path.suffix.lower() in (".h5", ".npz")
 
 
-def to_entries(container: type[Measurement], values: Mapping[str, Any]) -> dict[str, Any]:
-    """The flat keys that stand in a file for the fields of a container."""
+def to_entries(data: Measurement) -> dict[str, Any]:
+    """The flat keys and values that stand for a container in a file."""
+    return entries_for(type(data), vars(data))
+
+
+def entries_for(container: type[Measurement], values: Mapping[str, Any]) -> dict[str, Any]:
+    """The same, from some of the container's fields."""
     kind = next(name for name, known in _KINDS.items() if known is container)
     entries: dict[str, Any] = {"format_version": FORMAT_VERSION, "kind": kind}
     for name, value in values.items():

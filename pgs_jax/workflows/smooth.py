@@ -116,7 +116,7 @@ def _stream(job: Job, header: dict[str, Any], output: PathLike, progress: Progre
     recorded = job.gather((number, parts.read(number, DIAGNOSTICS)) for number in range(len(job.chunks)))
     diagnostics = {name.removeprefix(DIAGNOSTICS): values for name, values in recorded.items()}
     settings = job.settings(diagnostics)
-    entries = store.to_entries(Smoothed, header | {"diagnostics": diagnostics, "settings": settings})
+    entries = store.entries_for(Smoothed, header | {"diagnostics": diagnostics, "settings": settings})
     parts.assemble(job.chunks, len(job.axes), entries)
     rows = summary(settings, diagnostics, header["length_unit"])
     kept = sum(len(job.chunks[number]) for number in finished)
