@@ -5,12 +5,13 @@ bilinear interpolant of the nodes around it. So every grid keeps the same moment
 deformation gives the same stress on all of them.
 
 Sizes: G nodes, of which A are sites (nodes with a whole family of bonds) and M are free; B bonds a site;
-S nodes in a site's stencil.
+S nodes in a site's stencil; R nodes in the rim, too near the edge to count as whole sites.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 from scipy.special import roots_sh_jacobi
 
 from pgs_jax.errors import PgsError
@@ -41,6 +42,15 @@ class Assembly(NamedTuple):
     slot: Any  # (A, M) a free node's place in a site's stencil; S where it has none
 
 
+class Rim(NamedTuple):
+    """The strip along the edge. It has no equilibrium to meet, but it carries its part of the mean stress."""
+
+    nodes: Any  # (R,)
+    positions: Any  # (R, 2)
+    share: Any  # (R,)
+    slopes: Any  # two square matrices that differentiate a row and a column of nodes
+
+
 class Body(NamedTuple):
     """A discretised specimen, as a pytree of arrays."""
 
@@ -50,6 +60,7 @@ class Body(NamedTuple):
     share: Any  # (A,) each site's weight in the mean stress
     free: Any  # (M,) nodes solved for; the rest are the collar
     assembly: Assembly
+    rim: Rim
 
 
 def make_body(grid: Grid, horizon: float, *, frame: Grid | None = None) -> Body:
@@ -67,16 +78,31 @@ def make_body(grid: Grid, horizon: float, *, frame: Grid | None = None) -> Body:
             "Use a larger window, a finer grid or a model with a smaller horizon."
         )
     stencil = sites[:, None] + offsets @ (1, grid.counts[0])
-    # The mean stress covers one region of the specimen on every grid, so edge cells count in part.
+    positions = (frame or grid).unit_positions(grid.nodes)
+
+    # The rim covers the same strip on every grid, so a cell on its border is shared with the sites.
     share = np.clip(depth[sites] + 0.5 - cells * 5 / 6, 0, 1).prod(axis=-1)
+    area = np.where(depth == 0, 0.5, 1).prod(axis=-1)
+    total = area.sum()
+    area[sites] -= share
+    rim = np.flatnonzero(area > 1e-9)
+    slopes = tuple(_slope(count, per_horizon) for count, per_horizon in zip(grid.counts, cells, strict=True))
     return Body(
-        positions=(frame or grid).unit_positions(grid.nodes[sites]),
+        positions=positions[sites],
         stencil=stencil,
         difference=difference,
-        share=share / share.sum(),
+        share=share / total,
         free=free,
         assembly=_assembly(stencil, difference, free, len(depth)),
+        rim=Rim(rim, positions[rim], area[rim] / total, slopes),
     )
+
+
+def _slope(count: int, cells: float) -> np.ndarray:
+    """(count, count) differences over a third of a horizon to each side, cut short at the edge."""
+    spline = make_interp_spline(np.arange(count), np.eye(count))
+    ahead, behind = (np.clip(np.arange(count) + side * cells / 3, 0, count - 1) for side in (1, -1))
+    return (spline(ahead) - spline(behind)) * (cells / (ahead - behind))[:, None]
 
 
 def _bond_stencil(ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -30,7 +30,7 @@ class Dataset:
     springs: Springs
     split: Split
     frames: Frame
-    strain: np.ndarray  # (T, A, 3) at the sites
+    strain: np.ndarray  # (T, G, 3)
     strain_scale: float
     stress_scale: float
     spring_modulus: float
@@ -46,7 +46,7 @@ def make_dataset(data: Measurement, config: TrainConfig, body_force: np.ndarray 
     field, measured = onto_nodes(data.points, data.displacement[chosen], grid, np.arange(len(grid.nodes)))
     if np.isnan(field).any():
         raise PgsError("the tracked points cover too little of their window. Crop the data to a full region.")
-    gradient = site_gradient(grid, body, field)
+    gradient = nodal_gradient(grid, field)
     if (folded := (area_ratio(deformation_gradient(gradient)) <= 0).any(axis=1)).any():
         warn(
             f"the material folds over (det F <= 0) in {folded.sum()} of the frames learnt from, first in "
@@ -124,15 +124,14 @@ def without_drift(field: np.ndarray, body: Body) -> tuple[np.ndarray, np.ndarray
     return field - drift, drift
 
 
-def site_gradient(grid: Grid, body: Body, field: np.ndarray) -> np.ndarray:
-    """(F, A, 2, 2) central differences of a field (F, G, 2) at the sites."""
+def nodal_gradient(grid: Grid, field: np.ndarray) -> np.ndarray:
+    """(F, G, 2, 2) finite differences of a field (F, G, 2)."""
     rows = field.reshape(len(field), *grid.counts[::-1], 2)
-    gradient = np.stack(np.gradient(rows, *grid.spacing, axis=(2, 1)), axis=-1)
-    return gradient.reshape(len(field), -1, 2, 2)[:, body.stencil[:, body.stencil.shape[1] // 2]]
+    return np.stack(np.gradient(rows, *grid.spacing, axis=(2, 1)), axis=-1).reshape(*field.shape, 2)
 
 
 def strain_extremes(strain: np.ndarray) -> np.ndarray:
-    """(F, 2, 2) lowest and highest of the major, then the minor, principal strain; from (F, A, 3)."""
+    """(F, 2, 2) lowest and highest of the major, then the minor, principal strain; from (F, G, 3)."""
     values = principal(strain)[..., :2]
     return np.stack([values.min(axis=1), values.max(axis=1)], axis=-1)
 

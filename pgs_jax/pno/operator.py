@@ -21,19 +21,19 @@ class Specimen(NamedTuple):
     material: Material
     body: Body
     influence: jax.Array  # (K, A, B)
+    rim_influence: jax.Array  # (K, R, B)
 
 
+# Products ask for full precision throughout: a GPU's default would stall Newton's method.
 def make_specimen(material: Material, body: Body) -> Specimen:
     with jax.default_matmul_precision("highest"):
-        return Specimen(material, body, material.influence(material.angle(body.positions)))
+        influence = material.influence(material.angle(jnp.concatenate([body.positions, body.rim.positions])))
+        return Specimen(material, body, *jnp.split(influence, [len(body.positions)], axis=1))
 
 
 def bond_forces(specimen: Specimen, displacement: jax.Array) -> jax.Array:
     """(2, A, B) the weighted force with which each bond pulls its site."""
-    material, body, influence = specimen
-    with jax.default_matmul_precision("highest"):
-        deformed, strain = _deform(body, displacement)
-        return deformed * material.tension(influence, material.dilatation(influence, strain), strain)
+    return _forces(specimen.material, specimen.influence, _relative(specimen.body, displacement))
 
 
 def internal_force(specimen: Specimen, displacement: jax.Array) -> jax.Array:
@@ -44,10 +44,17 @@ def internal_force(specimen: Specimen, displacement: jax.Array) -> jax.Array:
 
 
 def mean_stress(specimen: Specimen, displacement: jax.Array) -> jax.Array:
-    """(2, 2) first Piola-Kirchhoff stress, averaged over the sites."""
+    """(2, 2) first Piola-Kirchhoff stress, averaged over the whole window.
+
+    Bonds in the rim would leave the window, so they follow their node's deformation gradient instead.
+    """
     (bonds,) = constants(displacement, BONDS)
-    forces = bond_forces(specimen, displacement)
-    return jnp.einsum("iab,a,bj->ij", forces, specimen.body.share, bonds, precision="highest")
+    body, (along_x, along_y) = specimen.body, specimen.body.rim.slopes
+    with jax.default_matmul_precision("highest"):
+        field = displacement.T.reshape(2, len(along_y), len(along_x))
+        gradient = jnp.stack([field @ along_x.T, along_y @ field], axis=-1).reshape(2, -1, 2)
+        rim = _forces(specimen.material, specimen.rim_influence, gradient[:, body.rim.nodes] @ bonds.T)
+        return (body.share @ bond_forces(specimen, displacement) + body.rim.share @ rim) @ bonds
 
 
 def stiffness(specimen: Specimen, displacement: jax.Array) -> jax.Array:
@@ -56,10 +63,10 @@ def stiffness(specimen: Specimen, displacement: jax.Array) -> jax.Array:
     A bond's force depends on its own strain and on its site's K dilatations, so 1 + K derivative passes
     give all of it, where differentiating G takes 2M.
     """
-    material, body, influence = specimen
+    material, body, influence, _ = specimen
     weights, squared = constants(displacement, WEIGHTS, LENGTHS**2)
     with jax.default_matmul_precision("highest"):
-        deformed, strain = _deform(body, displacement)
+        deformed, strain = _deform(_relative(body, displacement))
         dilatation = material.dilatation(influence, strain)
         tension, by_strain = jax.jvp(
             lambda strain: material.tension(influence, dilatation, strain),
@@ -79,12 +86,22 @@ def stiffness(specimen: Specimen, displacement: jax.Array) -> jax.Array:
         return own + response.T @ cause
 
 
-def _deform(body: Body, displacement: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _relative(body: Body, displacement: jax.Array) -> jax.Array:
+    """(2, A, B) the displacement of each bond's far end, less that of its site."""
+    return jnp.matmul(jnp.moveaxis(displacement[body.stencil], -1, 0), body.difference.T, precision="highest")
+
+
+def _deform(relative: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Deformed bonds (2, A, B) and their Green strains (A, B)."""
-    bonds, squared = constants(displacement, BONDS.T[:, None, :], LENGTHS**2)
-    relative = jnp.moveaxis(displacement[body.stencil], -1, 0) @ body.difference.T
+    bonds, squared = constants(relative, BONDS.T[:, None, :], LENGTHS[None] ** 2)
     growth = relative * (bonds + relative / 2)
     return bonds + relative, (growth[0] + growth[1]) / squared
+
+
+def _forces(material: Material, influence: jax.Array, relative: jax.Array) -> jax.Array:
+    deformed, strain = _deform(relative)
+    with jax.default_matmul_precision("highest"):
+        return deformed * material.tension(influence, material.dilatation(influence, strain), strain)
 
 
 def _assemble(body: Body, blocks: jax.Array) -> jax.Array:

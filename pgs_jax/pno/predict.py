@@ -13,7 +13,7 @@ from pgs_jax.pno.bonds import Body, make_body
 from pgs_jax.pno.dataset import (
     LEAST_MEASURED,
     checked_body_force,
-    site_gradient,
+    nodal_gradient,
     strain_extremes,
     without_drift,
 )
@@ -80,7 +80,7 @@ def predict(
     for array in (displacement, strain, stress):
         array[~converged] = np.nan
 
-    outside = converged & _outside_training(model, green_lagrange(site_gradient(grid, body, solved)))
+    outside = converged & _outside_training(model, green_lagrange(nodal_gradient(grid, solved)))
     _warn_of(posed, converged, outside)
     spring_field = _at_points(grid, baseline * model.horizon + drift, data, free)[0]
     spring_stress = model.spring_modulus * springs.mean_stress(baseline)

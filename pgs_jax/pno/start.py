@@ -11,7 +11,7 @@ from pgs_jax.pno.networks import CosineAngle, parameter
 
 
 def fibre_guess(dataset: Dataset) -> np.ndarray:
-    """(A,) the doubled angle as a complex number: fibres lie where stress is high and strain is low."""
+    """(G,) the doubled angle as a complex number: fibres lie where stress is high and strain is low."""
     strain, count = dataset.strain, len(dataset.strain)
     size = np.sqrt((strain**2 @ (1, 1, 2)).mean(axis=1))
     strain_bias = (strain @ (1, -1, 2j)).sum(axis=0) / size.sum()
@@ -27,7 +27,8 @@ def starts(material: Material, dataset: Dataset) -> list[Material]:
     uniform = [_turned(material, mean + turn) for turn in np.radians([0, 60, 120])]
     if not (isinstance(material.angle, CosineAngle) and material.angle.weights.size):
         return uniform
-    features = np.asarray(_features(*on_device((material, dataset.body.positions), np.float32)), float)
+    positions = dataset.grid.unit_positions(dataset.grid.nodes)
+    features = np.asarray(_features(*on_device((material, positions), np.float32)), float)
     # Smoothed as a vector first, as an angle has no mean where it wraps.
     vector = guess.mean() + features @ _ridge(features, guess - guess.mean())
     weights = _ridge(features, np.angle(vector * np.exp(-2j * mean)) / 2)
