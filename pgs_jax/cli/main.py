@@ -1,6 +1,8 @@
 """The `pgs` command: picks a subcommand and turns users' mistakes into exit status 2."""
 
 import importlib
+import io
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -32,6 +34,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if name not in COMMANDS:
         print(f"error: there is no command {name!r}.\n\n{_usage()}", file=sys.stderr)
         return 2
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a label that the locale cannot spell is no reason to fail
+        sys.stdout.reconfigure(errors="backslashreplace")
     # Imported on demand, so that a command pays only for the libraries it uses.
     command = importlib.import_module(f"pgs_jax.cli.{name}")
     try:
@@ -42,6 +46,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except PgsError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
+    except BrokenPipeError:  # as after `| head`; the last flush at exit must not fail again
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         return 130

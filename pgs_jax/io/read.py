@@ -28,6 +28,8 @@ class Reading:
     files: list[Path]
     skipped: list[Path]
     notes: dict[str, str]
+    sources: list[Path]
+    """All that was read, the force file too."""
 
 
 def read(inputs: Inputs, options: ReadOptions = DEFAULTS, *, progress: Progress | None = None) -> Measurement:
@@ -70,7 +72,8 @@ def read_with_notes(inputs: Inputs, options: ReadOptions, *, progress: Progress 
     data, forces = _loaded(data, series, kept, chosen, options, files[0])
     if forces:
         notes["forces"] = forces
-    return Reading(data, title, files, [path for path in chosen.skipped if path != options.forces], notes)
+    skipped = [path for path in chosen.skipped if path != options.forces]
+    return Reading(data, title, files, skipped, notes, [*files, *filter(None, [options.forces])])
 
 
 def _loaded(

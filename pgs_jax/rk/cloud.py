@@ -11,7 +11,8 @@ def spans_plane(points: np.ndarray) -> bool:
     if len(points) < 4:
         return False
     thin, wide = np.linalg.eigvalsh(np.cov(points.T))
-    return bool(thin > 1e-6 * wide)
+    # A handful of points can look wide by chance; a long strip of many is a true field.
+    return bool(thin > max(1e-6, 0.25 / len(points) ** 2) * wide)
 
 
 def check_spread(points: np.ndarray) -> None:
@@ -23,6 +24,11 @@ def check_spread(points: np.ndarray) -> None:
         )
     if not spans_plane(points):
         raise PgsError("the points are collinear (on one line). Strain needs a field: export an area.")
+
+
+def untied(points: np.ndarray) -> np.ndarray:
+    """Points (N, 2) in a unit box, skewed slightly so that a grid's equal distances rank the same in any unit."""
+    return (points - points.min(axis=0)) / np.ptp(points, axis=0).max() @ np.array([[1, 3e-5], [0, 1 + 1e-4]])
 
 
 def point_spacing(points: np.ndarray) -> float:

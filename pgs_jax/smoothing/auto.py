@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pgs_jax.errors import PgsError, warn
+from pgs_jax.kinematics import area_ratio, deformation_gradient
 from pgs_jax.rk.basis import Basis
 from pgs_jax.rk.cloud import point_spacing
 from pgs_jax.smoothing import sparse
@@ -13,7 +14,7 @@ from pgs_jax.smoothing.config import SmoothConfig
 from pgs_jax.smoothing.fit import GAUGE_PER_SPACING, Fit
 from pgs_jax.smoothing.ladder import GAUGE_PER_LENGTH, Ladder
 from pgs_jax.smoothing.modes import Modes, Selector
-from pgs_jax.smoothing.noise import noise_model
+from pgs_jax.smoothing.noise import NoiseModel
 from pgs_jax.smoothing.outliers import find_outliers
 from pgs_jax.smoothing.series import split
 from pgs_jax.smoothing.support import Neighbours
@@ -44,7 +45,7 @@ class AutoPreset:
 
         self._use(self._basis(_FINEST * self.spacing))
         fields, trusted = self._screen(sample)
-        self.model = noise_model(points, fields, self.spacing, config.noise_length)
+        self.model = NoiseModel(points, fields, self.spacing, config.noise_length)
         self.selector = Selector(self.ladder, self.model, self.spacing, self.pilot)
         if config.nodes is None and self.basis.size * self.basis.band > _WORTH_COARSENING:
             fields -= self.affine @ (self.to_affine @ fields)
@@ -82,7 +83,7 @@ class AutoPreset:
             coefficients = modes.smooth(ladder, projected)
             fitted = ladder.values(coefficients)
             if round_ < _FILLING_ROUNDS - 1:
-                before, trusted = trusted, tracked & ~self._outliers(measured - fitted, tracked, ~trusted)
+                before, trusted = trusted, tracked & ~self._outliers(measured - fitted, tracked, trusted)
                 fields = np.where(trusted[..., None], measured, fitted)
                 if before.all() and trusted.all():
                     break
@@ -102,16 +103,20 @@ class AutoPreset:
         loss_u = np.sum((fields - fitted) ** 2, axis=(1, 2)) + len(self.points) * (100 * self.floor) ** 2
         nodes = np.column_stack([self.basis.positions - self.centre, np.ones(self.basis.size)])
         gauge = np.maximum(GAUGE_PER_LENGTH * lengths, GAUGE_PER_SPACING) * ladder.unit
+        gradient = ladder.gradients(coefficients) + motion[:, None, :2].swapaxes(2, 3)
+        supported = self.neighbours.supported(tracked, trusted, fill_gaps=self.config.fill_gaps)
+        folded = supported & (area_ratio(deformation_gradient(gradient)) <= 0)
         return Fit(
             coefficients=coefficients[:, : self.basis.size] + nodes @ motion,
             displacement=fitted + trend,
-            gradient=ladder.gradients(coefficients) + motion[:, None, :2].swapaxes(2, 3),
+            gradient=gradient,
             covariance=covariance,
-            supported=self.neighbours.supported(tracked, trusted, fill_gaps=self.config.fill_gaps),
+            supported=supported & ~folded,
             outlier=tracked & ~trusted,
             diagnostics={
                 "noise": np.sqrt(modes.variances().sum(axis=1)),
                 "gauge_length": np.minimum(gauge, np.ptp(self.points, axis=0).max()),
+                "folded": folded.sum(axis=1),
                 "shared_patterns": np.full(len(fields), modes.patterns),
             },
             metric=(lengths, loss_u),
@@ -165,20 +170,19 @@ class AutoPreset:
             if round_ == _SCREENING_ROUNDS - 1:
                 break
             residual = displacement[pending] - fitted[pending]
-            kept = tracked[pending] & ~self._outliers(residual, tracked[pending], ~trusted[pending])
+            kept = tracked[pending] & ~self._outliers(residual, tracked[pending], trusted[pending])
             changed = (kept != trusted[pending]).any(axis=1)
             trusted[pending], pending = kept, pending[changed]
         return np.where(trusted[..., None], displacement, fitted), trusted
 
-    def _outliers(self, residual: np.ndarray, tracked: np.ndarray, suspected: np.ndarray) -> np.ndarray:
+    def _outliers(self, residual: np.ndarray, tracked: np.ndarray, trusted: np.ndarray) -> np.ndarray:
         if not self.config.robust:
             return np.zeros_like(tracked)
-        return find_outliers(residual, tracked, self.neighbours, 1e3 * self.floor)
+        return find_outliers(residual, tracked, trusted, self.neighbours, 1e3 * self.floor)
 
     def _modes(self, fields: np.ndarray, projected: np.ndarray, trusted: np.ndarray) -> Modes:
         config = self.config
-        # Filled values carry no noise, which would otherwise pass for less of it.
-        scale = self.model.level(fields) / np.sqrt(self.model.share(trusted))
+        scale = self.model.of_frames(fields, trusted, together=config.across_frames and config.length is None)
         scale = np.maximum(scale, self.floor) if config.noise is None else np.full(len(fields), config.noise)
         if config.length is not None:
             return self.selector.fixed(scale, self.ladder.count)

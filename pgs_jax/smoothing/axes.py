@@ -75,7 +75,9 @@ def _stretched_at_peak(
     stretched = np.zeros(2, bool)
     # Sideways swelling in a compression test, and a shear test, must not pass for tension.
     plain = mean[main] > max(-mean[other], abs(mean[2]), noise, 1e-9)
-    stretched[main] = plain and compressed[main] <= _CONTRADICTION and not ratio[main] <= 0
+    # In biaxial tension stiff fibres can truly compress either axis; only a lone pull rules that out.
+    allowed = _CONTRADICTION if mean[other] < mean[main] / 2 else 0
+    stretched[main] = plain and compressed[main] <= allowed and not ratio[main] <= 0
     stretched[other] = mean[other] > max(mean[main] / 2, abs(mean[2]), noise, 1e-9) and compressed[other] == 0
     stretched[other] &= not ratio[other] <= 0
     return stretched

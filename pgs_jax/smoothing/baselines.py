@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from pgs_jax import kinematics
 from pgs_jax.data import Measurement, Smoothed, carried_over
 from pgs_jax.errors import PgsError
+from pgs_jax.rk.basis import SparseShapes
 from pgs_jax.rk.cloud import check_spread, point_spacing
 from pgs_jax.rk.resample import frames_by_pattern
 
@@ -20,8 +21,8 @@ _PAIRS_AT_ONCE = 2**20
 def rough(data: Measurement) -> Smoothed:
     """The paper's "rough" baseline: the measured displacement, with strain by finite differences.
 
-    On a grid the differences are central, and one-sided at edges and beside lost points. Scattered points
-    get the plane through their nearest neighbours.
+    Each point gets the plane that best fits it and its nearest neighbours. Inside a grid, that is the
+    central difference.
     """
     steps = _grid_steps(data.points)
     # This ball holds the four nearest neighbours of a grid, whose plane is the central difference.
@@ -47,12 +48,12 @@ def strain_window(data: Measurement, *, size: int = 5, order: int = 1) -> Smooth
 def _grid_steps(points: np.ndarray) -> np.ndarray | None:
     """The steps (2,) of the axis-aligned grid that points (N, 2) lie on, holes allowed; else None."""
     check_spread(points)
-    steps, lines = np.empty(2), 1
-    for axis in (0, 1):
-        gaps = np.diff(np.sort(points[:, axis]))
-        gaps = gaps[gaps > 1e-4 * np.ptp(points[:, axis])]
-        steps[axis], lines = np.median(gaps), lines * (len(gaps) + 1)
-    return steps if lines <= 6 * len(points) else None
+    gaps = np.diff(np.sort(points, axis=0), axis=0).T
+    between_lines = [along[along > 1e-4 * along.sum()] for along in gaps]
+    if not all(map(len, between_lines)):
+        return None
+    steps = np.array([np.median(along) for along in between_lines])
+    return steps if 0.8 < steps.prod() / point_spacing(points) ** 2 < 1.25 else None
 
 
 def _local_fit(
@@ -73,8 +74,9 @@ def _local_fit(
         monomials = np.stack([x**0, x, y, x * x, x * y, y * y][: 3 * order], axis=1)
         for frames, tracked in patterns:
             weights = _fit_weights(monomials * (np.isfinite(gaps) & tracked[index])[:, None])
-            for frame in frames:
-                fit[frame, part] = (weights @ filled[frame][index]).transpose(0, 2, 1)
+            rows = SparseShapes(np.repeat(index, 3, axis=0), weights, None).matrix(data.n_points)
+            values = rows @ filled[frames].transpose(1, 0, 2).reshape(data.n_points, -1)
+            fit[np.ix_(frames, part)] = values.reshape(len(part), 3, -1, 2).transpose(2, 0, 3, 1)
     fit[data.lost] = np.nan
     return fit / [1, *scale]
 

@@ -148,10 +148,10 @@ class Job:
             )
         strain = green_lagrange(after.gradient)
         stretch = deformation_gradient(after.gradient)
-        diagnostics = {
-            **_diagnose(measured, before, after, axes),
-            "folded": np.sum(after.supported & (area_ratio(stretch) <= 0), axis=1),
-        }
+        diagnostics = _diagnose(measured, before, after, axes)
+        folded = after.supported & (area_ratio(stretch) <= 0)
+        diagnostics["folded"] = diagnostics.get("folded", 0) + folded.sum(axis=1)
+        hidden = ~after.supported | (folded & (self.config.preset == "auto"))
         fields = {
             "displacement": after.displacement,
             "strain": strain,
@@ -159,7 +159,7 @@ class Job:
             "deformation_gradient": stretch,
         }
         for values in fields.values():
-            values[~after.supported] = np.nan
+            values[hidden] = np.nan
         return {
             **{name: self._restore(values) for name, values in {**fields, "outlier": after.outlier}.items()},
             "coefficients": after.coefficients,
@@ -217,7 +217,10 @@ def _warn_of_failures(diagnostics: Arrays) -> None:
         "did not converge (see `converged`); try a larger --max-steps": np.isin(
             reasons, ["step_limit", "failed"]
         ),
-        "fold over (det F <= 0) somewhere, so tracking failed there; check them": diagnostics["folded"] > 0,
+        "fold over (det F <= 0) somewhere, so tracking failed there. The auto preset gives NaN at those points": diagnostics[
+            "folded"
+        ]
+        > 0,
     }
     for problem, frames in problems.items():
         if frames.any():

@@ -22,7 +22,7 @@ GAUGE_PER_LENGTH = 5.0
 """A linear strain window this many smoothing lengths wide halves the same wave."""
 _SECOND_ORDER_WAVES = 6.0
 """Below this wavenumber, in radians across the specimen, the second derivatives take over the penalty."""
-_SHORTEST, _LONGEST = 2.0**-3, 2.0**5.5
+_SHORTEST, _LONGEST = 2.0**-2.5, 2.0**5.5
 """In node spacings. Longer rungs would cost float64 too many digits."""
 
 

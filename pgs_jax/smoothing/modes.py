@@ -70,6 +70,8 @@ class Selector:
         """(L - 1,) noise power in the waves that one rung keeps and the next drops."""
         self.gradient_power = mean(power, passed * squared)
         """(L,) noise power as each rung's gradient sees it."""
+        self.leftover_power = mean(power, np.outer(widths, widths) * (squared > np.pi**2) + 1e-300)
+        """Noise power in the waves that are too short for the nodes."""
         self.pilot_power = (
             mean(power, passed[pilot]),
             mean(power**2, passed[pilot] ** 2 / np.outer(widths, widths)),
@@ -97,16 +99,25 @@ class Selector:
             gram = np.tensordot(scaled, self.ladder.solve(self.pilot, scaled), axes=((1, 2), (1, 2)))
             energy, vectors = (part[..., ::-1] for part in np.linalg.eigh((gram + gram.T) / 2))
             # Noise that all frames share, such as the reference image's, gathers in a mode as signal does.
-            levels = noise if known_noise else self.model.level(fields, mixing=vectors.T / scale)
+            levels = noise if known_noise else self.model.of_mixtures(fields, vectors.T / scale)
             typical = max(np.median(levels), 1e-3)
             found = max(1, int(np.sum(energy > typical**2 * self._noise_ceiling(count))))
             if found < 0.7 * np.count_nonzero(energy > 1e-3):
                 mixing, patterns = vectors, found
                 noise = np.where(np.arange(count) < found, np.maximum(levels, typical), typical)
 
+        if not patterns and not known_noise:
+            noise = np.maximum(self.model.of_mixtures(fields, mixing / scale), 1e-3)
         distinct = patterns or count
-        sample = np.tensordot((mixing / noise).T[: distinct + _REMAINDER_SAMPLE], scaled, axes=1)
-        deviance = self._deviance(sample)
+        sample = mixing.T[: distinct + _REMAINDER_SAMPLE] / scale
+        explained = self._explained(np.tensordot(sample, projected, axes=1))
+        if not known_noise:
+            # The patches can miss a bad corner; what the finest rung leaves over, anywhere, is noise too.
+            flat = fields.reshape(count, -1)
+            left = np.sum(sample @ (flat @ flat.T) * sample, axis=1) - explained[0]
+            least = np.sqrt(np.maximum(left, 0) / self._spare_freedom(fields.shape[1]))
+            noise[:distinct] = np.maximum(noise[:distinct], least[:distinct])
+        deviance = self._deviance(explained / noise[: len(explained.T)] ** 2)
         blend = np.zeros((len(self.ladder.lengths), count))
         blend[: self.ladder.count, :distinct] = _blend_at_minimum(deviance[:, :distinct])
         if distinct < count:
@@ -117,21 +128,30 @@ class Selector:
 
     def _noise_ceiling(self, count: int) -> float:
         """The largest eigenvalue that unit noise gives `count` frames: the Marchenko-Pastur edge, and a tenth."""
-        ladder, near = self.ladder, slice(max(self.pilot - 1, 0), min(self.pilot + 2, self.ladder.count))
-        freedom = -2 * np.polyfit(np.log(ladder.weights[near]), ladder.complexity[near], 1)[0]
+        freedom = self._freedom(self.pilot)
         mean, square = freedom * self.pilot_power[0], 0.75 * freedom * self.pilot_power[1]
         return 1.1 * (mean + 2 * np.sqrt(square * count) + count * square / mean)
 
-    def _deviance(self, projected: np.ndarray) -> np.ndarray:
-        """-2 log marginal likelihood (L, S) of each rung, for projections (S, M, 2) of fields with unit noise.
+    def _freedom(self, rung: int) -> float:
+        """How many numbers a rung fits in a frame: the trace of its smoother."""
+        near = slice(max(rung - 1, 0), min(rung + 2, self.ladder.count))
+        return 2 * (3 - np.polyfit(np.log(self.ladder.weights[near]), self.ladder.complexity[near], 1)[0])
+
+    def _spare_freedom(self, n_points: int) -> float:
+        """The misfit that unit noise leaves at the finest rung, or somewhat more."""
+        return max(2 * n_points - self._freedom(0), n_points) * max(self.leftover_power, 1)
+
+    def _explained(self, projected: np.ndarray) -> np.ndarray:
+        """(L, S) the sum of squares that each rung explains, for projections (S, M, 2)."""
+        rungs = range(self.ladder.count)
+        return np.stack([np.sum(projected * self.ladder.solve(r, projected), axis=(1, 2)) for r in rungs])
+
+    def _deviance(self, explained: np.ndarray) -> np.ndarray:
+        """-2 log marginal likelihood (L, S) of each rung, from what it explains (L, S) of unit-noise fields.
 
         From one rung to the next the misfit grows by the energy of one band of waves. Dividing each band by
         its own noise power carries the white-noise formula over to correlated noise.
         """
-        rungs = range(self.ladder.count)
-        explained = np.stack(
-            [np.sum(projected * self.ladder.solve(r, projected), axis=(1, 2)) for r in rungs]
-        )
         bands = -np.diff(explained, axis=0, prepend=explained[:1])
         bands[1:] /= self.band_power[:, None]
         return np.cumsum(bands, axis=0) + 2 * self.ladder.complexity[:, None]

@@ -1,195 +1,137 @@
-"""The level and the spatial correlation of DIC noise, by restricted likelihood on small patches. Host code.
+"""The level and the spatial correlation of DIC noise. Host code.
 
 Overlapping subsets share pixels, so their errors are correlated. Such noise looks smooth, and any rule that
-takes it for white (plain cross-validation, for one) keeps it as signal. On each patch the field is modelled as
-a quadratic, plus a smooth random signal of its own strength, plus stationary noise.
+takes it for white (plain cross-validation, for one) keeps it as signal. A series shows its noise best in
+what does not follow the load. A lone frame can show it only by its texture; in doubt it counts as signal,
+since erasing a real feature is worse than keeping some noise.
 """
 
-from typing import Literal, NamedTuple
+from functools import cache
 
 import numpy as np
-import scipy.linalg
-from scipy.spatial import KDTree
 
-_PATCH_POINTS, _MOST_PATCHES = 110, 8
-_SIGNAL_RATIOS = np.concatenate([[0], np.logspace(-1, 15, 49)])
+from pgs_jax.smoothing.patches import PATCH_POINTS, Correlation, Likelihood, Patches, lay_patches
+
 _EVIDENCE = 0.04
 """The gain in -2 log likelihood, for each value, that correlated noise needs to be believed."""
-
-
-class Correlation(NamedTuple):
-    """How errors at two points are correlated. `length` is the side of the subset that they average over."""
-
-    shape: Literal["white", "box", "gaussian"] = "white"
-    length: float = 0.0
-    white_share: float = 1.0
-
-    def between(self, offsets: np.ndarray) -> np.ndarray:
-        """The correlated part (...) at offsets (..., 2); the white share adds to it at a point itself."""
-        if self.shape == "white":
-            return np.zeros(offsets.shape[:-1])
-        scaled = np.abs(offsets) / self.length
-        if self.shape == "box":
-            return (1 - self.white_share) * np.maximum(1 - scaled, 0).prod(axis=-1)
-        return (1 - self.white_share) * np.exp(-np.pi * np.sum(scaled**2, axis=-1))
-
-    def power(self, waves: np.ndarray, spacing: float) -> np.ndarray:
-        """The spectrum (k, k), 1 for white noise, at wavenumbers (k,) each way on a grid of this spacing."""
-        steps = np.arange(-(count := int(3 * self.length / spacing)), count + 1) * spacing
-        along = self.between(np.stack([steps, 0 * steps], axis=-1)) @ np.cos(np.outer(steps, waves))
-        return self.white_share + np.maximum(np.outer(along, along), 0) / max(1 - self.white_share, 1e-12)
-
-
-class _Patch(NamedTuple):
-    index: np.ndarray
-    """(p,) its points."""
-    offsets: np.ndarray
-    """(p, p, 2) between them."""
-    contrasts: np.ndarray
-    """(p, q) orthonormal, and blind to quadratics."""
-    signal: np.ndarray
-    """(q, q) covariance of the smoother's own prior."""
+_LEAST_FRAMES, _TRENDS, _SAMPLES = 8, 5, 8
+_BOX_WIDTHS = (1.3, 1.6, 2, 2.5, 3, 4, 5, 6, 7, 9)
+_GAUSSIAN_WIDTHS = tuple(1.8 * 1.19 ** np.arange(11))
 
 
 class NoiseModel:
-    """Estimates the noise in any field on the points, given how the noise is correlated."""
+    def __init__(self, points: np.ndarray, frames: np.ndarray, spacing: float, length: float | None) -> None:
+        """Learn from frames (F, N, 2) with no gaps. A given correlation `length` is taken as it is."""
+        self.series_level: float | None = None
+        """Set for Gaussian noise seen in a series. It looks like signal, so a field cannot tell its level."""
+        if length is not None:
+            given = Correlation("box", length, 0.02) if length > spacing else Correlation()
+            self.likelihood = Likelihood(lay_patches(points, max(1, length / (6 * spacing))), given)
+            return
+        for thinning in (1, 3, 9):  # noise that is correlated across a patch needs a wider, sparser one
+            self._learn(lay_patches(points, thinning), frames, spacing, thinning)
+            if (
+                self.correlation.length < 6.5 * thinning * spacing
+                or len(points) < 9 * PATCH_POINTS * thinning**2
+            ):
+                break
 
-    def __init__(self, patches: list[_Patch], correlation: Correlation) -> None:
-        self.correlation = correlation
-        self.index = np.array([patch.index for patch in patches], int)
-        self.spectra = [_diagonalise(patch, correlation) for patch in patches]
-        self.count = 2 * sum(patch.contrasts.shape[1] for patch in patches)
+    @property
+    def correlation(self) -> Correlation:
+        return self.likelihood.correlation
 
-    def level(self, fields: np.ndarray, *, mixing: np.ndarray | None = None) -> np.ndarray:
-        """The noise's standard deviation (S,) in each of fields (S, N, 2), or in mixtures (S, S) of them."""
-        if not self.count:
-            return np.zeros(len(fields))
-        values = fields[:, self.index]
-        return np.sqrt(self._likeliest(values if mixing is None else np.tensordot(mixing, values, axes=1))[0])
+    def of_frames(self, fields: np.ndarray, trusted: np.ndarray, *, together: bool) -> np.ndarray:
+        """The noise (f,) in fields (f, N, 2). Seen `together`, it is the part that varies between them."""
+        index = self.likelihood.patches.index
+        values = fields[:, index]
+        moving = _moving(values)
+        if together and len(moving) >= _LEAST_FRAMES and self.likelihood.count:
+            trends = _trends(values[moving])
+            spare = np.sqrt(np.maximum(1 - np.sum(trends**2, axis=1), 0.05))
+            rest = np.tensordot(np.eye(len(moving)) - trends @ trends.T, values[moving], axes=1)
+            found = (self._plain_level if self.series_level else self.likelihood.level)(rest) / spare
+            level = np.zeros(len(fields))
+            level[moving] = np.maximum(found, 0.3 * np.median(found))
+        else:
+            level = (
+                np.full(len(fields), self.series_level)
+                if self.series_level
+                else self.likelihood.level(values)
+            )
+        # Filled values carry no noise, which would otherwise pass for less of it.
+        return level / np.sqrt(np.maximum(trusted[:, index].mean(axis=(1, 2)), 0.1))
 
-    def share(self, trusted: np.ndarray) -> np.ndarray:
-        """The share (S,) of the patches' points that are trusted (S, N)."""
-        return (
-            np.maximum(trusted[:, self.index].mean(axis=(1, 2)), 0.1) if self.count else np.ones(len(trusted))
-        )
+    def of_mixtures(self, fields: np.ndarray, mixing: np.ndarray) -> np.ndarray:
+        """The noise (S,) in mixtures (S, f) of fields (f, N, 2), which are weighted to have about 1."""
+        if self.series_level:
+            return np.ones(len(mixing))
+        return self.likelihood.level(np.tensordot(mixing, fields[:, self.likelihood.patches.index], axes=1))
 
-    def deviance(self, fields: np.ndarray) -> float:
-        """-2 log likelihood for each value of fields (S, N, 2), up to a constant."""
-        return float(self._likeliest(fields[:, self.index])[1].mean()) / self.count
+    def _plain_level(self, values: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.mean(self.likelihood.levels_without_signal(values) ** 2, axis=(1, 2)))
 
-    def _likeliest(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The noise variance (S,) that P patches' values (S, P, p, 2) share, and its deviance (S,)."""
-        squares = np.stack(
-            [
-                np.sum((transform @ values[:, patch]) ** 2, axis=2) @ shrink
-                for patch, (transform, shrink, _) in enumerate(self.spectra)
-            ]
-        )
-        squares = np.maximum(squares, 1e-200)
-        volumes = np.stack([volume for *_, volume in self.spectra])[:, None, :]
-        share = self.count / len(self.spectra)
-        choice = np.argmin(share * np.log(squares) + volumes, axis=2, keepdims=True)
-        variance = np.median(np.take_along_axis(squares, choice, axis=2)[..., 0], axis=0) / share
-        for _ in range(8):
-            choice = np.argmin(squares / variance[:, None] + volumes, axis=2, keepdims=True)
-            variance = np.take_along_axis(squares, choice, axis=2).sum(axis=(0, 2)) / self.count
-        return variance, self.count * np.log(variance) + np.take_along_axis(volumes, choice, axis=2).sum(
-            axis=(0, 2)
-        )
+    def _learn(self, patches: Patches, frames: np.ndarray, spacing: float, thinning: int) -> None:
+        self.likelihood, self.series_level = Likelihood(patches, Correlation()), None
+        samples, pure = _samples(frames[:, patches.index], patches)
+        if self.likelihood.count < 100 or not len(samples):
+            return
 
+        @cache
+        def gain(correlation: Correlation) -> float:
+            return white - Likelihood(patches, correlation).deviance(samples)
 
-def noise_model(
-    points: np.ndarray, frames: np.ndarray, spacing: float, length: float | None = None
-) -> NoiseModel:
-    """The model for frames (F, N, 2) with no gaps. A given correlation `length` is taken as it is."""
-    if length is not None:
-        thinning = max(1.0, length / (6 * spacing))
-        given = Correlation("box", length, 0.02) if length > spacing else Correlation()
-        return NoiseModel(_patches(points, thinning), given)
-    samples = _without_signal(frames)
-    model = _likeliest_model(_patches(points, 1), samples, spacing, spacing)
-    for thinning in (3, 9):  # noise that is correlated across a whole patch needs a wider, sparser one
-        if model.correlation.length < 2.4 * thinning * spacing or len(points) < _PATCH_POINTS * thinning**2:
-            break
-        model = _likeliest_model(_patches(points, thinning), samples, spacing, thinning * spacing)
-    return model
-
-
-def _likeliest_model(patches: list[_Patch], samples: np.ndarray, spacing: float, step: float) -> NoiseModel:
-    white = NoiseModel(patches, Correlation())
-    if white.count < 100 or not len(samples):
-        return white
-    scores: dict[Correlation, float] = {}
-
-    def score(correlation: Correlation) -> float:
-        if correlation not in scores:
-            scores[correlation] = NoiseModel(patches, correlation).deviance(samples)
-        return scores[correlation]
-
-    bar = white.deviance(samples) - _EVIDENCE
-    if min(score(Correlation("box", width * step, 0.3)) for width in (2, 5)) > bar + _EVIDENCE:
-        return white
-    widths = np.array([1.3, 1.6, 2, 2.5, 3, 4, 5, 6, 7, 9]) * step
-    box = min((Correlation("box", width, 0.05) for width in widths), key=score)
-    box = min((box._replace(white_share=share) for share in (0.002, 0.05, 0.3)), key=score)
-    # A smooth signal under white noise would pass for Gaussian noise with a white share, so it gets none.
-    gaussians = [Correlation("gaussian", width, 1e-6) for width in 1.8 * 1.19 ** np.arange(11) * spacing]
-    gaussian = min(gaussians, key=score)
-    if gaussian == gaussians[-1] and score(gaussian) < score(box):
-        return white  # smoother than any subset makes it: this is signal with next to no noise
-    best = min(box, gaussian, key=score)
-    return NoiseModel(patches, best) if score(best) < bar else white
-
-
-def _without_signal(frames: np.ndarray, most: int = 8) -> np.ndarray:
-    """Up to `most` combinations (S, N, 2) of frames that cancel whatever follows the load smoothly."""
-    flat = frames.reshape(len(frames), -1)
-    moving = np.flatnonzero(np.abs(flat).max(axis=1) > 0)
-    if len(moving) < 8:
-        return frames[moving]
-    second, load = np.linalg.eigh(flat[moving] @ flat[moving].T)[1][:, -2:].T
-    trends = np.column_stack([np.vander(load / np.abs(load).max(), 4), second])
-    mixes = np.random.default_rng(0).normal(size=(len(moving), min(most, len(moving) - 5)))
-    contrasts = np.linalg.qr(np.column_stack([trends, mixes]))[0][:, 5:]
-    return np.tensordot(contrasts.T, frames[moving], axes=1)
+        white, step = self.likelihood.deviance(samples), thinning * spacing
+        if (
+            max(
+                gain(Correlation("box", width * step, share))
+                for width, share in ((2, 0.3), (5, 0.3), (3, 0.05))
+            )
+            < 0
+        ):
+            return
+        box = max((Correlation("box", width * step, 0.05) for width in _BOX_WIDTHS), key=gain)
+        box = max((box._replace(white_share=share) for share in (0.002, 0.05, 0.3)), key=gain)
+        # Smooth signal under white noise would pass for Gaussian noise with a white share: only pure noise gets one.
+        shares = (1e-6, 0.01) if pure else (1e-6,)
+        gaussians = [
+            Correlation("gaussian", width * step, share) for share in shares for width in _GAUSSIAN_WIDTHS
+        ]
+        best = max(box, *gaussians, key=gain)
+        if gain(best) < _EVIDENCE:
+            return
+        likelihood = Likelihood(patches, best)
+        if best.shape == "gaussian" and not pure:
+            levels = likelihood.levels_without_signal(samples)
+            if best.length > 5.5 * step or np.median(levels.max(axis=(1, 2)) / levels.min(axis=(1, 2))) > 1.8:
+                return
+        self.likelihood = likelihood
+        if best.shape == "gaussian" and pure:
+            self.series_level = float(np.median(self._plain_level(samples)))
 
 
-def _patches(points: np.ndarray, thinning: float) -> list[_Patch]:
-    """Patches spread over the points, each a random one in thinning^2 of the points around its centre."""
-    size = min(_PATCH_POINTS, len(points))
-    # The slight skew breaks a grid's ties the same way in any unit.
-    skewed = (points - points.mean(axis=0)) @ np.array([[1, 3e-5], [0, 1 + 1e-4]]) + 1e-5 * np.ptp(
-        points, axis=0
-    )
-    tree, generator = KDTree(skewed), np.random.default_rng(0)
-    count = int(np.clip(len(points) // 80, 1, _MOST_PATCHES))
-    centre, distance, patches = np.zeros(2), np.full(len(points), np.inf), []
-    for _ in range(count if size > 8 else 0):
-        around = tree.query(centre, min(int(size * thinning**2), len(points)))[1]
-        index = generator.permutation(np.sort(around))[:size]
-        patches.append(_patch(index, points[index]))
-        distance = np.minimum(distance, np.linalg.norm(skewed - centre, axis=1))
-        farthest = skewed[distance.argmax()]
-        centre = skewed[tree.query(0.7 * farthest)[1]] if len(points) > 20 * size else farthest
-        distance = np.minimum(distance, np.linalg.norm(skewed - farthest, axis=1))
-    return patches
+def _samples(values: np.ndarray, patches: Patches) -> tuple[np.ndarray, bool]:
+    """A few fields on the patches with as little signal as can be had, and whether they are noise alone."""
+    values = values[_moving(values)]
+    if len(values) < _LEAST_FRAMES:
+        return values, False
+    mixes = np.random.default_rng(0).normal(size=(len(values), min(_SAMPLES, len(values) - _TRENDS)))
+    contrasts = np.linalg.qr(np.column_stack([_trends(values), mixes]))[0][:, _TRENDS:]
+    samples = np.tensordot(contrasts.T, values, axes=1)
+    if not patches.contrasts.size:
+        return samples, False
+    # Signal that is left repeats between the samples, and unrelated frames do not cancel at all.
+    strengths = np.linalg.svd((patches.contrasts.mT @ samples).reshape(len(samples), -1), compute_uv=False)
+    cancelled = np.var(samples, axis=2).mean() < 0.2 * np.var(values, axis=2).mean()
+    return samples, bool(cancelled and strengths[-1] > 0.2 * strengths[0])
 
 
-def _patch(index: np.ndarray, points: np.ndarray) -> _Patch:
-    offsets = points[:, None] - points[None]
-    extent = np.abs(offsets).max()
-    x, y = ((points - points.mean(axis=0)) / extent).T
-    contrasts = np.linalg.qr(np.stack([x**0, x, y, x * x, x * y, y * y], axis=1), mode="complete")[0][:, 6:]
-    squared = np.sum((offsets / extent) ** 2, axis=2)
-    kernel = -(squared**2) * np.log(np.where(squared > 0, squared, 1))
-    return _Patch(index, offsets, contrasts, contrasts.T @ kernel @ contrasts)
+def _moving(values: np.ndarray) -> np.ndarray:
+    """The frames that are not a reference frame's exact zeros."""
+    return np.flatnonzero(values.reshape(len(values), -1).any(axis=1))
 
 
-def _diagonalise(patch: _Patch, correlation: Correlation) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A transform (q, p) that whitens the noise; for each signal ratio, precisions (q, R) and volumes (R,)."""
-    noise = patch.contrasts.T @ correlation.between(patch.offsets) @ patch.contrasts
-    noise += correlation.white_share * np.eye(len(noise))
-    strengths, vectors = scipy.linalg.eigh(patch.signal, noise, check_finite=False)
-    variances = 1 + np.outer(np.maximum(strengths / strengths[-1], 0), _SIGNAL_RATIOS)
-    volume = 2 * (np.log(variances).sum(axis=0) + np.linalg.slogdet(noise)[1])
-    return (patch.contrasts @ vectors).T, 1 / variances, volume
+def _trends(values: np.ndarray) -> np.ndarray:
+    """Orthonormal columns (f, 5) for what follows the load: a cubic in the first component, and the second."""
+    flat = values.reshape(len(values), -1)
+    second, load = np.linalg.eigh(flat @ flat.T)[1][:, -2:].T
+    return np.linalg.qr(np.column_stack([np.vander(load / np.abs(load).max(), 4), second]))[0]

@@ -12,11 +12,12 @@ _MEDIAN_DISTANCE = np.sqrt(2 * np.log(2))
 
 
 def find_outliers(
-    residual: np.ndarray, tracked: np.ndarray, neighbours: Neighbours, floor: float
+    residual: np.ndarray, tracked: np.ndarray, trusted: np.ndarray, neighbours: Neighbours, floor: float
 ) -> np.ndarray:
     """(f, N) tracked points whose residual (f, N, 2) stands out from the frame's and from its neighbours'.
 
-    A real sharp feature leaves residuals all around it, so the second test spares it.
+    A real sharp feature leaves residuals all around it, so the second test spares it. That test asks
+    only the neighbours trusted (f, N) so far, so that clusters of outliers are peeled round by round.
     """
     found = np.zeros_like(tracked)
     for frame, seen in enumerate(tracked):
@@ -25,7 +26,8 @@ def find_outliers(
         scale = max(np.partition(sample, len(sample) // 2)[len(sample) // 2] / _MEDIAN_DISTANCE, floor)
         suspects = np.flatnonzero(seen & (distance > _CUT * scale))
         around = neighbours.index[suspects]
-        ranked = np.sort(np.where(seen[around], distance[around], np.inf), axis=1)
-        local = ranked[np.arange(len(suspects)), seen[around].sum(axis=1) // 2] / _MEDIAN_DISTANCE
-        found[frame, suspects] = distance[suspects] > _LOCAL_CUT * local
+        counted = trusted[frame, around]
+        ranked = np.sort(np.where(counted, distance[around], np.inf), axis=1)
+        local = ranked[np.arange(len(suspects)), counted.sum(axis=1) // 2] / _MEDIAN_DISTANCE
+        found[frame, suspects] = (distance[suspects] > _LOCAL_CUT * local) | ~counted.any(axis=1)
     return found

@@ -25,6 +25,8 @@ TOLERANCE = 1e-5
 _STIFFNESS = 300.0
 """Unless beta is given, one sweep shrinks a violation by about this factor."""
 _MOST_SWEEPS = 6
+_SHORTEST = 0.5
+"""The finest correction, in node spacings. Finer ones could tilt the field's edge at no cost."""
 
 
 class Metric(NamedTuple):
@@ -68,7 +70,7 @@ class SparseSpace(NamedTuple):
 
 def constrain(ladder: Ladder, fit: Fit, axes: np.ndarray, solver: Solver, beta: float | None) -> Fit:
     """Lift negative strain on the axes (f, 2): once with the paper's beta, or else until none is left."""
-    lengths, loss_u = fit.metric
+    lengths, loss_u = np.maximum(fit.metric[0], _SHORTEST), fit.metric[1]
     coefficients = np.zeros((len(axes), ladder.system.size, 2))
     gradient, displacement = fit.gradient.copy(), fit.displacement.copy()
     steps, stop = np.zeros(len(axes), int), np.full(len(axes), Stop.CLEAN)
@@ -90,7 +92,7 @@ def constrain(ladder: Ladder, fit: Fit, axes: np.ndarray, solver: Solver, beta: 
             weight = ladder.density / ladder.stiffness(lengths[frames] ** -2.0)
             misfit = loss_u[frames] / ladder.unit**2
             # A gradient's variance under unit noise is also its compliance to the penalty.
-            stiff = _STIFFNESS * 30 * ladder.density * np.maximum(lengths[frames], 0.4) ** 4
+            stiff = _STIFFNESS * 30 * ladder.density * lengths[frames] ** 4
             strength = stiff * np.sum(compressed[violating] ** 2, axis=1) / misfit
             problems = Frame(
                 np.moveaxis(gradient[frames], 1, 3),  # type: ignore[arg-type]

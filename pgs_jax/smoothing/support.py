@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from pgs_jax.rk.cloud import reach, surrounded
+from pgs_jax.rk.cloud import reach, surrounded, untied
 from pgs_jax.rk.resample import frames_by_pattern
 
 _COUNT = 20
@@ -12,8 +12,7 @@ _COUNT = 20
 class Neighbours:
     def __init__(self, points: np.ndarray) -> None:
         self.points = points
-        # The slight skew breaks a grid's ties the same way in any unit.
-        skewed = points @ np.array([[1, 3e-5], [0, 1 + 1e-4]])
+        skewed = untied(points)
         gaps, index = KDTree(skewed).query(skewed, min(_COUNT + 1, len(points)))
         self.index = index[:, 1:]
         """(N, K) the nearest other points."""

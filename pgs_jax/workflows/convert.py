@@ -1,11 +1,9 @@
 """Read anything that can be read, and write it in another format."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 from pgs_jax.data import Measurement, Progress
-from pgs_jax.errors import PgsError
-from pgs_jax.io.atomic import PathLike
+from pgs_jax.io.atomic import PathLike, check_not_input
 from pgs_jax.io.export import Quantity, check_export, export
 from pgs_jax.io.inputs import Inputs
 from pgs_jax.io.options import ReadOptions
@@ -31,8 +29,6 @@ def convert(
     """
     check_export(output, quantities=quantities)
     reading = read_with_notes(inputs, options, progress=progress)
-    sources = [*reading.files, *([options.forces] if options.forces else [])]
-    if Path(output).exists() and any(source.samefile(output) for source in sources):
-        raise PgsError(f"{output}: it is one of the inputs, and would be overwritten. Choose another output.")
+    check_not_input(output, reading.sources)
     export(reading.data, output, quantities=quantities)
     return reading.data

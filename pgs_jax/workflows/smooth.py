@@ -102,8 +102,7 @@ def _opened(inputs: Inputs, options: ReadOptions) -> Iterator[tuple[dict[str, An
             yield header, displacement, [first]
     else:
         reading = read_with_notes(inputs, options)
-        sources = [*reading.files, *([options.forces] if options.forces else [])]
-        yield carried_over(reading.data), reading.data.displacement, sources
+        yield carried_over(reading.data), reading.data.displacement, reading.sources
 
 
 def _stream(job: Job, header: dict[str, Any], output: PathLike, progress: Progress | None) -> dict[str, str]:
