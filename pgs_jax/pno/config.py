@@ -8,8 +8,8 @@ from typing import Any, Literal, Self
 from pgs_jax.errors import PgsError
 
 _PRESETS: dict[str, dict[str, Any]] = {
-    "fast": {"steps": 3000, "epochs": 20, "learning_rate": 5e-3, "gamma": 0.7},
-    "paper": {"steps": 0, "epochs": 200, "learning_rate": 1e-3, "gamma": 0.5},
+    "fast": {"steps": 3000, "epochs": 20, "learning_rate": 1e-2},
+    "paper": {"steps": 0, "epochs": 200, "learning_rate": 1e-3},
 }
 
 
@@ -29,11 +29,11 @@ class TrainConfig:
     epochs: int | None = None
     """Passes over the training frames with the paper's loss (fast: 20, paper: 200)."""
     learning_rate: float | None = None
-    """Adam's first rate in the epochs (fast: 0.005, paper: 0.001)."""
+    """Adam's first rate in the epochs (fast: 0.01, paper: 0.001)."""
     batch_size: int = 4
     """Frames a step."""
-    gamma: float | None = None
-    """Weight of the displacement error; the stress error gets the rest (fast: 0.7, paper: 0.5)."""
+    gamma: float = 0.5
+    """Weight of the displacement error; the stress error gets the rest."""
     fibre_smoothing: float = 1.0
     """Strength of the prior that the fibre field is smooth (fast preset)."""
     symmetry: Literal["auto", "isotropic", "anisotropic"] = "auto"
@@ -69,7 +69,7 @@ class TrainConfig:
             if (value := getattr(self, name)) is not None:
                 self._require(name, 0 < value < math.inf, "above 0")
                 object.__setattr__(self, name, float(value))
-        self._require("gamma", self.gamma is None or 0 <= self.gamma <= 1, "between 0 and 1")
+        self._require("gamma", 0 <= self.gamma <= 1, "between 0 and 1")
         self._require("epochs", self.value("steps") + self.value("epochs") > 0, "above 0 when steps is 0")
 
     def value(self, name: str) -> Any:

@@ -72,7 +72,7 @@ def make_material(architecture: Architecture, *, strain_scale: float = 1.0, seed
     if architecture.fibres:
         along_x, along_y = (round(7.5 * (half + 0.6)) for half in architecture.extent)
         angle = networks.CosineAngle((along_x, along_y), architecture.extent)
-    return Material(networks.HarmonicKernel(), networks.ConvexForceState(12, rng), angle, strain_scale)
+    return Material(networks.HarmonicKernel(), networks.ConvexForceState(rng), angle, strain_scale)
 
 
 def directional_stiffness(material: Material, directions: jax.Array, strain: jax.Array | float) -> jax.Array:

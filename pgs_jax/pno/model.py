@@ -12,8 +12,8 @@ from pgs_jax.pno.material import Architecture, Material, directional_stiffness, 
 from pgs_jax.pno.split import Split
 
 HISTORY = {"step": int, "epoch": int, "train_loss": float, "validation_loss": float, "failed_solves": int}
-LEAST_ANISOTROPY = 0.1
-"""Below this, no fibre direction is claimed."""
+LEAST_CONTRAST = 1.1
+"""A fibre direction is claimed only if it is this many times as stiff as the direction across it."""
 _DIRECTIONS = np.radians(np.arange(180))
 
 
@@ -70,7 +70,7 @@ class Model:
         points = np.asarray(points, dtype=float)
         angle = _angle(*on_device((self.material, self.grid.unit_positions(points)), np.float32))
         known = (self.grid.depth(points) >= 0.7 * self.horizon).all(axis=-1) | (not self.config.fibres)
-        known &= self.anisotropy >= LEAST_ANISOTROPY
+        known &= self._profile.max() >= LEAST_CONTRAST * self._profile[self._profile.argmax() - 90]
         return np.where(known, (np.asarray(angle, dtype=float) + self._stiffest) % np.pi, np.nan)
 
     def kernel(self, bonds: np.ndarray) -> np.ndarray:

@@ -77,13 +77,16 @@ class ConvexForceState(nnx.Module):
     and g is the gradient of a sum of convex ridge functions.
     """
 
-    def __init__(self, ridges: int, rng: np.random.Generator) -> None:
+    def __init__(self, rng: np.random.Generator) -> None:
         self.bond_gain = parameter(np.full((2, 2), -2.0))
         self.bond_slope = parameter(np.array([[-1.0, 1.0], [-1.0, 1.0]]))
         self.bond_knee = parameter(np.array([[0.0, 1.0], [0.0, 1.0]]))
-        turn = (np.arange(ridges) + rng.uniform(size=ridges)) * 2 * np.pi / ridges
+        # Half of the ridges start near the mix of dilatations that is the strain along the fibre.
+        turn = np.radians(np.r_[np.linspace(25, 55, 6), 0, 90, 160, 180, 200, 300])
+        ridges = len(turn)
         self.ridge_slope = parameter(np.stack([np.cos(turn), np.sin(turn)]))
         self.ridge_gain = parameter(np.full(ridges, -3.0))
+        self.ridge_stiffening = parameter(np.full(ridges, -7.0))
         self.ridge_knee = parameter(rng.uniform(0, 2, size=ridges))
 
     def measure(self, strain: jax.Array) -> jax.Array:
@@ -97,8 +100,9 @@ class ConvexForceState(nnx.Module):
         # The second input is the dilatations' difference, which is the strain's bias towards the fibre.
         mixing = jnp.array([[1.0, -2.0], [0.0, 2.0]], dtype=strain.dtype)
         slope = mixing @ self.ridge_slope[...]
-        ridges = _ramp(dilatation.T @ slope / scale, self.ridge_knee[...])
-        collective = slope @ (jnp.exp(self.ridge_gain[...]) * ridges).T
+        ridges = _ramp(dilatation.T @ slope / scale, self.ridge_knee[...][None])
+        secant = jnp.exp(self.ridge_gain[...])[None] + jnp.exp(self.ridge_stiffening[...])[None] * ridges**2
+        collective = slope @ (secant * ridges).T
         gain, rate, knee = (
             each[..., None, None] for each in (self.bond_gain, self.bond_slope, self.bond_knee)
         )

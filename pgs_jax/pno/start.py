@@ -21,7 +21,7 @@ def fibre_guess(dataset: Dataset) -> np.ndarray:
 
 
 def starts(material: Material, dataset: Dataset) -> list[Material]:
-    """The guess, then uniform fields at 60 degrees to either side of its mean."""
+    """The guessed field, then uniform ones, so that one is within 30 degrees of any mean direction."""
     guess = fibre_guess(dataset)
     mean = float(np.angle(guess.mean())) / 2
     uniform = [_turned(material, mean + turn) for turn in np.radians([0, 60, 120])]
@@ -34,7 +34,7 @@ def starts(material: Material, dataset: Dataset) -> list[Material]:
     weights = _ridge(features, np.angle(vector * np.exp(-2j * mean)) / 2)
     field = _turned(material, mean)
     field.angle.weights = parameter(weights)
-    return [field, *uniform[1:]]
+    return [field, *uniform]
 
 
 def isotropic(material: Material) -> Material:

@@ -19,7 +19,6 @@ from pgs_jax.pno.losses import Frame, FrameLoss, Objective, body_force_loss, sol
 from pgs_jax.pno.material import make_material, on_device
 from pgs_jax.pno.model import HISTORY, Model, architecture_of
 
-_TRIAL_STEPS = 120
 _ROUND_STEPS = 250
 _WARM_RATE = 0.04
 _SMOOTHING = 1e-4
@@ -107,7 +106,7 @@ class _Run:
         self.material = make_material(architecture, strain_scale=dataset.strain_scale, seed=config.seed)
         self.layout = layout_of(self.material)
         self.frames = Frame(*(array.astype(np.float32) for array in dataset.frames))
-        objective = Objective(dataset.body, dataset.springs.compliance, float(config.value("gamma")))
+        objective = Objective(dataset.body, dataset.springs.compliance, float(config.gamma))
         self.objective = on_device(objective, np.float32)
         self.smoothing = np.float32(_SMOOTHING * config.fibre_smoothing)
         self.training, self.validation = np.split(np.arange(len(self.frames.guess)), [len(dataset.strain)])
@@ -163,7 +162,8 @@ class _Run:
         return Checkpoint(self.fingerprint, weights, trainable, moments, weights, self.frames.guess, history)
 
     def _trial(self, state: Checkpoint) -> tuple[Checkpoint, float]:
-        trial = _Round(warm_start_loss, 0, _rise_and_fall(2 * _WARM_RATE, _TRIAL_STEPS))
+        steps = min(max(self.config.value("steps") // 10, 80), 300)
+        trial = _Round(warm_start_loss, 0, _rise_and_fall(2 * _WARM_RATE, steps))
         state, _ = self._descend(state, trial, 0)
         return state, _mean_of_solved(self._score(state, warm_start_loss, self.training)[1], none=np.inf)
 
