@@ -18,14 +18,24 @@ _HOMES = {
     "smoothing.config": ("SmoothConfig",),
     "smoothing.api": ("smooth", "evaluate", "sweep"),
     "smoothing.baselines": ("rough", "strain_window"),
+    "simulate.config": ("SimulationConfig",),
+    "simulate.biaxial": ("simulate_test",),
+    "pno.config": ("TrainConfig",),
+    "pno.model": ("Model",),
+    "pno.training": ("train",),
+    "pno.predict": ("predict",),
+    "io.model_store": ("load_model", "save_model"),
     "workflows.convert": ("convert",),
     "workflows.smooth": ("smooth_files",),
 }
-__all__ = [name for names in _HOMES.values() for name in names]
+__all__ = ["figures"]
+__all__ += [name for names in _HOMES.values() for name in names]
 
 
 def __getattr__(name: str) -> Any:
     # Loaded on first use, so that reading a file does not wait for JAX, Flax or matplotlib.
+    if name == "figures":
+        return importlib.import_module(f"{__name__}.figures")
     for home, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"{__name__}.{home}"), name)

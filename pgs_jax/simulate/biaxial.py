@@ -77,3 +77,6 @@ def _load_history(frames: int, cycles: int) -> np.ndarray:
     """(frames,) fractions of the peak travel, at a constant speed. The first frame is one step from rest."""
     elapsed = np.arange(1, frames + 1) / frames
     return 1 - np.abs(2 * (elapsed * cycles % 1) - 1) if cycles else elapsed
+
+
+simulate_test = simulate

@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pgs_jax.errors import PgsError, warn
-from pgs_jax.kinematics import area_ratio, deformation_gradient
+from pgs_jax.errors import warn
 from pgs_jax.rk.basis import Basis
 from pgs_jax.rk.cloud import point_spacing
 from pgs_jax.smoothing import sparse
@@ -15,20 +14,20 @@ from pgs_jax.smoothing.fit import GAUGE_PER_SPACING, Fit
 from pgs_jax.smoothing.ladder import GAUGE_PER_LENGTH, Ladder
 from pgs_jax.smoothing.modes import Modes, Selector
 from pgs_jax.smoothing.noise import NoiseModel
-from pgs_jax.smoothing.outliers import find_outliers
+from pgs_jax.smoothing.outliers import CUT, find_outliers
 from pgs_jax.smoothing.series import split
+from pgs_jax.smoothing.spacing import finest_basis, sufficient_basis
 from pgs_jax.smoothing.support import Neighbours
 
-_FINEST = 1.4
-"""Node spacing in point spacings. Finer nodes gain nothing, as the points cannot fix them."""
-_BAND_ENTRIES, _MOST_BAND_ENTRIES = 3_000_000, 12_000_000
-"""Nodes times band: what the choice stays under, and what users may ask for. A rung holds 16 bytes each."""
-_WORTH_COARSENING = 150_000
-_SCREENING_ROUNDS, _FILLING_ROUNDS = 5, 4
+_SCREENING_ROUNDS, _FILLING_ROUNDS = 5, 5
+_GROSS = 8.0
+"""The first screening takes out only the values that are this many standard deviations off."""
+_SETTLED = 2e-3
+"""Filling ends when it changes a frame by this share of the noise's energy."""
 
 
 def chunks(protocols: list[np.ndarray], n_points: int) -> list[np.ndarray]:
-    most = int(np.clip(3_000_000 // n_points, 12, 128))
+    most = int(np.clip(2_000_000 // n_points, 12, 128))
     return [chunk for frames in protocols for chunk in split(frames, most)]
 
 
@@ -43,17 +42,20 @@ class AutoPreset:
         self.affine = np.column_stack([points - self.centre, np.ones(len(points))])
         self.to_affine = np.linalg.pinv(self.affine)
 
-        self._use(self._basis(_FINEST * self.spacing))
-        fields, trusted = self._screen(sample)
+        self._use(finest_basis(points, self.spacing, config))
+        fields = self._screen(sample)[0]
         self.model = NoiseModel(points, fields, self.spacing, config.noise_length)
+        if config.nodes is None:
+            fields = fields - self.affine @ (self.to_affine @ fields)
+            length = config.length and config.length / GAUGE_PER_LENGTH
+            if (
+                basis := sufficient_basis(points, self.spacing, self.basis, fields, self.model, length)
+            ) != self.basis:
+                self._use(basis)
         self.selector = Selector(self.ladder, self.model, self.spacing, self.pilot)
-        if config.nodes is None and self.basis.size * self.basis.band > _WORTH_COARSENING:
-            fields -= self.affine @ (self.to_affine @ fields)
-            finest = self._modes(fields, self.ladder.project(fields), trusted).lengths(self.ladder).min()
-            wanted = min(finest * self.ladder.unit / 0.9, np.sqrt(np.ptp(points, axis=0).prod()) / 20)
-            if wanted > 1.3 * self.ladder.unit:
-                self._use(self._basis(wanted))
-                self.selector = Selector(self.ladder, self.model, self.spacing, self.pilot)
+        self.affine_projected = np.concatenate(
+            self.ladder.project(np.stack([self.affine[:, :2], self.affine[:, 1:]])), axis=1
+        )[:, [0, 1, 3]]
         if config.length is not None and config.length < 0.99 * GAUGE_PER_SPACING * self.ladder.unit:
             warn(
                 f"a gauge length of {config.length:g} is finer than the nodes resolve; "
@@ -70,115 +72,93 @@ class AutoPreset:
 
     def fit(self, displacement: np.ndarray) -> Fit:
         ladder, tracked = self.ladder, ~np.isnan(displacement[..., 0])
-        fields, trusted = self._screen(displacement)
+        fields, trusted, projected = self._screen(displacement)
         # Affine motion passes every rung unchanged, so it goes around them and costs them no digits.
         motion = self.to_affine @ fields
         trend = self.affine @ motion
-        measured = displacement - trend
-        fields -= trend
+        fields, projected = fields - trend, projected - self.affine_projected @ motion
         for round_ in range(_FILLING_ROUNDS):
-            projected = ladder.project(fields)
-            if round_ < _FILLING_ROUNDS - 1:
+            if round_ < 3:
                 modes = self._modes(fields, projected, trusted)
             coefficients = modes.smooth(ladder, projected)
-            fitted = ladder.values(coefficients)
-            if round_ < _FILLING_ROUNDS - 1:
-                before, trusted = trusted, tracked & ~self._outliers(measured - fitted, tracked, trusted)
-                fields = np.where(trusted[..., None], measured, fitted)
-                if before.all() and trusted.all():
-                    break
+            fitted = ladder.values(coefficients) + trend
+            if round_ == _FILLING_ROUNDS - 1:
+                break
+            before, trusted = trusted, self._inliers(displacement, fitted, tracked, trusted, CUT)
+            gaps = np.nonzero(~(before & trusted))
+            refilled = np.where(trusted[gaps][:, None], displacement[gaps], fitted[gaps]) - trend[gaps]
+            change = np.bincount(gaps[0], np.sum((refilled - fields[gaps]) ** 2, axis=1), len(fields))
+            if np.all(change <= _SETTLED * 2 * len(self.points) * modes.variances().sum(axis=1)):
+                break
+            fields[gaps] = refilled
+            projected = ladder.project(fields)
 
         variances = modes.variances() * self.selector.gradient_power
         rungs = np.flatnonzero(variances.any(axis=0))
         covariance = np.tensordot(
             variances[:, rungs], np.stack([ladder.covariance(r) for r in rungs]), axes=1
         )
-        if not trusted.all():
-            covariance /= np.maximum(
-                (trusted + trusted[:, self.neighbours.index].sum(axis=2))
-                / (1 + self.neighbours.index.shape[1]),
-                0.05,
-            )[..., None]
+        covariance /= self.neighbours.coverage(trusted)[..., None]
         lengths = modes.lengths(ladder)
-        loss_u = np.sum((fields - fitted) ** 2, axis=(1, 2)) + len(self.points) * (100 * self.floor) ** 2
+        noise = np.sqrt(modes.variances().sum(axis=1))
         nodes = np.column_stack([self.basis.positions - self.centre, np.ones(self.basis.size)])
         gauge = np.maximum(GAUGE_PER_LENGTH * lengths, GAUGE_PER_SPACING) * ladder.unit
-        gradient = ladder.gradients(coefficients) + motion[:, None, :2].swapaxes(2, 3)
-        supported = self.neighbours.supported(tracked, trusted, fill_gaps=self.config.fill_gaps)
-        folded = supported & (area_ratio(deformation_gradient(gradient)) <= 0)
+        coefficients[:, : self.basis.size] += nodes @ motion
         return Fit(
-            coefficients=coefficients[:, : self.basis.size] + nodes @ motion,
-            displacement=fitted + trend,
-            gradient=gradient,
+            coefficients=coefficients[:, : self.basis.size],
+            displacement=fitted,
+            gradient=ladder.gradients(coefficients),
             covariance=covariance,
-            supported=supported & ~folded,
+            supported=self.neighbours.supported(tracked, trusted, fill_gaps=self.config.fill_gaps),
             outlier=tracked & ~trusted,
             diagnostics={
-                "noise": np.sqrt(modes.variances().sum(axis=1)),
+                "noise": noise,
                 "gauge_length": np.minimum(gauge, np.ptp(self.points, axis=0).max()),
-                "folded": folded.sum(axis=1),
                 "shared_patterns": np.full(len(fields), modes.patterns),
             },
-            metric=(lengths, loss_u),
+            metric=(lengths, 2 * len(self.points) * np.maximum(noise, 100 * self.floor) ** 2),
         )
 
-    def constrain(self, fit: Fit, axes: np.ndarray) -> Fit:
+    def constrain(self, fit: Fit, axes: np.ndarray) -> tuple[Fit, np.ndarray, np.ndarray]:
         return sparse.constrain(self.ladder, fit, axes, self.solver, self.config.beta)
-
-    def _basis(self, spacing: float) -> Basis:
-        """The user's nodes, or the finest grid from this spacing up whose factors fit in memory."""
-        kernel: dict[str, Any] = {"support": self.config.support or 2, "order": self.config.order}
-        if kernel["support"] <= 1 or kernel["support"] > 5:
-            size = "small" if kernel["support"] <= 1 else "large"
-            raise PgsError(f"the support {kernel['support']:g} is too {size}. Give --support from 2 to 5.")
-        if self.config.nodes is None:
-            while (
-                basis := Basis.with_spacing(self.points, spacing, **kernel)
-            ).size * basis.band > _BAND_ENTRIES:
-                spacing *= 1.05
-            return basis
-        basis = Basis.around(self.points, nodes=self.config.nodes, window="tensor", **kernel)
-        if np.prod(basis.nodes) > len(self.points):
-            raise PgsError(
-                f"{basis.nodes[0]} x {basis.nodes[1]} nodes are more than the {len(self.points)} tracked points "
-                "can fix. Give fewer --nodes, or none to have them chosen."
-            )
-        if basis.size * basis.band > _MOST_BAND_ENTRIES:
-            raise PgsError(
-                f"{basis.size:,} nodes would not fit in memory. Give fewer --nodes, or a smaller --roi."
-            )
-        return basis
 
     def _use(self, basis: Basis) -> None:
         fixed = () if self.config.length is None else (self.config.length / GAUGE_PER_LENGTH,)
         self.basis, self.ladder = basis, Ladder(self.points, basis, fixed)
         self.pilot = self.ladder.rung_near(max(1.03 * self.spacing, 0.7 * self.ladder.unit))
 
-    def _screen(self, displacement: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Frames (f, n, 2) with lost and wild values replaced by a fit to the rest, and the rest (f, n)."""
-        tracked = ~np.isnan(displacement[..., 0])
-        trusted, fitted = tracked.copy(), displacement.copy()
-        pending = np.flatnonzero(self.config.robust | ~tracked.all(axis=1))
-        for round_ in range(_SCREENING_ROUNDS):
-            whole = trusted[pending].all(axis=1)
-            if len(frames := pending[whole]):
-                projected = self.ladder.project(displacement[frames])
-                fitted[frames] = self.ladder.values(self.ladder.solve(self.pilot, projected))
-            if len(frames := pending[~whole]):
-                solved = self.ladder.solve_weighted(self.pilot, displacement[frames], trusted[frames])
-                fitted[frames] = self.ladder.values(solved)
-            if round_ == _SCREENING_ROUNDS - 1:
-                break
-            residual = displacement[pending] - fitted[pending]
-            kept = tracked[pending] & ~self._outliers(residual, tracked[pending], trusted[pending])
-            changed = (kept != trusted[pending]).any(axis=1)
-            trusted[pending], pending = kept, pending[changed]
-        return np.where(trusted[..., None], displacement, fitted), trusted
+    def _screen(self, displacement: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Frames (f, n, 2) with lost and wild values replaced by a fit to the rest.
 
-    def _outliers(self, residual: np.ndarray, tracked: np.ndarray, trusted: np.ndarray) -> np.ndarray:
+        Also returns which values (f, n) were kept, and the frames' projection (f, M, 2).
+        """
+        ladder, tracked = self.ladder, ~np.isnan(displacement[..., 0])
+        projected = ladder.project(displacement)
+        fitted = ladder.values(ladder.solve(self.pilot, projected))
+        trusted, pending = tracked.copy(), np.arange(len(tracked))
+        for round_ in range(_SCREENING_ROUNDS):
+            if len(frames := pending[~trusted[pending].all(axis=1)]):
+                fitted[frames] = ladder.values(
+                    ladder.solve_weighted(self.pilot, displacement[frames], trusted[frames])
+                )
+            if round_ < _SCREENING_ROUNDS - 1:
+                rows = slice(None) if round_ == 0 else pending
+                kept = self._inliers(displacement[rows], fitted[rows], tracked[rows], trusted[rows], _GROSS)
+                changed = (kept != trusted[rows]).any(axis=1)
+                trusted[rows], pending = kept, pending[changed]
+        if trusted.all():
+            return displacement, trusted, projected
+        fields = np.where(trusted[..., None], displacement, fitted)
+        return fields, trusted, ladder.project(fields)
+
+    def _inliers(
+        self, measured: np.ndarray, fitted: np.ndarray, tracked: np.ndarray, trusted: np.ndarray, cut: float
+    ) -> np.ndarray:
         if not self.config.robust:
-            return np.zeros_like(tracked)
-        return find_outliers(residual, tracked, trusted, self.neighbours, 1e3 * self.floor)
+            return tracked
+        return tracked & ~find_outliers(
+            measured - fitted, tracked, trusted, self.neighbours, 1e3 * self.floor, cut
+        )
 
     def _modes(self, fields: np.ndarray, projected: np.ndarray, trusted: np.ndarray) -> Modes:
         config = self.config

@@ -33,7 +33,7 @@ def add_products(matrix: jax.Array, index: jax.Array, entries: jax.Array, weight
     products = (weights[:, None] * entries)[:, :, None] * entries[:, None, :]
     if len(index) > size:
         products = jax.ops.segment_sum(products, index[:, 0], size)
-        index = jnp.arange(size, dtype=index.dtype)[:, None] + (index[0] - index[0, 0])[None]
+        index = _stencils(index, size)
     rows, columns = index[:, :, None], _column(index[:, :, None], index[:, None, :], block)
     return matrix.reshape(size, -1).at[rows, columns].add(products, mode="drop").reshape(matrix.shape)
 
@@ -103,15 +103,28 @@ def gradient_covariance(covariance: jax.Array, shapes: SparseShapes) -> jax.Arra
     block = covariance.shape[1]
     flat = covariance.reshape(-1, 2 * block)
 
+    # Points of one cell share their nodes' covariance, so it is gathered once for each cell.
+    stencils = _stencils(shapes.index, len(flat))
+    rows, columns = (
+        jnp.maximum(stencils[:, :, None], stencils[:, None]),
+        jnp.minimum(stencils[:, :, None], stencils[:, None]),
+    )
+    cells = flat.at[rows, _column(rows, columns, block)].get(mode="clip")
+
     def at_point(point: tuple[jax.Array, jax.Array]) -> jax.Array:
-        index, gradients = point
-        rows, columns = jnp.maximum(index[:, None], index[None]), jnp.minimum(index[:, None], index[None])
-        local = flat[rows, _column(rows, columns, block)]
+        local, gradients = cells[point[0]], point[1]
         dx, dy = gradients.T
         along_x, along_y = jnp.sum(local * dx[None], axis=1), jnp.sum(local * dy[None], axis=1)
         return jnp.stack([jnp.sum(dx * along_x), jnp.sum(dy * along_y), jnp.sum(dx * along_y)])
 
-    return jax.lax.map(at_point, (shapes.index, shapes.gradients), batch_size=min(4096, len(shapes.index)))
+    return jax.lax.map(
+        at_point, (shapes.index[:, 0], shapes.gradients), batch_size=min(512, len(shapes.index))
+    )
+
+
+def _stencils(index: jax.Array, size: int) -> jax.Array:
+    """The nodes (size, K) of the cell that starts at each node, from any points' nodes (N, K)."""
+    return jnp.arange(size, dtype=index.dtype)[:, None] + (index[0] - index[0, 0])[None]
 
 
 def _column(row: jax.Array, column: jax.Array, block: int) -> jax.Array:

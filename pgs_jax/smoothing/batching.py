@@ -1,5 +1,6 @@
 """Run one-frame functions over many frames: in batches of fixed size, sharded over this process's devices."""
 
+from collections import deque
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
@@ -27,12 +28,31 @@ def map_frames(function: Callable[..., Any], shared: Any, frames: tuple, *, batc
     """
     compiled = _compiled(function, _mesh(), tuple(static.items()))
     count, size = len(jax.tree.leaves(frames)[0]), batch * _mesh().size
-    results: list[Any] = []
+    whole: Any = None
+
+    def collect(first: int, part: Any) -> None:
+        nonlocal whole
+        if whole is None:
+            whole = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), part)
+        for target, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+            target[first : first + size] = np.asarray(leaf)[: count - first]
+
+    running: deque[tuple[int, Any]] = deque()
     for first in range(0, count, size):
-        results.append(compiled(shared, take(frames, np.minimum(np.arange(first, first + size), count - 1))))
-        if len(results) > 2:  # lets the host run ahead of the devices, but not far
-            results[-3] = jax.device_get(results[-3])
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *jax.device_get(results))
+        padded = np.minimum(np.arange(first, first + size), count - 1)
+        running.append(
+            (
+                first,
+                compiled(
+                    shared, take(frames, padded if first + size > count else slice(first, first + size))
+                ),
+            )
+        )
+        if len(running) > 2:  # lets the host run ahead of the devices, but not far
+            collect(*running.popleft())
+    for waiting in running:
+        collect(*waiting)
+    return whole
 
 
 def minimise(
@@ -70,7 +90,7 @@ def batch_size(values_per_frame: int, most: int) -> int:
     return int(np.clip(wider * 2**20 // values_per_frame, 1, wider * most))
 
 
-def take(tree: Any, index: np.ndarray) -> Any:
+def take(tree: Any, index: np.ndarray | slice) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 

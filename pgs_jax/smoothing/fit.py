@@ -41,13 +41,5 @@ class Preset(Protocol):
     def fit(self, displacement: np.ndarray) -> Fit:
         """The unconstrained fit of one chunk (f, n, 2)."""
 
-    def constrain(self, fit: Fit, axes: np.ndarray) -> Fit:
-        """The fit with no negative normal strain on the axes (f, 2); adds `steps` and `stop` diagnostics."""
-
-
-def strain_std(strain: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """Standard uncertainty (..., 3) of Green-Lagrange strain (..., 3), from a Fit's covariance (..., 3)."""
-    c11, c22, c12 = 1 + 2 * strain[..., 0], 1 + 2 * strain[..., 1], 2 * strain[..., 2]
-    xx, yy, xy = covariance[..., 0], covariance[..., 1], covariance[..., 2]
-    variance = np.stack([c11 * xx, c22 * yy, (c22 * xx + c11 * yy + 2 * c12 * xy) / 4], axis=-1)
-    return np.sqrt(np.maximum(variance, 0))
+    def constrain(self, fit: Fit, axes: np.ndarray) -> tuple[Fit, np.ndarray, np.ndarray]:
+        """The fit with no negative normal strain on the axes (f, 2); with each frame's steps and Stop (f,)."""

@@ -15,14 +15,15 @@ from threadpoolctl import threadpool_limits
 
 from pgs_jax.data import Progress
 from pgs_jax.errors import PgsError, warn
-from pgs_jax.kinematics import area_ratio, deformation_gradient, green_lagrange
 from pgs_jax.smoothing import auto
 from pgs_jax.smoothing.algorithm import CONVERGED, Solver, Stop
 from pgs_jax.smoothing.axes import constrained_axes
+from pgs_jax.smoothing.batching import replicate, take
 from pgs_jax.smoothing.config import Constrain, SmoothConfig
 from pgs_jax.smoothing.describe import methods_paragraph
-from pgs_jax.smoothing.fit import Fit, Preset, strain_std
+from pgs_jax.smoothing.fit import Fit, Preset
 from pgs_jax.smoothing.optimisers import gauss_newton, paper_adam
+from pgs_jax.smoothing.outcome import outcome
 from pgs_jax.smoothing.paper import PaperPreset
 from pgs_jax.smoothing.processes import Arrays, share_out
 from pgs_jax.smoothing.series import Series, canonical_order, survey
@@ -49,6 +50,9 @@ class Job:
         order = canonical_order(series.points)
         self.kept = order[kept[order]]
         """(n,) the points that get fitted, in the order that the preset has them."""
+        source = np.full(len(kept), len(self.kept), np.int32)
+        source[self.kept] = np.arange(len(self.kept))
+        self.source = replicate(source)
         protocols = [frames[self.survey.usable[frames]] for frames in series.protocols()]
         protocols = [frames for frames in protocols if len(frames)]
         with self._numerics():
@@ -131,83 +135,50 @@ class Job:
         return auto.AutoPreset(points, self._read(sample), self.config, self.solver)
 
     def _strain_at(self, frame: int) -> tuple[np.ndarray, np.ndarray]:
-        fit = self.preset.fit(self._read(np.array([frame])))
-        strain = green_lagrange(fit.gradient[fit.supported])
-        return strain, np.nan_to_num(strain_std(strain, fit.covariance[fit.supported]))
+        measured = self._read(np.array([frame]))
+        fields, _ = self._outcome(self.preset.fit(measured), measured, np.zeros((1, 2), bool))
+        known = ~np.isnan(fields["strain"][..., 0])
+        return fields["strain"][known], np.nan_to_num(fields["strain_std"][known])
 
-    def _run(self, number: int) -> Arrays:
-        frames = self.chunks[number]
-        measured, axes = self._read(frames), self.axes[frames]
-        with self._numerics():
-            before = self.preset.fit(measured)
-            after = self.preset.constrain(before, axes)
-        if not np.isfinite(after.gradient[after.supported]).all():
+    def _outcome(self, fit: Fit, measured: np.ndarray, axes: np.ndarray) -> tuple[Arrays, Arrays]:
+        fields, statistics = outcome(
+            fit, measured, axes, self.source, hide_folds=self.config.preset == "auto"
+        )
+        if not np.isfinite(statistics["loss_u"]).all():
             raise PgsError(
-                f"the fit broke down in frames {frames[0]} to {frames[-1]}: the data cannot fix its nodes. "
+                "the fit broke down, as the data cannot fix its nodes. "
                 "Try fewer --nodes, or leave out frames with few tracked points."
             )
-        strain = green_lagrange(after.gradient)
-        stretch = deformation_gradient(after.gradient)
-        diagnostics = _diagnose(measured, before, after, axes)
-        folded = after.supported & (area_ratio(stretch) <= 0)
-        diagnostics["folded"] = diagnostics.get("folded", 0) + folded.sum(axis=1)
-        hidden = ~after.supported | (folded & (self.config.preset == "auto"))
-        fields = {
-            "displacement": after.displacement,
-            "strain": strain,
-            "strain_std": strain_std(strain, after.covariance),
-            "deformation_gradient": stretch,
-        }
-        for values in fields.values():
-            values[hidden] = np.nan
-        return {
-            **{name: self._restore(values) for name, values in {**fields, "outlier": after.outlier}.items()},
-            "coefficients": after.coefficients,
-            "converged": np.isin(diagnostics["stop_reason"], _STOP_NAMES[list(CONVERGED)]),
-            **{DIAGNOSTICS + name: values for name, values in diagnostics.items()},
-        }
+        return fields | {"coefficients": fit.coefficients}, statistics
 
-    def _restore(self, values: np.ndarray) -> np.ndarray:
-        """(f, n, ...) to the input's points (f, N, ...)."""
-        whole = _blank((len(values), len(self.series.points), *values.shape[2:]), values.dtype)
-        whole[:, self.kept] = values
-        return whole
+    def _run(self, number: int) -> Arrays:
+        measured, axes = self._read(self.chunks[number]), self.axes[self.chunks[number]]
+        steps, stop, moved = np.zeros(len(axes), int), np.full(len(axes), Stop.CLEAN), np.zeros(len(axes))
+        with self._numerics():
+            fit = self.preset.fit(measured)
+            fields, before = self._outcome(fit, measured, axes)
+            after = {name: values.copy() for name, values in before.items()}
+            if len(bad := np.flatnonzero(before["loss_e"] > 0)):
+                lifted, steps[bad], stop[bad] = self.preset.constrain(take(fit, bad), axes[bad])
+                change = lifted.displacement - fit.displacement[bad]
+                moved[bad] = np.sqrt(np.mean(change**2, axis=(1, 2), where=lifted.supported[..., None]))
+                for whole, part in zip(
+                    (fields, after), self._outcome(lifted, measured[bad], axes[bad]), strict=True
+                ):
+                    for name, values in part.items():
+                        whole[name][bad] = values
+        stop[after.pop("supported") == 0] = Stop.NO_DATA
+        diagnostics = fit.diagnostics | {"steps": steps, "stop_reason": _STOP_NAMES[stop], "moved": moved}
+        diagnostics |= {"constrained_x": axes[:, 0], "constrained_y": axes[:, 1]}
+        for name in ("loss_u", "loss_e", "min_strain"):
+            diagnostics |= {f"{name}_before": before[name], f"{name}_after": after.pop(name)}
+        recorded = {DIAGNOSTICS + name: values for name, values in (diagnostics | after).items()}
+        return fields | recorded | {"converged": np.isin(stop, CONVERGED)}
 
 
 def _blank(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """What stands for a point or frame with no data."""
     return np.full(shape, {"f": np.nan, "U": _STOP_NAMES[Stop.NO_DATA]}.get(dtype.kind, 0), dtype)
-
-
-def _diagnose(measured: np.ndarray, before: Fit, after: Fit, axes: np.ndarray) -> Arrays:
-    used = ~np.isnan(measured[..., 0]) & ~after.outlier
-    watched = np.where(axes.any(axis=1, keepdims=True), axes, True)
-    mask = after.supported[:, :, None] & watched[:, None, :]
-    diagnostics = dict(after.diagnostics)
-    for name, fit in (("before", before), ("after", after)):
-        normal = np.where(mask, green_lagrange(fit.gradient)[..., :2], np.inf)
-        compressed = np.maximum(-normal, 0)
-        diagnostics[f"loss_u_{name}"] = _sum_of_squares(fit.displacement - measured, used)
-        diagnostics[f"loss_e_{name}"] = np.sum(
-            (compressed[..., 0] + compressed[..., 1]) ** 2, axis=1
-        ) * axes.any(axis=1)
-        diagnostics[f"min_strain_{name}"] = np.where(mask.any(axis=(1, 2)), normal.min(axis=(1, 2)), np.nan)
-    moved = _sum_of_squares(after.displacement - before.displacement, after.supported)
-    stop = np.where(after.supported.any(axis=1), diagnostics.pop("stop"), Stop.NO_DATA)
-    return {
-        **diagnostics,
-        "stop_reason": _STOP_NAMES[stop],
-        "constrained_x": axes[:, 0],
-        "constrained_y": axes[:, 1],
-        "misfit": np.sqrt(diagnostics["loss_u_after"] / (2 * used.sum(axis=1))),
-        "moved": np.sqrt(moved / np.maximum(2 * after.supported.sum(axis=1), 1)),
-        "outliers": after.outlier.sum(axis=1),
-    }
-
-
-def _sum_of_squares(vectors: np.ndarray, where: np.ndarray) -> np.ndarray:
-    """(f,) of vectors (f, n, 2) at the points (f, n)."""
-    return np.sum(vectors[..., 0] ** 2 + vectors[..., 1] ** 2, axis=1, where=where)
 
 
 def _warn_of_failures(diagnostics: Arrays) -> None:

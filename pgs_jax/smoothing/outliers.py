@@ -4,7 +4,7 @@ import numpy as np
 
 from pgs_jax.smoothing.support import Neighbours
 
-_CUT = 5.5
+CUT = 5.5
 """In standard deviations. Gaussian noise passes it at 3 points in 10 million."""
 _LOCAL_CUT = 4.5
 _MEDIAN_DISTANCE = np.sqrt(2 * np.log(2))
@@ -12,7 +12,12 @@ _MEDIAN_DISTANCE = np.sqrt(2 * np.log(2))
 
 
 def find_outliers(
-    residual: np.ndarray, tracked: np.ndarray, trusted: np.ndarray, neighbours: Neighbours, floor: float
+    residual: np.ndarray,
+    tracked: np.ndarray,
+    trusted: np.ndarray,
+    neighbours: Neighbours,
+    floor: float,
+    cut: float,
 ) -> np.ndarray:
     """(f, N) tracked points whose residual (f, N, 2) stands out from the frame's and from its neighbours'.
 
@@ -24,7 +29,7 @@ def find_outliers(
         distance = np.sqrt(residual[frame, :, 0] ** 2 + residual[frame, :, 1] ** 2)
         sample = distance[seen][:: 1 + 2 * (seen.sum() // 8000)]
         scale = max(np.partition(sample, len(sample) // 2)[len(sample) // 2] / _MEDIAN_DISTANCE, floor)
-        suspects = np.flatnonzero(seen & (distance > _CUT * scale))
+        suspects = np.flatnonzero(seen & (distance > cut * scale))
         around = neighbours.index[suspects]
         counted = trusted[frame, around]
         ranked = np.sort(np.where(counted, distance[around], np.inf), axis=1)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pgs_jax.errors import PgsError
 from pgs_jax.rk.basis import Basis
-from pgs_jax.smoothing.algorithm import Frame, Solver, Stop
+from pgs_jax.smoothing.algorithm import Frame, Solver
 from pgs_jax.smoothing.batching import batch_size, map_frames, minimise, replicate
 from pgs_jax.smoothing.config import SmoothConfig
 from pgs_jax.smoothing.dense import DenseSpace, Metric, least_squares
@@ -105,10 +105,7 @@ class PaperPreset:
             )
         )
 
-    def constrain(self, fit: Fit, axes: np.ndarray) -> Fit:
-        if not axes.any():
-            idle = np.zeros(len(axes), int)
-            return fit._replace(diagnostics={**fit.diagnostics, "steps": idle, "stop": idle + Stop.CLEAN})
+    def constrain(self, fit: Fit, axes: np.ndarray) -> tuple[Fit, np.ndarray, np.ndarray]:
         solver, capacities = self.solver, ()
         if solver.second_order:
             corners = bool(axes.all(axis=1).any())
@@ -118,12 +115,12 @@ class PaperPreset:
         states = minimise(self.space, self.frames(fit, axes), solver, batch=self.batch, capacities=capacities)
         weights = states.params if self.space.lift is None else states.params @ np.asarray(self.space.lift)
         moved, turned = map_frames(_evaluate, self.shared, (weights,), batch=self.batch)
-        return fit._replace(
+        fit = fit._replace(
             coefficients=fit.coefficients + self._coefficients(weights),
             displacement=fit.displacement + moved * self.scale,
             gradient=fit.gradient + turned,
-            diagnostics={**fit.diagnostics, "steps": states.steps, "stop": states.stop},
         )
+        return fit, states.steps, states.stop
 
     def _shape_functions(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values (n, M) and gradients (2, n, M) in scaled lengths."""

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pgs_jax.kinematics import green_lagrange
+from pgs_jax.kinematics import area_ratio, deformation_gradient, green_lagrange
 from pgs_jax.rk.basis import accumulate, differentiate, interpolate
 from pgs_jax.smoothing import banded
 from pgs_jax.smoothing.algorithm import Frame, Solver, Stop
@@ -68,16 +68,21 @@ class SparseSpace(NamedTuple):
         return banded.solve(banded.cholesky(matrix), target)[:, 0] - params
 
 
-def constrain(ladder: Ladder, fit: Fit, axes: np.ndarray, solver: Solver, beta: float | None) -> Fit:
+def constrain(
+    ladder: Ladder, fit: Fit, axes: np.ndarray, solver: Solver, beta: float | None
+) -> tuple[Fit, np.ndarray, np.ndarray]:
     """Lift negative strain on the axes (f, 2): once with the paper's beta, or else until none is left."""
     lengths, loss_u = np.maximum(fit.metric[0], _SHORTEST), fit.metric[1]
     coefficients = np.zeros((len(axes), ladder.system.size, 2))
     gradient, displacement = fit.gradient.copy(), fit.displacement.copy()
     steps, stop = np.zeros(len(axes), int), np.full(len(axes), Stop.CLEAN)
-    suspects = np.flatnonzero(axes.any(axis=1) & (beta != 0))
+    suspects = np.arange(len(axes))
+
+    # Where the fit folds over, its strain means nothing, and no result is given.
+    watched = fit.supported & (area_ratio(deformation_gradient(gradient)) > 0)
 
     def compression(frames: np.ndarray) -> np.ndarray:
-        mask = fit.supported[frames, :, None] & axes[frames, None, :]
+        mask = watched[frames, :, None] & axes[frames, None, :]
         return np.where(mask, np.maximum(-green_lagrange(gradient[frames])[..., :2], 0), 0)
 
     for _ in range(_MOST_SWEEPS if beta is None else 1):
@@ -96,7 +101,7 @@ def constrain(ladder: Ladder, fit: Fit, axes: np.ndarray, solver: Solver, beta: 
             strength = stiff * np.sum(compressed[violating] ** 2, axis=1) / misfit
             problems = Frame(
                 np.moveaxis(gradient[frames], 1, 3),  # type: ignore[arg-type]
-                fit.supported[frames, None, :] & (one_hot[:, None] > 0),
+                watched[frames, None, :] & (one_hot[:, None] > 0),
                 misfit,
                 strength if beta is None else np.full(len(frames), beta),
                 Metric(weight, np.tile(one_hot, (len(frames), 1)), direction),  # type: ignore[arg-type]
@@ -111,9 +116,9 @@ def constrain(ladder: Ladder, fit: Fit, axes: np.ndarray, solver: Solver, beta: 
     if beta is None:
         stop[steps > 0] = Stop.TOLERANCE
         stop[suspects[compression(suspects).max(axis=(1, 2), initial=0) > TOLERANCE]] = Stop.STEP_LIMIT
-    return fit._replace(
+    fit = fit._replace(
         coefficients=fit.coefficients + coefficients[:, : ladder.basis.size],
         displacement=displacement,
         gradient=gradient,
-        diagnostics={**fit.diagnostics, "steps": steps, "stop": stop},
     )
+    return fit, steps, stop

@@ -1,5 +1,7 @@
 """Each point's neighbours, and whether enough of them were tracked to give it a strain. Host code."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -23,11 +25,22 @@ class Neighbours:
         """(F, N) points that get a value: tracked ones with trusted neighbours that span a plane."""
         result = np.empty_like(tracked)
         for frames, pattern in frames_by_pattern(trusted):
-            result[frames] = self._fixed_by(pattern)
+            result[frames] = self._fixed_by_all if pattern.all() else self._fixed_by(pattern)
         wanted = tracked.copy()
         for frames, pattern in frames_by_pattern(tracked) if fill_gaps else []:
             wanted[frames] |= fillable(self.points, pattern)
         return result & wanted
+
+    def coverage(self, trusted: np.ndarray) -> np.ndarray:
+        """The share (F, N) of trusted points (F, N) around each point, kept above zero."""
+        result = np.ones(trusted.shape)
+        for frame in np.flatnonzero(~trusted.all(axis=1)):
+            result[frame] = (trusted[frame][self.index].sum(axis=1) + 1) / (self.index.shape[1] + 1)
+        return result
+
+    @cached_property
+    def _fixed_by_all(self) -> np.ndarray:
+        return self._fixed_by(np.ones(len(self.points), bool))
 
     def _fixed_by(self, trusted: np.ndarray) -> np.ndarray:
         usable = trusted[self.index] & self.near
