@@ -8,7 +8,7 @@ from typing import Any, Literal, Self
 from pgs_jax.errors import PgsError
 
 _PRESETS: dict[str, dict[str, Any]] = {
-    "fast": {"steps": 3000, "epochs": 20, "learning_rate": 1e-2},
+    "fast": {"steps": 2500, "epochs": 20, "learning_rate": 1e-2},
     "paper": {"steps": 0, "epochs": 200, "learning_rate": 1e-3},
 }
 
@@ -25,7 +25,7 @@ class TrainConfig:
     """Picks the split, the first weights and the batches."""
 
     steps: int | None = None
-    """Warm-start steps on the force residual, which need no solve (fast: 3000, paper: 0)."""
+    """Warm-start steps on the force residual, which need no solve (fast: 2500, paper: 0)."""
     epochs: int | None = None
     """Passes over the training frames with the paper's loss (fast: 20, paper: 200)."""
     learning_rate: float | None = None

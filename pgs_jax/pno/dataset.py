@@ -75,9 +75,6 @@ def make_dataset(data: Measurement, config: TrainConfig, body_force: np.ndarray 
         _check_tare(stress / stress_scale, level / strain_scale)
 
     mask = measured[:, body.free, None].astype(float)
-    secant = np.abs(stress).sum(axis=1) / np.maximum(known.sum(axis=1), 1) / stress_scale
-    loaded = known.any(axis=1) & ~force.any(axis=(1, 2))
-    secant = np.where(loaded, (secant + _FLOOR) / (level + _FLOOR * strain_scale), modulus / stress_scale)
     frames = Frame(
         displacement=field,
         guess=springs.solve(field, force / modulus),
@@ -87,7 +84,6 @@ def make_dataset(data: Measurement, config: TrainConfig, body_force: np.ndarray 
         stress_weight=known / 2,
         displacement_size=_floored_size(mask * field[:, body.free], n_train),
         force_size=_floored_size(force / stress_scale, n_train),
-        modulus=secant,
     )
     return Dataset(
         grid=grid,

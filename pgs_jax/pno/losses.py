@@ -11,6 +11,8 @@ from pgs_jax.pno.material import Material
 from pgs_jax.pno.operator import Specimen, make_specimen, mean_stress
 from pgs_jax.pno.solver import residual, solve
 
+_LEAST_MODULUS = 0.01
+
 
 class Frame(NamedTuple):
     """One frame's data, or a batch of them along a first axis. The sizes have floors, for frames at rest."""
@@ -23,7 +25,6 @@ class Frame(NamedTuple):
     stress_weight: Any  # (2,) 0 where unknown
     displacement_size: Any
     force_size: Any
-    modulus: Any  # a rough secant stiffness
 
 
 class Objective(NamedTuple):
@@ -60,9 +61,16 @@ def body_force_loss(specimen: Specimen, objective: Objective, frame: Frame) -> O
 
 
 def warm_start_loss(specimen: Specimen, objective: Objective, frame: Frame) -> Outcome:
-    """`solver_loss` without a solve: springs turn the force residual into a displacement error."""
-    imbalance = residual(specimen, frame.displacement, frame.body_force)
-    error = (objective.compliance @ imbalance.ravel()).reshape(-1, 2) / frame.modulus
+    """`solver_loss` without a solve: springs turn the force residual into a displacement error.
+
+    The springs take the material's own stiffness along that error. With a fixed one, training could shrink
+    the residual by making the material floppy.
+    """
+    imbalance, change = jax.linearize(lambda u: residual(specimen, u, frame.body_force), frame.displacement)
+    direction = (objective.compliance @ imbalance.ravel()).reshape(-1, 2)
+    resistance = -change(jnp.zeros_like(frame.displacement).at[specimen.body.free].add(direction))
+    modulus = jnp.vdot(direction, resistance) / (jnp.vdot(direction, imbalance) + 1e-12)
+    error = direction / jnp.maximum(modulus, _LEAST_MODULUS)
     loss = _weigh(objective, frame, error, mean_stress(specimen, frame.displacement))
     return Outcome(loss, jnp.isfinite(loss), frame.guess)
 

@@ -20,7 +20,7 @@ from pgs_jax.pno.material import make_material, on_device
 from pgs_jax.pno.model import HISTORY, Model, architecture_of
 
 _ROUND_STEPS = 250
-_WARM_RATE = 0.04
+_WARM_RATE = 0.03
 _SMOOTHING = 1e-4
 
 
@@ -70,8 +70,8 @@ def train(
         resume = None
     state = resume or run.first_state()
     rounds = list(run.rounds())
-    # A step through the solver costs about ten of the warm start.
-    work = np.cumsum([len(each.rates) * (10 if each.loss is solver_loss else 1) for each in rounds])
+    # A step through the solver costs about five of the warm start.
+    work = np.cumsum([len(each.rates) * (5 if each.loss is solver_loss else 1) for each in rounds])
     for index in range(len(state.history), len(rounds)):
         state = run.advance(state, rounds[index])
         if on_checkpoint:
@@ -139,7 +139,7 @@ class _Run:
         best, loss = min(map(self._trial, directed), key=lambda trial: trial[1])
         if self.config.symmetry == "auto":
             plain, plain_loss = self._trial(plain)
-            if plain_loss <= 1.2 * loss + 0.002:
+            if plain_loss <= 1.25 * loss + 0.003:
                 return plain
         return best
 
