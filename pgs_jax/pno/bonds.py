@@ -66,8 +66,7 @@ class Body(NamedTuple):
 def make_body(grid: Grid, horizon: float, *, frame: Grid | None = None) -> Body:
     """Discretise `grid`. `frame` is the grid that the fibre field was learnt on, if that is another."""
     cells = horizon / grid.spacing
-    offsets, difference = _bond_stencil(BONDS * cells)
-    reach = np.abs(offsets).max(axis=0)
+    reach = np.ceil(np.abs(BONDS * cells).max(axis=0))
     depth = np.minimum(grid.indices, np.array(grid.counts) - 1 - grid.indices)
     sites = np.flatnonzero((depth >= reach).all(axis=-1))
     free = np.flatnonzero((depth >= np.maximum(2 * reach, 2 * cells - _ROUNDING)).all(axis=-1))
@@ -77,6 +76,12 @@ def make_body(grid: Grid, horizon: float, *, frame: Grid | None = None) -> Body:
             f"grid of size {grid.size[0]:.4g} x {grid.size[1]:.4g}: the collar is two horizons wide. "
             "Use a larger window, a finer grid or a model with a smaller horizon."
         )
+    if cells.min() < 1 - _ROUNDING:
+        raise PgsError(
+            f"a horizon of {horizon:.4g} is less than the grid spacing of {grid.spacing.max():.4g}. "
+            "Give --horizon in the data's length unit, or raise --resolution."
+        )
+    offsets, difference = _bond_stencil(BONDS * cells)
     stencil = sites[:, None] + offsets @ (1, grid.counts[0])
     positions = (frame or grid).unit_positions(grid.nodes)
 

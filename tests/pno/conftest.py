@@ -1,0 +1,46 @@
+import jax
+import numpy as np
+import pytest
+
+from pgs_jax.data import Measurement
+from pgs_jax.pno.config import TrainConfig
+from pgs_jax.pno.operator import mean_stress
+from pgs_jax.pno.solver import solve
+from pgs_jax.pno.training import train
+from tests.pno.laws import GRID, HORIZON, known_law, specimen_of, wavy_fields
+
+
+@pytest.fixture(scope="session")
+def known_data():
+    """40 equilibria of a known anisotropic, stiffening law with a modulus of 200 kPa. Frame 0 is at rest."""
+
+    @jax.jit
+    def respond(specimen, guess):
+        solution = solve(specimen, guess)
+        return solution, mean_stress(specimen, solution.displacement)
+
+    fields = wavy_fields(40) / HORIZON
+    fields[0] = 0
+    with jax.enable_x64(True):
+        specimen = specimen_of(known_law(bias=1.0, stiffening=10.0, bulk=0.3))
+        results = [jax.device_get(respond(specimen, field)) for field in fields]
+    assert all(solution.converged for solution, _ in results)
+    return Measurement(
+        points=GRID.nodes,
+        displacement=[HORIZON * solution.displacement for solution, _ in results],
+        stress=[200 * stress.diagonal() for _, stress in results],
+        protocol=np.resize(["a", "b", "c", "$d_"], 40),
+        length_unit="mm",
+        stress_unit="kPa",
+        source="simulated",
+    )
+
+
+@pytest.fixture(scope="session")
+def config():
+    return TrainConfig(fibres=True, steps=500, epochs=6, hold_out=("$d_",))
+
+
+@pytest.fixture(scope="session")
+def model(known_data, config):
+    return train(known_data, config)
