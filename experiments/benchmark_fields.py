@@ -6,7 +6,6 @@ Each measurement runs in a fresh process on a simulated field. pyvale is used if
 import dataclasses
 import importlib.util
 import multiprocessing
-import resource
 import tempfile
 import time
 from collections.abc import Callable
@@ -15,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.ndimage
 import tyro
+from benchmark_solver import peak_memory
 
 import pgs_jax as pgs
 from pgs_jax.kinematics import green_lagrange
@@ -101,8 +101,7 @@ def measure(method: Callable, window: int, *shape: float) -> dict[str, float]:
         np.abs(data.points - data.points.mean(axis=0)) < data.points.max() / 2 - window * STEP, axis=1
     )
     error = np.nan if strain is None else np.sqrt(np.nanmean((strain - truth)[inner] ** 2))
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    return {"first": seconds[0], "again": seconds[1], "GB": memory, "error": error}
+    return {"first": seconds[0], "again": seconds[1], "GB": peak_memory(), "error": error}
 
 
 def apart(*arguments: object) -> dict[str, float]:

@@ -19,7 +19,7 @@ from pgs_jax.smoothing.series import split
 from pgs_jax.smoothing.spacing import finest_basis, sufficient_basis
 from pgs_jax.smoothing.support import Neighbours
 
-_SCREENING_ROUNDS, _FILLING_ROUNDS = 5, 5
+_SCREENING_ROUNDS, _FILLING_ROUNDS = 7, 5
 _GROSS = 8.0
 """The first screening takes out only the values that are this many standard deviations off."""
 _SETTLED = 2e-3
@@ -156,9 +156,7 @@ class AutoPreset:
     ) -> np.ndarray:
         if not self.config.robust:
             return tracked
-        return tracked & ~find_outliers(
-            measured - fitted, tracked, trusted, self.neighbours, 1e3 * self.floor, cut
-        )
+        return tracked & ~find_outliers(measured, fitted, trusted, self.neighbours, self.spacing, cut)
 
     def _modes(self, fields: np.ndarray, projected: np.ndarray, trusted: np.ndarray) -> Modes:
         config = self.config

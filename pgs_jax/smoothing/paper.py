@@ -9,6 +9,7 @@ import numpy as np
 
 from pgs_jax.errors import PgsError
 from pgs_jax.rk.basis import Basis
+from pgs_jax.rk.cloud import point_spacing
 from pgs_jax.smoothing.algorithm import Frame, Solver
 from pgs_jax.smoothing.batching import batch_size, map_frames, minimise, replicate
 from pgs_jax.smoothing.config import SmoothConfig
@@ -49,6 +50,8 @@ class PaperPreset:
         self.to_coefficients[:, reached] = rotation / singular[:, None]
         whitened = slopes @ self.to_coefficients.T
         self.typical_variance = np.median(np.sum(whitened**2, axis=2))
+        if self.typical_variance > 50 * (self.scale / point_spacing(points)) ** 2:
+            raise self._too_many_nodes(len(points))  # ten times the noise of finite differences
         # First-order optimisers move the nodal coefficients, as in the paper; their rates mean nothing else.
         space = (
             DenseSpace(whitened, None)

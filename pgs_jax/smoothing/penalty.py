@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-
 Pair = jax.Array | list[jax.Array]
 """(2, N), or its two rows."""
 

@@ -60,6 +60,8 @@ def smooth_files(
         except PgsError as error:
             raise PgsError(f"{sources[0]}: {error}") from None
         rows = {"data": "{:,} frames of {:,} points".format(*displacement.shape)}
+        if jax.device_count() > 1:
+            rows["ran on"] = f"{jax.process_count()} processes, {jax.device_count()} devices"
         streamed = Path(output).suffix.lower() in store.HDF5_SUFFIXES
         result = None if streamed else in_memory(job, header, progress)
         if streamed:

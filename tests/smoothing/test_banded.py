@@ -1,0 +1,33 @@
+import numpy as np
+import pytest
+
+from pgs_jax.rk.basis import Basis
+from pgs_jax.rk.roughness import roughness
+from pgs_jax.smoothing import banded
+
+
+@pytest.mark.parametrize(("nodes", "count"), [((8, 4), 200), ((3, 6), 30)])
+def test_block_algebra_matches_dense_numpy(x64, nodes, count):
+    rng = np.random.default_rng(0)
+    points, weights = rng.uniform(size=(count, 2)), rng.uniform(size=count)
+    basis = Basis.around(points, nodes=nodes, support=2, order=1, window="tensor")
+    shapes, penalty = basis.at(points), roughness(basis, np.ones(basis.size, bool), 3)
+    phi = shapes.matrix(basis.size).toarray()
+    dense = penalty.toarray() + phi.T @ (weights[:, None] * phi)
+
+    blocks = banded.jnp.asarray(banded.from_sparse(penalty, basis.band))
+    blocks = banded.add_products(blocks, shapes.index, shapes.values, weights)
+    factor = banded.cholesky(blocks)
+    vector = np.zeros(blocks.shape[0] * basis.band)
+    vector[: basis.size] = head = rng.normal(size=basis.size)
+
+    assert banded.quadratic_form(blocks, vector) == pytest.approx(head @ dense @ head)
+    assert banded.log_determinant(factor) == pytest.approx(np.linalg.slogdet(dense)[1])
+    np.testing.assert_allclose(
+        banded.solve(factor, vector[:, None])[: basis.size, 0], np.linalg.solve(dense, head), rtol=1e-7
+    )
+    dx, dy = (shapes.matrix(basis.size, shapes.gradients[..., j]).toarray() for j in (0, 1))
+    expected = [np.sum(a @ np.linalg.inv(dense) * b, axis=1) for a, b in ((dx, dx), (dy, dy), (dx, dy))]
+    np.testing.assert_allclose(
+        banded.gradient_covariance(banded.inverse_band(factor), shapes).T, expected, atol=1e-7
+    )

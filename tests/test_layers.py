@@ -1,0 +1,44 @@
+"""Imports run one way, as docs/architecture.md draws them."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import pgs_jax
+
+LAYERS = [
+    {"__main__", "__init__", "figures"},
+    {"cli"},
+    {"workflows"},
+    {"report"},
+    {"io"},
+    {"smoothing", "pno", "simulate"},
+    {"rk"},
+    {"kinematics", "data"},
+    {"errors"},
+]
+DEPTH = {part: depth for depth, parts in enumerate(LAYERS) for part in parts}
+ROOT = Path(pgs_jax.__file__).parent
+
+
+def imported_parts(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            for alias in node.names:
+                package, *rest = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
+                if package == "pgs_jax":
+                    yield rest[0]
+
+
+@pytest.mark.parametrize("part", DEPTH)
+def test_a_part_imports_only_itself_and_lower_layers(part):
+    files = [*ROOT.glob(f"{part}.py"), *ROOT.glob(f"{part}/**/*.py")]
+    assert files
+    upward = {
+        (path.name, other)
+        for path in files
+        for other in imported_parts(path)
+        if other != part and DEPTH[other] <= DEPTH[part]
+    }
+    assert not upward
