@@ -43,7 +43,7 @@ class Assembly(NamedTuple):
 
 
 class Rim(NamedTuple):
-    """The strip along the edge. It has no equilibrium to meet, but it carries its part of the mean stress."""
+    """The strip along the edge. Its bonds would leave the window, but it carries part of the stress."""
 
     nodes: Any  # (R,)
     positions: Any  # (R, 2)

@@ -8,8 +8,8 @@ from typing import Any, Literal, Self
 from pgs_jax.errors import PgsError
 
 _PRESETS: dict[str, dict[str, Any]] = {
-    "fast": {"steps": 2500, "epochs": 20, "learning_rate": 1e-2},
-    "paper": {"steps": 0, "epochs": 200, "learning_rate": 1e-3},
+    "fast": {"steps": 2000, "epochs": 16, "learning_rate": 1e-2, "collar_balance": 0.2},
+    "paper": {"steps": 0, "epochs": 200, "learning_rate": 1e-3, "collar_balance": 0.0},
 }
 
 
@@ -25,15 +25,17 @@ class TrainConfig:
     """Picks the split, the first weights and the batches."""
 
     steps: int | None = None
-    """Warm-start steps on the force residual, which need no solve (fast: 2500, paper: 0)."""
+    """Warm-start steps on the force residual, which need no solve (fast: 2000, paper: 0)."""
     epochs: int | None = None
-    """Passes over the training frames with the paper's loss (fast: 20, paper: 200)."""
+    """Passes over the training frames with the paper's loss (fast: 16, paper: 200)."""
     learning_rate: float | None = None
     """Adam's first rate in the epochs (fast: 0.01, paper: 0.001)."""
     batch_size: int = 4
     """Frames a step."""
     gamma: float = 0.5
     """Weight of the displacement error; the stress error gets the rest."""
+    collar_balance: float | None = None
+    """Weight of equilibrium in the collar (fast: 0.2, paper: 0). Give 0 if grips pull inside the window."""
     fibre_smoothing: float = 1.0
     """Strength of the prior that the fibre field is smooth (fast preset)."""
     symmetry: Literal["auto", "isotropic", "anisotropic"] = "auto"
@@ -69,6 +71,7 @@ class TrainConfig:
             if (value := getattr(self, name)) is not None:
                 self._require(name, 0 < value < math.inf, "above 0")
                 object.__setattr__(self, name, float(value))
+        self._require("collar_balance", 0 <= self.value("collar_balance") < math.inf, "0 or more")
         self._require("gamma", 0 <= self.gamma <= 1, "between 0 and 1")
         self._require("epochs", self.value("steps") + self.value("epochs") > 0, "above 0 when steps is 0")
 

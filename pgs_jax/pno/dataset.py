@@ -10,7 +10,7 @@ from pgs_jax.kinematics import area_ratio, deformation_gradient, green_lagrange,
 from pgs_jax.pno.bonds import Body, make_body
 from pgs_jax.pno.config import TrainConfig
 from pgs_jax.pno.grid import Grid
-from pgs_jax.pno.losses import Frame
+from pgs_jax.pno.losses import Frame, Objective
 from pgs_jax.pno.sampling import onto_nodes, regrid, tracked_window
 from pgs_jax.pno.split import Split, split_frames
 from pgs_jax.pno.springs import Springs, make_springs
@@ -26,10 +26,9 @@ class Dataset:
 
     grid: Grid
     horizon: float
-    body: Body
-    springs: Springs
     split: Split
     frames: Frame
+    objective: Objective
     strain: np.ndarray  # (T, G, 3)
     strain_scale: float
     stress_scale: float
@@ -75,6 +74,7 @@ def make_dataset(data: Measurement, config: TrainConfig, body_force: np.ndarray 
         _check_tare(stress / stress_scale, level / strain_scale)
 
     mask = measured[:, body.free, None].astype(float)
+    load = np.where(known.any(axis=1), np.linalg.norm(stress, axis=1) / stress_scale, level / strain_scale)
     frames = Frame(
         displacement=field,
         guess=springs.solve(field, force / modulus),
@@ -84,14 +84,14 @@ def make_dataset(data: Measurement, config: TrainConfig, body_force: np.ndarray 
         stress_weight=known / 2,
         displacement_size=_floored_size(mask * field[:, body.free], n_train),
         force_size=_floored_size(force / stress_scale, n_train),
+        balance_weight=config.value("collar_balance") * (not force.any()) / (load + 3 * _FLOOR),
     )
     return Dataset(
         grid=grid,
         horizon=horizon,
-        body=body,
-        springs=springs,
         split=split,
         frames=frames,
+        objective=Objective(body, springs.compliance, _virtual_strains(grid, body), float(config.gamma)),
         strain=strain[:n_train],
         strain_scale=strain_scale,
         stress_scale=stress_scale,
@@ -139,6 +139,17 @@ def _training_grid(data: Measurement, config: TrainConfig) -> Grid:
         if even and window.counts[0] * window.counts[1] <= 1000:
             return window
     return regrid(window, config.resolution or 21)
+
+
+def _virtual_strains(grid: Grid, body: Body) -> np.ndarray:
+    """(Q, A + R, 2) gradients of the window's longer sine modes, each with unit mean square."""
+    counts = np.minimum(np.round(8 * grid.size / grid.size.min()), (np.array(grid.counts) - 1) // 2.5)
+    waves = np.pi * (1 + np.indices(counts.astype(int)).reshape(2, -1).T)[:, None] / grid.size
+    nodes = np.r_[body.stencil[:, body.stencil.shape[1] // 2], body.rim.nodes]
+    phase = waves * (grid.nodes[nodes] - grid.lower)
+    return (
+        2 * waves / np.linalg.norm(waves, axis=-1, keepdims=True) * np.cos(phase) * np.sin(phase[..., ::-1])
+    )
 
 
 def _usable(data: Measurement, grid: Grid) -> np.ndarray:

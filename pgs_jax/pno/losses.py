@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from pgs_jax.pno.bonds import Body
 from pgs_jax.pno.material import Material
-from pgs_jax.pno.operator import Specimen, make_specimen, mean_stress
+from pgs_jax.pno.operator import Specimen, make_specimen, stress_shares
 from pgs_jax.pno.solver import residual, solve
 
 _LEAST_MODULUS = 0.01
@@ -25,6 +25,7 @@ class Frame(NamedTuple):
     stress_weight: Any  # (2,) 0 where unknown
     displacement_size: Any
     force_size: Any
+    balance_weight: Any  # of the imbalance over the whole window; 0 leaves it out
 
 
 class Objective(NamedTuple):
@@ -32,6 +33,7 @@ class Objective(NamedTuple):
 
     body: Body
     compliance: Any  # (2M, 2M) of unit springs
+    virtual_strains: Any  # (Q, A + R, 2) gradients of smooth fields that vanish on the window's edge
     gamma: Any
 
 
@@ -45,10 +47,13 @@ FrameLoss = Callable[[Specimen, Objective, Frame], Outcome]
 
 
 def solver_loss(specimen: Specimen, objective: Objective, frame: Frame) -> Outcome:
-    """gamma |G^-1[b] - u| / |u| + (1 - gamma) |P - measured P| / mean P, through the solver."""
+    """gamma |G^-1[b] - u| / |u| + (1 - gamma) |P - measured P| / mean P, through the solver.
+
+    To that it adds the frame's share of the imbalance over the whole window.
+    """
     solution = solve(specimen, frame.guess, frame.body_force, max_steps=40)
     error = (solution.displacement - frame.displacement)[specimen.body.free]
-    loss = _weigh(objective, frame, error, mean_stress(specimen, solution.displacement))
+    loss = _weigh(objective, frame, error, stress_shares(specimen, solution.displacement))
     guess = jnp.where(solution.converged, solution.displacement, frame.guess)
     return Outcome(loss, solution.converged, guess)
 
@@ -71,7 +76,7 @@ def warm_start_loss(specimen: Specimen, objective: Objective, frame: Frame) -> O
     resistance = -change(jnp.zeros_like(frame.displacement).at[specimen.body.free].add(direction))
     modulus = jnp.vdot(direction, resistance) / (jnp.vdot(direction, imbalance) + 1e-12)
     error = direction / jnp.maximum(modulus, _LEAST_MODULUS)
-    loss = _weigh(objective, frame, error, mean_stress(specimen, frame.displacement))
+    loss = _weigh(objective, frame, error, stress_shares(specimen, frame.displacement))
     return Outcome(loss, jnp.isfinite(loss), frame.guess)
 
 
@@ -85,10 +90,13 @@ def batch_loss(
     return jnp.where(outcome.converged, outcome.loss, 0).sum() / jnp.maximum(counted.sum(), 1), outcome
 
 
-def _weigh(objective: Objective, frame: Frame, error: jax.Array, stress: jax.Array) -> jax.Array:
+def _weigh(objective: Objective, frame: Frame, error: jax.Array, shares: jax.Array) -> jax.Array:
     displacement_error = _norm(frame.measured * error / frame.displacement_size)
-    stress_error = frame.stress_weight @ jax.vmap(_norm)(jnp.diagonal(stress) - frame.stress)
-    return objective.gamma * displacement_error + (1 - objective.gamma) * stress_error
+    stress_error = frame.stress_weight @ jax.vmap(_norm)(jnp.diagonal(shares.sum(axis=1)) - frame.stress)
+    # Free nodes barely feel the fibres in the collar, but a balanced stress does no virtual work anywhere.
+    imbalance = _norm(jnp.einsum("inj,qnj->iq", shares, objective.virtual_strains))
+    misfit = objective.gamma * displacement_error + (1 - objective.gamma) * stress_error
+    return misfit + frame.balance_weight * imbalance
 
 
 def _norm(error: jax.Array) -> jax.Array:

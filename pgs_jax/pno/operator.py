@@ -44,7 +44,12 @@ def internal_force(specimen: Specimen, displacement: jax.Array) -> jax.Array:
 
 
 def mean_stress(specimen: Specimen, displacement: jax.Array) -> jax.Array:
-    """(2, 2) first Piola-Kirchhoff stress, averaged over the whole window.
+    """(2, 2) first Piola-Kirchhoff stress, averaged over the whole window."""
+    return stress_shares(specimen, displacement).sum(axis=1)
+
+
+def stress_shares(specimen: Specimen, displacement: jax.Array) -> jax.Array:
+    """(2, A + R, 2) the stress at the sites, then in the rim, times each one's share of the area.
 
     Bonds in the rim would leave the window, so they follow their node's deformation gradient instead.
     """
@@ -54,7 +59,8 @@ def mean_stress(specimen: Specimen, displacement: jax.Array) -> jax.Array:
         field = displacement.T.reshape(2, len(along_y), len(along_x))
         gradient = jnp.stack([field @ along_x.T, along_y @ field], axis=-1).reshape(2, -1, 2)
         rim = _forces(specimen.material, specimen.rim_influence, gradient[:, body.rim.nodes] @ bonds.T)
-        return (body.share @ bond_forces(specimen, displacement) + body.rim.share @ rim) @ bonds
+        stress = jnp.concatenate([bond_forces(specimen, displacement) @ bonds, rim @ bonds], axis=1)
+        return stress * jnp.concatenate([body.share, body.rim.share])[None, :, None]
 
 
 def stiffness(specimen: Specimen, displacement: jax.Array) -> jax.Array:

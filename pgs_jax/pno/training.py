@@ -15,7 +15,7 @@ from pgs_jax.pno import start
 from pgs_jax.pno.config import TrainConfig
 from pgs_jax.pno.dataset import Dataset, checked_body_force, make_dataset, strain_extremes
 from pgs_jax.pno.descent import adam_step, flatten, fresh_moments, layout_of, loss_gradient
-from pgs_jax.pno.losses import Frame, FrameLoss, Objective, body_force_loss, solver_loss, warm_start_loss
+from pgs_jax.pno.losses import Frame, FrameLoss, body_force_loss, solver_loss, warm_start_loss
 from pgs_jax.pno.material import make_material, on_device
 from pgs_jax.pno.model import HISTORY, Model, architecture_of
 
@@ -106,8 +106,7 @@ class _Run:
         self.material = make_material(architecture, strain_scale=dataset.strain_scale, seed=config.seed)
         self.layout = layout_of(self.material)
         self.frames = Frame(*(array.astype(np.float32) for array in dataset.frames))
-        objective = Objective(dataset.body, dataset.springs.compliance, float(config.gamma))
-        self.objective = on_device(objective, np.float32)
+        self.objective = on_device(dataset.objective, np.float32)
         self.smoothing = np.float32(_SMOOTHING * config.fibre_smoothing)
         self.training, self.validation = np.split(np.arange(len(self.frames.guess)), [len(dataset.strain)])
         measured = (self.frames.displacement, self.frames.stress, self.frames.body_force)

@@ -38,7 +38,8 @@ def known_data():
 
 @pytest.fixture(scope="session")
 def config():
-    return TrainConfig(fibres=True, steps=500, epochs=6, hold_out=("$d_",))
+    # The known data's collar is held in ripples by outside forces, so it is not in balance.
+    return TrainConfig(fibres=True, steps=500, epochs=6, collar_balance=0, hold_out=("$d_",))
 
 
 @pytest.fixture(scope="session")

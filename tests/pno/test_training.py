@@ -9,7 +9,7 @@ from pgs_jax.errors import PgsError, PgsWarning
 from pgs_jax.pno.config import TrainConfig
 from pgs_jax.pno.dataset import make_dataset
 from pgs_jax.pno.descent import flatten, layout_of, loss_gradient
-from pgs_jax.pno.losses import Frame, Objective, solver_loss
+from pgs_jax.pno.losses import Frame, solver_loss
 from pgs_jax.pno.material import directional_stiffness, on_device
 from pgs_jax.pno.operator import internal_force
 from pgs_jax.pno.predict import predict
@@ -24,7 +24,7 @@ QUICK = TrainConfig(fibres=True, steps=250, epochs=0, symmetry="isotropic")
 
 def step_inputs(model, data, config):
     dataset = make_dataset(data, config, None)
-    objective = on_device(Objective(dataset.body, dataset.springs.compliance, 0.5), np.float32)
+    objective = on_device(dataset.objective, np.float32)
     frames = Frame(*(array[4:8].astype(np.float32) for array in dataset.frames))
     return solver_loss, layout_of(model.material), flatten(model.material), objective, frames, np.float32(0)
 
@@ -108,6 +108,14 @@ def test_training_through_the_solver_lowers_for_cuda(model, known_data, config):
     assert any("stablehlo.while" in line for line in lines)
     assert not any("lapack" in line for line in lines)
     assert all("HIGHEST" in line for line in lines if "dot_general" in line)
+
+
+def test_a_balanced_stress_does_no_virtual_work(known_data, config):
+    body, _, strains, _ = make_dataset(known_data, config, None).objective
+    x, y = np.r_[body.positions, body.rim.positions].T
+    share = np.r_[body.share, body.rim.share]
+    balanced, unbalanced = (np.einsum("jn,n,qnj->q", row, share, strains) for row in ([x + 1, -y], [x, y]))
+    assert np.linalg.norm(balanced) < 0.02 * np.linalg.norm(unbalanced)
 
 
 def test_splits_are_seeded_disjoint_and_keep_protocols_whole():
