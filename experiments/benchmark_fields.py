@@ -37,7 +37,7 @@ class Flags:
 def field(
     side: int, frames: int, waves: float = 1.3, faults: float = 0
 ) -> tuple[pgs.Measurement, np.ndarray]:
-    """A ramp of uneven tension in pixels, and its last frame's true strain (N, 3). `faults` are lost or wild."""
+    """A ramp of uneven tension, and its last true strain (N, 3). The share `faults` of points is lost."""
     y, x = np.mgrid[:side, :side].reshape(2, -1) * float(STEP)
     k = 2 * np.pi * waves / x.max()
     shape = np.stack(
@@ -122,17 +122,14 @@ def main(flags: Flags) -> None:
         ]
         for side, run in zip(flags.sides, runs, strict=True):
             growth = run["again"] / runs[0]["again"]
-            print(
-                f"| {name} | {side**2:,} | {run['first']:.1f} | {run['again']:.1f} | {growth:.1f} | {run['GB']:.1f} |",
-                flush=True,
-            )
+            numbers = (f"{value:.1f}" for value in (run["first"], run["again"], growth, run["GB"]))
+            print(f"| {name} | {side**2:,} |", " | ".join(numbers), "|", flush=True)
 
     methods = {"pgs-jax": ours, "SciPy window": scipy_window}
     if importlib.util.find_spec("pyvale"):
         methods["pyvale"] = pyvale_window
-    print(
-        f"\n| {flags.long_series:,} frames of {small**2:,} points | Frames a second | Compiled | Interior strain error |"
-    )
+    title = f"{flags.long_series:,} frames of {small**2:,} points"
+    print(f"\n| {title} | Frames a second | Compiled | Interior strain error |")
     print("|---" * 4 + "|")
     for name, method in methods.items():
         run = apart(method, flags.window, small, flags.long_series)

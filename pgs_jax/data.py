@@ -158,8 +158,8 @@ def _checked(
     try:
         if np.iscomplexobj(value):
             raise ValueError("it is complex")
-        if np.ma.isMaskedArray(value) and dtype is float:
-            value = value.astype(float).filled(np.nan)
+        if isinstance(value, np.ma.MaskedArray) and dtype is float:
+            value = np.ma.filled(value.astype(float), np.nan)
         array: np.ndarray = np.asarray(value, dtype=dtype)
     except (TypeError, ValueError) as error:
         raise PgsError(f"{name} must be an array of real numbers ({error}).") from None

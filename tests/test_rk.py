@@ -19,10 +19,10 @@ def cloud(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_polynomials_and_their_gradients_are_reproduced(x64, order, seed):
     points, nodes = cloud(seed)
-    with jax.numpy_rank_promotion("allow"):
+    with jax.numpy_rank_promotion("raise"):
         values, gradients = map(np.asarray, pgs.shape_functions(points, nodes, 0.55, order))
     x, y = points.T
-    for a, b in [(a, b) for a in range(order + 1) for b in range(order + 1 - a)]:
+    for a, b in [(i, j) for i in range(order + 1) for j in range(order + 1 - i)]:
         at_nodes = nodes[:, 0] ** a * nodes[:, 1] ** b
         np.testing.assert_allclose(values @ at_nodes, x**a * y**b, atol=1e-10)
         np.testing.assert_allclose(gradients[..., 0] @ at_nodes, a * x ** (a - 1) * y**b, atol=1e-10)

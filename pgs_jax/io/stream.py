@@ -22,7 +22,7 @@ def open_lazily(path: PathLike) -> Iterator[tuple[dict[str, Any], h5py.Dataset]]
     with store.open_entries(path) as entries:
         store.check_size(entries, Path(path).stat().st_size, np.inf)
         store.container_of(entries)
-        displacement = entries.get("displacement")
+        displacement: Any = entries.get("displacement")
         if np.ndim(displacement) != 3 or displacement.dtype.kind not in "fiu" or "points" not in entries:
             store.from_entries(entries)  # raises, naming the fault
         # A stand-in of one point checks the keys of each frame, and one of one frame checks the points.
@@ -68,7 +68,7 @@ class Parts:
                     if name in entries:
                         continue
                     if name not in file:
-                        # Filling costs a second pass over the file, so it is left to runs with unusable frames.
+                        # Filling costs a second pass, so it is left to runs with unusable frames.
                         fill = (
                             np.nan if values.dtype.kind == "f" and sum(map(len, chunks)) < n_frames else None
                         )

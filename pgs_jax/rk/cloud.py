@@ -27,7 +27,7 @@ def check_spread(points: np.ndarray) -> None:
 
 
 def untied(points: np.ndarray) -> np.ndarray:
-    """Points (N, 2) in a unit box, skewed slightly so that a grid's equal distances rank the same in any unit."""
+    """Points (N, 2) in a unit box, skewed a little so that a grid's ties rank the same in any unit."""
     return (points - points.min(axis=0)) / np.ptp(points, axis=0).max() @ np.array([[1, 3e-5], [0, 1 + 1e-4]])
 
 

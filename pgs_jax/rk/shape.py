@@ -54,12 +54,21 @@ def _values(offsets: jax.Array, order: int) -> jax.Array:
     )
     monomials = jnp.stack([jnp.ones_like(offsets[:, 0]), *(jnp.stack(f).prod(0) for f in factors)], axis=1)
     weighted = monomials * _window(jnp.sum(offsets**2, axis=1))[:, None]
-    moment = monomials.T @ weighted
-    factor = jnp.linalg.cholesky(moment)
-    correction = jax.scipy.linalg.cho_solve((factor, True), jnp.zeros_like(moment[0]).at[0].set(1))
-    # A pivot that has lost nearly all its digits means too few nodes, or nodes in a line.
-    regular = jnp.all(jnp.diag(factor) ** 2 > 1e3 * jnp.finfo(moment.dtype).eps * jnp.diag(moment))
-    return weighted @ correction * jnp.where(regular, 1, jnp.nan).astype(moment.dtype)
+    return weighted @ _first_column_of_inverse(monomials.T @ weighted)
+
+
+def _first_column_of_inverse(moment: jax.Array) -> jax.Array:
+    """(P,) of a small positive definite matrix (P, P); NaN if it is singular.
+
+    Plain elimination vectorises over the points, where LAPACK would be called once for each.
+    """
+    size, roundoff = len(moment), 1e3 * jnp.finfo(moment.dtype).eps
+    system = jnp.concatenate([moment, jnp.eye(size, 1, dtype=moment.dtype)], axis=1)
+    for k in range(size):
+        # A pivot that has lost nearly all its digits means too few nodes, or nodes in a line.
+        row = system[k] / jnp.where(system[k, k] > roundoff * moment[k, k], system[k, k], jnp.nan)
+        system = jnp.where(jnp.arange(size)[:, None] == k, row[None], system - system[:, k, None] * row[None])
+    return system[:, size]
 
 
 def _window(squared: jax.Array) -> jax.Array:

@@ -35,15 +35,15 @@ CONVERGED = (Stop.CLEAN, Stop.TOLERANCE, Stop.MINIMUM)
 
 
 class Frame(NamedTuple):
-    """One frame's unconstrained fit."""
+    """One frame's unconstrained fit, as JAX arrays; or a stack of frames on the host."""
 
-    gradient: jax.Array
+    gradient: Any
     """(2, 2, N) displacement gradient."""
-    mask: jax.Array
+    mask: Any
     """(2, N) whether E11 and E22 are constrained at each point."""
-    loss_u: jax.Array
+    loss_u: Any
     """() positive."""
-    beta: jax.Array
+    beta: Any
     """() the paper's beta~."""
     metric: Any
     """What the space needs to know of this frame."""

@@ -15,13 +15,12 @@ from pgs_jax.smoothing.ladder import GAUGE_PER_LENGTH, Ladder
 from pgs_jax.smoothing.modes import Modes, Selector
 from pgs_jax.smoothing.noise import NoiseModel
 from pgs_jax.smoothing.outliers import CUT, find_outliers
+from pgs_jax.smoothing.screening import screen
 from pgs_jax.smoothing.series import split
 from pgs_jax.smoothing.spacing import finest_basis, sufficient_basis
 from pgs_jax.smoothing.support import Neighbours
 
-_SCREENING_ROUNDS, _FILLING_ROUNDS = 7, 5
-_GROSS = 8.0
-"""The first screening takes out only the values that are this many standard deviations off."""
+_FILLING_ROUNDS = 5
 _SETTLED = 2e-3
 """Filling ends when it changes a frame by this share of the noise's energy."""
 
@@ -43,7 +42,7 @@ class AutoPreset:
         self.to_affine = np.linalg.pinv(self.affine)
 
         self._use(finest_basis(points, self.spacing, config))
-        fields = self._screen(sample)[0]
+        fields = screen(self.ladder, self.pilot, sample, self._inliers)[0]
         self.model = NoiseModel(points, fields, self.spacing, config.noise_length)
         if config.nodes is None:
             fields = fields - self.affine @ (self.to_affine @ fields)
@@ -72,7 +71,7 @@ class AutoPreset:
 
     def fit(self, displacement: np.ndarray) -> Fit:
         ladder, tracked = self.ladder, ~np.isnan(displacement[..., 0])
-        fields, trusted, projected = self._screen(displacement)
+        fields, trusted, projected = screen(ladder, self.pilot, displacement, self._inliers)
         # Affine motion passes every rung unchanged, so it goes around them and costs them no digits.
         motion = self.to_affine @ fields
         trend = self.affine @ motion
@@ -84,7 +83,7 @@ class AutoPreset:
             fitted = ladder.values(coefficients) + trend
             if round_ == _FILLING_ROUNDS - 1:
                 break
-            before, trusted = trusted, self._inliers(displacement, fitted, tracked, trusted, CUT)
+            before, trusted = trusted, self._inliers(displacement, fitted, trusted, CUT)
             gaps = np.nonzero(~(before & trusted))
             refilled = np.where(trusted[gaps][:, None], displacement[gaps], fitted[gaps]) - trend[gaps]
             change = np.bincount(gaps[0], np.sum((refilled - fields[gaps]) ** 2, axis=1), len(fields))
@@ -94,7 +93,7 @@ class AutoPreset:
             projected = ladder.project(fields)
 
         variances = modes.variances() * self.selector.gradient_power
-        rungs = np.flatnonzero(variances.any(axis=0))
+        rungs = np.flatnonzero(variances.any(axis=0)).tolist()
         covariance = np.tensordot(
             variances[:, rungs], np.stack([ladder.covariance(r) for r in rungs]), axes=1
         )
@@ -127,33 +126,10 @@ class AutoPreset:
         self.basis, self.ladder = basis, Ladder(self.points, basis, fixed)
         self.pilot = self.ladder.rung_near(max(1.03 * self.spacing, 0.7 * self.ladder.unit))
 
-    def _screen(self, displacement: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Frames (f, n, 2) with lost and wild values replaced by a fit to the rest.
-
-        Also returns which values (f, n) were kept, and the frames' projection (f, M, 2).
-        """
-        ladder, tracked = self.ladder, ~np.isnan(displacement[..., 0])
-        projected = ladder.project(displacement)
-        fitted = ladder.values(ladder.solve(self.pilot, projected))
-        trusted, pending = tracked.copy(), np.arange(len(tracked))
-        for round_ in range(_SCREENING_ROUNDS):
-            if len(frames := pending[~trusted[pending].all(axis=1)]):
-                fitted[frames] = ladder.values(
-                    ladder.solve_weighted(self.pilot, displacement[frames], trusted[frames])
-                )
-            if round_ < _SCREENING_ROUNDS - 1:
-                rows = slice(None) if round_ == 0 else pending
-                kept = self._inliers(displacement[rows], fitted[rows], tracked[rows], trusted[rows], _GROSS)
-                changed = (kept != trusted[rows]).any(axis=1)
-                trusted[rows], pending = kept, pending[changed]
-        if trusted.all():
-            return displacement, trusted, projected
-        fields = np.where(trusted[..., None], displacement, fitted)
-        return fields, trusted, ladder.project(fields)
-
     def _inliers(
-        self, measured: np.ndarray, fitted: np.ndarray, tracked: np.ndarray, trusted: np.ndarray, cut: float
+        self, measured: np.ndarray, fitted: np.ndarray, trusted: np.ndarray, cut: float
     ) -> np.ndarray:
+        tracked = ~np.isnan(measured[..., 0])
         if not self.config.robust:
             return tracked
         return tracked & ~find_outliers(measured, fitted, trusted, self.neighbours, self.spacing, cut)

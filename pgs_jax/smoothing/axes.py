@@ -45,9 +45,9 @@ def constrained_axes(series: Series, survey: Survey, mode: Constrain, strain_at:
     for name, component, share in zip("xy", ("E11", "E22"), contradicted, strict=True):
         if share > _CONTRADICTION:
             warn(
-                f"the data contradicts the constraint on {name}: at peak load {component} is clearly negative "
-                f"at {share:.0%} of the points, as in true Poisson contraction, which the constraint will "
-                "destroy. Use --constrain auto, or leave that axis free."
+                f"the data contradicts the constraint on {name}: at peak load {component} is clearly "
+                f"negative at {share:.0%} of the points, as in true Poisson contraction, which the "
+                "constraint will destroy. Use --constrain auto, or leave that axis free."
             )
     return axes
 

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -100,9 +100,17 @@ def _mesh() -> Mesh:
 
 @lru_cache(maxsize=128)
 def _compiled(function: Callable[..., Any], mesh: Mesh, static: tuple) -> Callable[..., Any]:
+    # jaxlib 0.10 spreads a batch of LAPACK calls over the CPU's thread pool and waits for it. Several CPU
+    # devices doing so at once fill the pool with waiting threads, for ever; so there frames go one by one.
+    one_by_one = mesh.size > 1 and mesh.devices.flat[0].platform == "cpu"
+
+    def one(shared: Any, frame: tuple) -> Any:
+        return function(shared, *frame, **dict(static))
+
     def batched(shared: Any, frames: tuple) -> Any:
+        each = partial(one, shared)
         with jax.default_matmul_precision("highest"):
-            return jax.vmap(lambda frame: function(shared, *frame, **dict(static)))(frames)
+            return jax.lax.map(each, frames) if one_by_one else jax.vmap(each)(frames)
 
     split = PartitionSpec("frames")
     # Each device runs its own loops to their own end; frames never talk to each other.

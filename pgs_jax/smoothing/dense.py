@@ -4,7 +4,7 @@ Phi is too badly conditioned for float32 normal equations, so it is orthogonalis
 all else works on weights in that orthonormal basis.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,9 +23,9 @@ class Metric(NamedTuple):
 class DenseSpace(NamedTuple):
     """Parameters have shape (2, M): a row for each displacement component."""
 
-    slopes: jax.Array
+    slopes: Any
     """(2, N, M) gradients of the basis that the parameters weigh."""
-    lift: jax.Array | None
+    lift: Any
     """(M, M) from parameters to orthonormal weights; None when they are those weights."""
 
     def zeros(self) -> jax.Array:

@@ -5,17 +5,18 @@ from typing import Any
 
 import numpy as np
 
-Diagnostics = dict[str, np.ndarray]
+from pgs_jax.smoothing.fit import Arrays
 
 
-def methods_paragraph(settings: dict[str, Any], diagnostics: Diagnostics, unit: str | None) -> str:
+def methods_paragraph(settings: dict[str, Any], diagnostics: Arrays, unit: str | None) -> str:
     nx, ny = settings["nodes"]
     window = settings["basis"]["window"]
     sentences = [
-        f"Displacements were smoothed with pgs-jax {settings['version']} ({settings['preset']} preset), after the "
-        "physics-guided smoothing of Wang, Lee, Richardson and Yu (arXiv 2505.18784).",
-        f"They were fitted with reproducing-kernel shape functions of order {settings['order']} on {nx} x {ny} "
-        f"nodes, with a {window} cubic B-spline window of radius {settings['support']:g} node spacings.",
+        f"Displacements were smoothed with pgs-jax {settings['version']} ({settings['preset']} preset), "
+        "after the physics-guided smoothing of Wang, Lee, Richardson and Yu (arXiv 2505.18784).",
+        f"They were fitted with reproducing-kernel shape functions of order {settings['order']} on "
+        f"{nx} x {ny} nodes, with a {window} cubic B-spline window of radius {settings['support']:g} "
+        "node spacings.",
     ]
     if settings["preset"] == "paper":
         sentences.append("Each frame was fitted on its own by least squares.")
@@ -29,8 +30,8 @@ def methods_paragraph(settings: dict[str, Any], diagnostics: Diagnostics, unit: 
     origin = "estimated at" if settings["noise"] is None else "given as"
     sentences += [
         f"The displacement noise was {origin} {_noise(settings, diagnostics, unit)}.",
-        f"The effective gauge length, the width of the linear strain window with the same cut-off wavelength, was "
-        f"{_typical(diagnostics['gauge_length'], unit)}.",
+        "The effective gauge length, the width of the linear strain window with the same cut-off "
+        f"wavelength, was {_typical(diagnostics['gauge_length'], unit)}.",
     ]
     if (diagnostics["constrained_x"] | diagnostics["constrained_y"]).any():
         weight = "raised until it held" if settings["beta"] is None else f"of {settings['beta']:g}"
@@ -46,7 +47,7 @@ def methods_paragraph(settings: dict[str, Any], diagnostics: Diagnostics, unit: 
     )
 
 
-def summary(settings: dict[str, Any], diagnostics: Diagnostics, unit: str | None) -> dict[str, str]:
+def summary(settings: dict[str, Any], diagnostics: Arrays, unit: str | None) -> dict[str, str]:
     """Rows of name and value."""
     fitted = diagnostics["stop_reason"] != "no_data"
     values = {name: column[fitted] for name, column in diagnostics.items()} if fitted.any() else diagnostics
@@ -74,14 +75,14 @@ def summary(settings: dict[str, Any], diagnostics: Diagnostics, unit: str | None
     }
 
 
-def _axes(diagnostics: Diagnostics) -> str:
+def _axes(diagnostics: Arrays) -> str:
     x, y = diagnostics["constrained_x"], diagnostics["constrained_y"]
     counts = {"x": x & ~y, "y": y & ~x, "both axes": x & y, "no axis": ~x & ~y}
     parts = [(name, int(frames.sum())) for name, frames in counts.items() if frames.any()]
     return ", ".join(f"{name} in {count} frame{'s' * (count != 1)}" for name, count in parts)
 
 
-def _noise(settings: dict[str, Any], diagnostics: Diagnostics, unit: str | None) -> str:
+def _noise(settings: dict[str, Any], diagnostics: Arrays, unit: str | None) -> str:
     level, distance = _typical(diagnostics["noise"], unit), settings.get("noise_length")
     return f"{level}, correlated over {_length(distance, unit)}" if distance else level
 

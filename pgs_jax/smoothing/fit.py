@@ -6,6 +6,8 @@ import numpy as np
 
 from pgs_jax.rk.basis import Basis
 
+Arrays = dict[str, np.ndarray]
+
 GAUGE_PER_SPACING = 1.6
 """A strain window this many node spacings wide halves the shortest wave that the nodes can hold."""
 
@@ -25,7 +27,7 @@ class Fit(NamedTuple):
     """(f, n)"""
     outlier: np.ndarray
     """(f, n)"""
-    diagnostics: dict[str, np.ndarray]
+    diagnostics: Arrays
     """(f,) each."""
     metric: Any
     """What the preset's constraint needs to know of each frame."""
@@ -42,4 +44,4 @@ class Preset(Protocol):
         """The unconstrained fit of one chunk (f, n, 2)."""
 
     def constrain(self, fit: Fit, axes: np.ndarray) -> tuple[Fit, np.ndarray, np.ndarray]:
-        """The fit with no negative normal strain on the axes (f, 2); with each frame's steps and Stop (f,)."""
+        """The fit with no negative strain on the axes (f, 2), and each frame's steps and Stop (f,)."""

@@ -21,11 +21,11 @@ from pgs_jax.smoothing.axes import constrained_axes
 from pgs_jax.smoothing.batching import replicate, take
 from pgs_jax.smoothing.config import Constrain, SmoothConfig
 from pgs_jax.smoothing.describe import methods_paragraph
-from pgs_jax.smoothing.fit import Fit, Preset
+from pgs_jax.smoothing.fit import Arrays, Fit, Preset
 from pgs_jax.smoothing.optimisers import gauss_newton, paper_adam
 from pgs_jax.smoothing.outcome import outcome
 from pgs_jax.smoothing.paper import PaperPreset
-from pgs_jax.smoothing.processes import Arrays, share_out
+from pgs_jax.smoothing.processes import share_out
 from pgs_jax.smoothing.series import Series, canonical_order, survey
 from pgs_jax.smoothing.support import fillable
 
@@ -188,9 +188,7 @@ def _warn_of_failures(diagnostics: Arrays) -> None:
         "did not converge (see `converged`); try a larger --max-steps": np.isin(
             reasons, ["step_limit", "failed"]
         ),
-        "fold over (det F <= 0) somewhere, so tracking failed there. The auto preset gives NaN at those points": diagnostics[
-            "folded"
-        ]
+        "fold over (det F <= 0) where tracking failed; the auto preset gives NaN there": diagnostics["folded"]
         > 0,
     }
     for problem, frames in problems.items():

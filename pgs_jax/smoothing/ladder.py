@@ -107,9 +107,9 @@ class Ladder:
         """Coefficients (f, M, 2) from Phi' u (f, M, 2)."""
         return map_frames(banded.solve, self.factor(rung), (projected,), batch=16)
 
-    def solve_weighted(self, rung: int, fields: np.ndarray, trusted: np.ndarray) -> np.ndarray:
-        """Coefficients (f, M, 2) that fit fields (f, N, 2) at their trusted points (f, N) alone."""
-        frames = (fields, trusted, np.full(len(fields), self.weights[rung]))
+    def solve_weighted(self, rungs: np.ndarray, fields: np.ndarray, trusted: np.ndarray) -> np.ndarray:
+        """Coefficients (f, M, 2) that fit fields (f, N, 2) at rungs (f,), on trusted points (f, N) alone."""
+        frames = (fields, trusted, self.weights[rungs])
         return map_frames(_solve_weighted, self.system, frames, batch=self.factor_batch)
 
     def values(self, coefficients: np.ndarray) -> np.ndarray:

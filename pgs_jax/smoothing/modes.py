@@ -2,8 +2,8 @@
 
 The frames of one protocol are mixtures of a few spatial patterns. Their principal components gather each
 pattern's signal from all frames, so it can be smoothed lightly, and leave a remainder of noise to be smoothed
-hard. No frame is averaged with its neighbours in time, so peaks at load reversals are not clipped and time steps
-may be uneven. Unrelated frames leave no remainder, and are then fitted one by one.
+hard. No frame is averaged with its neighbours in time, so peaks at load reversals are not clipped and time
+steps may be uneven. Unrelated frames leave no remainder, and are then fitted one by one.
 """
 
 from typing import NamedTuple
@@ -34,7 +34,7 @@ class Modes(NamedTuple):
         """Coefficients (f, M, 2) from Phi' u (f, M, 2)."""
         mixed = np.tensordot(self.mixing.T / self.scale, projected, axes=1)
         result = np.zeros_like(mixed)
-        for rung in np.flatnonzero(self.blend.any(axis=1)):
+        for rung in np.flatnonzero(self.blend.any(axis=1)).tolist():
             modes = np.flatnonzero(self.blend[rung])
             result[modes] += self.blend[rung, modes, None, None] * ladder.solve(rung, mixed[modes])
         return np.tensordot(self.scale[:, None] * self.mixing, result, axes=1)
@@ -127,7 +127,7 @@ class Selector:
         return Modes(scale, mixing, noise, blend, patterns)
 
     def _noise_ceiling(self, count: int) -> float:
-        """The largest eigenvalue that unit noise gives `count` frames: the Marchenko-Pastur edge, and a tenth."""
+        """The largest eigenvalue of unit noise in `count` frames: a tenth over the Marchenko-Pastur edge."""
         freedom = self._freedom(self.pilot)
         mean, square = freedom * self.pilot_power[0], 0.75 * freedom * self.pilot_power[1]
         return 1.1 * (mean + 2 * np.sqrt(square * count) + count * square / mean)
@@ -139,7 +139,7 @@ class Selector:
 
     def _spare_freedom(self, n_points: int) -> float:
         """The misfit that unit noise leaves at the finest rung, or somewhat more."""
-        return max(2 * n_points - self._freedom(0), n_points) * max(self.leftover_power, 1)
+        return max(2 * n_points - self._freedom(0), n_points) * max(float(self.leftover_power), 1)
 
     def _explained(self, projected: np.ndarray) -> np.ndarray:
         """(L, S) the sum of squares that each rung explains, for projections (S, M, 2)."""

@@ -42,7 +42,7 @@ class NoiseModel:
 
     def of_frames(self, fields: np.ndarray, trusted: np.ndarray, *, together: bool) -> np.ndarray:
         """The noise (f,) in fields (f, N, 2). Seen `together`, it is the part that varies between them."""
-        index = self.likelihood.patches.index
+        index = self.likelihood.patches.members
         values = fields[:, index]
         moving = _moving(values)
         if together and len(moving) >= _LEAST_FRAMES and self.likelihood.count:
@@ -65,14 +65,14 @@ class NoiseModel:
         """The noise (S,) in mixtures (S, f) of fields (f, N, 2), which are weighted to have about 1."""
         if self.series_level:
             return np.ones(len(mixing))
-        return self.likelihood.level(np.tensordot(mixing, fields[:, self.likelihood.patches.index], axes=1))
+        return self.likelihood.level(np.tensordot(mixing, fields[:, self.likelihood.patches.members], axes=1))
 
     def _plain_level(self, values: np.ndarray) -> np.ndarray:
         return np.sqrt(np.mean(self.likelihood.levels_without_signal(values) ** 2, axis=(1, 2)))
 
     def _learn(self, patches: Patches, frames: np.ndarray, spacing: float, thinning: int) -> None:
         self.likelihood, self.series_level = Likelihood(patches, Correlation()), None
-        samples, pure = _samples(frames[:, patches.index], patches)
+        samples, pure = _samples(frames[:, patches.members], patches)
         if self.likelihood.count < 100 or not len(samples):
             return
 
@@ -91,7 +91,7 @@ class NoiseModel:
             return
         box = max((Correlation("box", width * step, 0.05) for width in _BOX_WIDTHS), key=gain)
         box = max((box._replace(white_share=share) for share in (0.002, 0.05, 0.3)), key=gain)
-        # Smooth signal under white noise would pass for Gaussian noise with a white share: only pure noise gets one.
+        # Smooth signal under white noise would pass for Gaussian noise with a white share.
         shares = (1e-6, 0.01) if pure else (1e-6,)
         gaussians = [
             Correlation("gaussian", width * step, share) for share in shares for width in _GAUSSIAN_WIDTHS
@@ -131,7 +131,7 @@ def _moving(values: np.ndarray) -> np.ndarray:
 
 
 def _trends(values: np.ndarray) -> np.ndarray:
-    """Orthonormal columns (f, 5) for what follows the load: a cubic in the first component, and the second."""
+    """Orthonormal columns (f, 5) that follow the load: a cubic in the first component, and the second."""
     flat = values.reshape(len(values), -1)
     second, load = np.linalg.eigh(flat @ flat.T)[1][:, -2:].T
     return np.linalg.qr(np.column_stack([np.vander(load / np.abs(load).max(), 4), second]))[0]

@@ -6,9 +6,7 @@ import numpy as np
 
 from pgs_jax.kinematics import area_ratio, deformation_gradient, green_lagrange
 from pgs_jax.smoothing.batching import batch_size, map_frames
-from pgs_jax.smoothing.fit import Fit
-
-Arrays = dict[str, np.ndarray]
+from pgs_jax.smoothing.fit import Arrays, Fit
 
 
 def outcome(

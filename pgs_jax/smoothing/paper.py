@@ -116,14 +116,16 @@ class PaperPreset:
             rows = fit.supported.shape[1] * (1 + corners)
             capacities = (*(32 * 4**n for n in range(9) if 32 * 4**n < 0.7 * rows), rows)
         states = minimise(self.space, self.frames(fit, axes), solver, batch=self.batch, capacities=capacities)
-        weights = states.params if self.space.lift is None else states.params @ np.asarray(self.space.lift)
+        weights = np.asarray(states.params)
+        if self.space.lift is not None:
+            weights = weights @ np.asarray(self.space.lift)
         moved, turned = map_frames(_evaluate, self.shared, (weights,), batch=self.batch)
         fit = fit._replace(
             coefficients=fit.coefficients + self._coefficients(weights),
             displacement=fit.displacement + moved * self.scale,
             gradient=fit.gradient + turned,
         )
-        return fit, states.steps, states.stop
+        return fit, np.asarray(states.steps), np.asarray(states.stop)
 
     def _shape_functions(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values (n, M) and gradients (2, n, M) in scaled lengths."""
@@ -137,8 +139,8 @@ class PaperPreset:
         shapes = self.basis.at(points)
         if np.isnan(shapes.values).any():
             raise PgsError(
-                f"the support {self.basis.support:g} is too small: some points reach too few nodes for a basis "
-                f"of order {self.basis.order}. Raise --support to {self.basis.order + 0.6:g} or more, "
+                f"the support {self.basis.support:g} is too small: some points reach too few nodes for a "
+                f"basis of order {self.basis.order}. Raise --support to {self.basis.order + 0.6:g} or more, "
                 "with more --nodes a side than the order."
             )
         return shapes.values, shapes.gradients.transpose(2, 0, 1) * self.scale
@@ -146,8 +148,8 @@ class PaperPreset:
     def _too_many_nodes(self, n_points: int) -> PgsError:
         nx, ny = self.basis.nodes
         return PgsError(
-            f"{nx} x {ny} nodes are more than the {n_points} tracked points can fix. Give fewer --nodes, well "
-            "under the points along each side, or use --preset auto, which copes with holes and outlines."
+            f"{nx} x {ny} nodes are more than the {n_points} tracked points can fix. Give fewer --nodes, "
+            "well under the points along each side, or use --preset auto, which copes with any outline."
         )
 
     def _coefficients(self, weights: np.ndarray) -> np.ndarray:

@@ -44,7 +44,7 @@ class Correlation(NamedTuple):
 class Patches(NamedTuple):
     """P patches of p points."""
 
-    index: np.ndarray
+    members: np.ndarray
     """(P, p)"""
     offsets: np.ndarray
     """(P, p, p, 2) between their points."""

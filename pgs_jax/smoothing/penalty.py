@@ -78,9 +78,9 @@ def linearise(gradient: jax.Array, mask: jax.Array, rounding: float) -> Rows:
 
 
 def _corner(compressed: Pair, rounding: float) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Which points (N,) are on the rounded corner; there, the larger compression and the other's ratio to it."""
-    first = compressed[0] > compressed[1]
-    larger, smaller = jnp.where(first, *compressed), jnp.where(first, compressed[1], compressed[0])
+    """The points (N,) on the rounded corner; there, the larger compression and the other's ratio to it."""
+    x, y = compressed[0], compressed[1]
+    larger, smaller = jnp.where(x > y, x, y), jnp.where(x > y, y, x)
     on_corner = jnp.abs(smaller) < rounding * larger
     larger = jnp.where(on_corner, larger, 1)
     return on_corner, larger, smaller / larger

@@ -2,36 +2,36 @@
 
 import io
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
 from pgs_jax.errors import PgsError
-
-Arrays = dict[str, np.ndarray]
+from pgs_jax.smoothing.fit import Arrays
 
 
 def share_out(work: Callable[[int], Arrays], tasks: Sequence[int]) -> Iterator[tuple[int, Arrays]]:
     """Each task with its result, in every process. The processes take one task each at a time."""
     count = jax.process_count()
+    if count == 1:
+        yield from ((task, work(task)) for task in tasks)
+        return
     for first in range(0, len(tasks), count):
         turn = tasks[first : first + count]
-        mine = turn[jax.process_index() :][:1]
-        results = (
-            [work(mine[0])] if count == 1 else everywhere(lambda mine=mine: work(mine[0]) if mine else {})
-        )  # type: ignore[misc]
-        yield from zip(turn, results, strict=False)
+        mine = partial(work, turn[jax.process_index()]) if jax.process_index() < len(turn) else dict
+        yield from zip(turn, _everywhere(mine), strict=False)
 
 
 def on_first_process(work: Callable[[], Arrays | None]) -> Arrays:
     """Run `work` in process 0 alone, and give every process its result or its error."""
     if jax.process_count() == 1:
         return work() or {}
-    return everywhere(lambda: (work() or {}) if jax.process_index() == 0 else {})[0]
+    return _everywhere(lambda: (work() or {}) if jax.process_index() == 0 else {})[0]
 
 
-def everywhere(work: Callable[[], Arrays]) -> list[Arrays]:
+def _everywhere(work: Callable[[], Arrays]) -> list[Arrays]:
     """Every process's result. A user's error in one is raised in all, so that none waits for ever."""
     try:
         arrays = work()

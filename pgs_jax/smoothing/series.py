@@ -25,7 +25,7 @@ class Series(NamedTuple):
     length_unit: str | None
 
     def read(self, frames: np.ndarray) -> np.ndarray:
-        """Displacements (f, N, 2) of increasing frames (f,). A point lost in one component is lost in both."""
+        """Displacements (f, N, 2) of increasing frames (f,). NaN in one component spreads to both."""
         contiguous = frames[-1] - frames[0] + 1 == len(frames)
         values = np.array(
             self.displacement[slice(frames[0], frames[-1] + 1) if contiguous else frames], float
@@ -34,7 +34,8 @@ class Series(NamedTuple):
             if np.isinf(values).any():
                 frame, point, _ = np.argwhere(np.isinf(values))[0]
                 raise PgsError(
-                    f"displacement is infinite at frame {frames[frame]}, point {point}. Mark lost points with NaN."
+                    f"displacement is infinite at frame {frames[frame]}, point {point}. "
+                    "Mark lost points with NaN."
                 )
             values[np.isnan(values[..., 0] + values[..., 1])] = np.nan
         return values
@@ -117,7 +118,7 @@ def _spread_out(count: int, total: int) -> np.ndarray:
 
 
 def _robust_affine(points: np.ndarray, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Gradients (F, 2, 2) and RMS residuals (F,) of fields (F, n, 2) on points (F, n, 2), wild values aside."""
+    """Gradients (F, 2, 2) and RMS residuals (F,) of fields on points, both (F, n, 2), wild values aside."""
     centred = points - points.mean(axis=1, keepdims=True)
     scale = np.abs(centred).max(axis=(1, 2), keepdims=True)
     design = np.concatenate([centred / scale, np.ones_like(centred[..., :1])], axis=2)

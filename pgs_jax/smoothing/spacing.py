@@ -16,7 +16,7 @@ from pgs_jax.smoothing.noise import NoiseModel
 _FINEST = 1.4
 """In point spacings. Finer nodes gain nothing, as the points cannot fix them."""
 _BAND_ENTRIES, _MOST_BAND_ENTRIES = 3_000_000, 10_000_000
-"""Nodes times band: what the choice stays under, and what users may ask for. A rung holds 16 bytes of each."""
+"""Nodes times band: what the choice stays under, and what users may ask for. A rung takes 16 bytes each."""
 _WORTH_COARSENING = 200_000
 _FEWEST_CELLS, _REFINEMENT = 12, 1.5
 
@@ -35,8 +35,8 @@ def finest_basis(points: np.ndarray, spacing: float, config: SmoothConfig) -> Ba
     basis = Basis.around(points, nodes=config.nodes, window="tensor", **kernel)
     if np.prod(basis.nodes) > len(points):
         raise PgsError(
-            f"{basis.nodes[0]} x {basis.nodes[1]} nodes are more than the {len(points)} tracked points can fix. "
-            "Give fewer --nodes, or none to have them chosen."
+            f"{basis.nodes[0]} x {basis.nodes[1]} nodes are more than the {len(points)} tracked points "
+            "can fix. Give fewer --nodes, or none to have them chosen."
         )
     if basis.size * basis.band > _MOST_BAND_ENTRIES:
         raise PgsError(
@@ -55,7 +55,7 @@ def sufficient_basis(
 ) -> Basis:
     """A coarser basis if it holds all the signal in fields (f, n, 2) with no affine part, else `finest`.
 
-    Grids are refined until Mallows's Cp of the strongest patterns rises, and their misfit is down to the noise.
+    Grids are refined until Mallows's Cp of the strongest patterns rises and their misfit is only noise.
     For a fixed smoothing `length`, the grid that resolves it is enough.
     """
     if finest.size * finest.band < _WORTH_COARSENING:

@@ -5,7 +5,7 @@ corrected by one scalar field along that direction, which costs an eighth of a s
 The cost of a correction is the rise in the penalised misfit, so it is as smooth as the fit.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,11 +30,11 @@ _SHORTEST = 0.5
 
 
 class Metric(NamedTuple):
-    weight: jax.Array
+    weight: Any
     """() the frame's lambda."""
-    axis: jax.Array
+    axis: Any
     """(2,) one-hot: the axis being corrected."""
-    direction: jax.Array
+    direction: Any
     """(2,) the unit vector that the correction moves along."""
 
 
@@ -100,11 +100,11 @@ def constrain(
             stiff = _STIFFNESS * 30 * ladder.density * lengths[frames] ** 4
             strength = stiff * np.sum(compressed[violating] ** 2, axis=1) / misfit
             problems = Frame(
-                np.moveaxis(gradient[frames], 1, 3),  # type: ignore[arg-type]
+                np.moveaxis(gradient[frames], 1, 3),
                 watched[frames, None, :] & (one_hot[:, None] > 0),
                 misfit,
                 strength if beta is None else np.full(len(frames), beta),
-                Metric(weight, np.tile(one_hot, (len(frames), 1)), direction),  # type: ignore[arg-type]
+                Metric(weight, np.tile(one_hot, (len(frames), 1)), direction),
             )
             states = minimise(SparseSpace(ladder.system), problems, solver, batch=ladder.factor_batch)
             correction = states.params[:, :, None] * direction[:, None, :] * ladder.unit

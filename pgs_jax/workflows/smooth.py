@@ -1,7 +1,9 @@
 """Smooth from files to a file: streamed, resumable, and shared between processes."""
 
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -92,14 +94,9 @@ def _check_outputs(output: PathLike, report: PathLike | None, quantities: Sequen
 @contextmanager
 def _opened(inputs: Inputs, options: ReadOptions) -> Iterator[tuple[dict[str, Any], Any, list[Path]]]:
     """The keys that a result carries over, the displacement (F, N, 2), and the files that they came from."""
-    first, *others = map(Path, inputs if isinstance(inputs, list | tuple) and inputs else [inputs or "."])  # type: ignore[list-item]
-    if (
-        options == DEFAULTS
-        and not others
-        and first.is_file()
-        and h5py.is_hdf5(first)
-        and store.is_store(first)
-    ):
+    names = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
+    first = Path(names[0]) if len(names) == 1 else Path()
+    if options == DEFAULTS and first.is_file() and h5py.is_hdf5(first) and store.is_store(first):
         with open_lazily(first) as (header, displacement):
             yield header, displacement, [first]
     else:
@@ -111,7 +108,7 @@ def _stream(job: Job, header: dict[str, Any], output: PathLike, progress: Progre
     parts = Parts(output, job.fingerprint)
     finished = on_first_process(lambda: {"numbers": np.array(parts.finished(), int)})["numbers"].tolist()
     for number, arrays in job.results(skip=finished, progress=progress):
-        on_first_process(lambda number=number, arrays=arrays: parts.write(number, arrays))  # type: ignore[misc]
+        on_first_process(partial(parts.write, number, arrays))
     if jax.process_index() > 0:
         return {}
     recorded = job.gather((number, parts.read(number, DIAGNOSTICS)) for number in range(len(job.chunks)))

@@ -141,7 +141,7 @@ def test_the_step_lowers_for_cuda_without_host_callbacks(solver):
     config = pgs.SmoothConfig(preset="paper", constrain="x", solver=solver, precision="float32")
     data = dented()
     job = Job(series_of(data), config)
-    with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
+    with jax.enable_x64(False), jax.numpy_rank_promotion("raise"):
         frames = job.preset.frames(job.preset.fit(data.displacement), job.axes)
         space = jax.device_get(job.preset.space)
 

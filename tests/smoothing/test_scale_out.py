@@ -15,7 +15,7 @@ from tests.smoothing.fields import dented
 KILLED = """
 import os, signal, sys
 import pgs_jax as pgs
-pgs.smooth_files(*sys.argv[1:], progress=lambda done, total: done > 8 and os.kill(os.getpid(), signal.SIGKILL))
+pgs.smooth_files(*sys.argv[1:], progress=lambda done, _: done > 8 and os.kill(os.getpid(), signal.SIGKILL))
 """
 
 
@@ -89,10 +89,11 @@ def test_two_processes_of_two_devices_equal_one_device(case, tmp_path):
         for number in "01"
     ]
     try:
-        outputs = [run.communicate(timeout=400)[0] for run in runs]
+        outputs = [run.communicate(timeout=240)[0] for run in runs]
     finally:
         for run in runs:
             run.kill()
+            run.communicate()
     assert [run.returncode for run in runs] == [0, 0]
     assert ["wrote" in output for output in outputs] == [True, False]
     assert "2 processes, 4 devices" in outputs[0]
