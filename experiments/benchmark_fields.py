@@ -3,6 +3,7 @@
 Each measurement runs in a fresh process on a simulated field. pyvale is used if it is installed.
 """
 
+import contextlib
 import dataclasses
 import importlib.util
 import multiprocessing
@@ -73,13 +74,13 @@ def scipy_window(data: pgs.Measurement, window: int) -> np.ndarray:
 
 
 def pyvale_window(data: pgs.Measurement, window: int) -> None:
-    import pyvale.dic
-    import pyvale.strain
-
     side = round(data.n_points**0.5)
     x, y = data.points.T.reshape(2, side, side)
     u, v = np.moveaxis(data.displacement.reshape(-1, side, side, 2), 3, 0)
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):  # importing it writes a log
+        import pyvale.dic
+        import pyvale.strain
+
         pyvale.strain.calculate_2d(
             pyvale.dic.Results(ss_x=x, ss_y=y, u_px=u, v_px=v),
             window_size=window,

@@ -25,8 +25,8 @@ TOLERANCE = 1e-5
 _STIFFNESS = 300.0
 """Unless beta is given, one sweep shrinks a violation by about this factor."""
 _MOST_SWEEPS = 6
-_SHORTEST = 0.5
-"""The finest correction, in node spacings. Finer ones could tilt the field's edge at no cost."""
+_SHORTEST = 1.0
+"""The finest correction, in node spacings. Finer ones push the error out to the edges."""
 
 
 class Metric(NamedTuple):
