@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 
+_LEAST_STIFFNESS = 0.01
+
 
 def parameter(value: np.ndarray | float) -> nnx.Param:
     return nnx.Param(np.asarray(value, dtype=np.float32))
@@ -37,10 +39,11 @@ class Perceptron(nnx.Module):
 
 
 class HarmonicKernel(nnx.Module):
-    """Two kernels, each a ring of learnt radius: one isotropic, one mirror-symmetric about the fibre."""
+    """Two kernels on a ring of learnt radius: one isotropic, one mirror-symmetric about the fibre."""
 
     def __init__(self) -> None:
-        self.radius = parameter(np.zeros(2))
+        # With a radius each, short and long bonds could learn to pull against each other, and buckle.
+        self.radius = parameter(0.0)
         self.harmonics = parameter(np.array([1.0, 0.2]))
 
     def __call__(self, along: jax.Array, across: jax.Array) -> jax.Array:
@@ -48,8 +51,8 @@ class HarmonicKernel(nnx.Module):
         squared = along**2 + across**2
         cosine = (along**2 - across**2) / squared
         angular = self.harmonics[0] * cosine + self.harmonics[1] * (2 * cosine**2 - 1)
-        plain, fibre = (16 * (jnp.sqrt(squared) - radius) ** 2 for radius in jax.nn.sigmoid(self.radius[...]))
-        return jnp.exp(jnp.stack([-plain, angular - fibre]))
+        ring = jnp.exp(-16 * (jnp.sqrt(squared) - jax.nn.sigmoid(self.radius[...])) ** 2)
+        return jnp.stack([ring, ring * jnp.exp(angular)])
 
 
 class PerceptronKernel(nnx.Module):
@@ -107,6 +110,7 @@ class ConvexForceState(nnx.Module):
             each[..., None, None] for each in (self.bond_gain, self.bond_slope, self.bond_knee)
         )
         own = (jnp.exp(gain) * rate * _ramp(strain * (rate / scale), knee)).sum(axis=1)
+        own += _LEAST_STIFFNESS * strain[None] / scale
         return (kernel * (own + collective[..., None])).sum(axis=0) * length * jnp.sqrt(1 + 2 * strain)
 
 
