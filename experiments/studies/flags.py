@@ -86,8 +86,8 @@ _FULL = {
     "transfer_grids": (16, 31),
     "train_frames": 100,
     "validation_frames": 20,
-    "scored_frames": 60,
-    "transfer_frames": 16,
+    "scored_frames": 120,
+    "transfer_frames": 24,
 }
 _QUICK = {
     "seeds": (0, 1),
