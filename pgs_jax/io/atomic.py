@@ -29,11 +29,11 @@ def check_not_input(path: PathLike, inputs: Iterable[PathLike]) -> None:
 
 
 @contextmanager
-def atomic_output(path: PathLike) -> Iterator[Path]:
+def atomic_output(path: PathLike, *, scratch_folder: Path | None = None) -> Iterator[Path]:
     """Yield a scratch path with the same suffix; it replaces `path` only if the block succeeds."""
     path = Path(path)
     check_writable(path)
-    scratch = _scratch_name(path)
+    scratch = (scratch_folder or path.parent) / _scratch_name(path).name
     try:
         with _explained(path):
             yield scratch

@@ -61,7 +61,11 @@ class Parts:
 
     def assemble(self, chunks: list[np.ndarray], n_frames: int, entries: Mapping[str, Any]) -> None:
         """Write the store from `entries` and the parts' other arrays, one chunk of frames at a time."""
-        with atomic_output(self.output) as scratch, h5py.File(scratch, "w") as file:
+        # The scratch file lies among the parts, so that a run killed here leaves nothing else to clear up.
+        with (
+            atomic_output(self.output, scratch_folder=self.folder) as scratch,
+            h5py.File(scratch, "w") as file,
+        ):
             store.write_entries(file, entries)
             for number, frames in enumerate(chunks):
                 for name, values in self.read(number).items():

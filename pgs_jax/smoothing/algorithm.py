@@ -170,10 +170,11 @@ def advance(
 
 def _judge(state: State, value: jax.Array, rule_holds: jax.Array, solver: Solver) -> State:
     """Apply the stopping rules to the objective at `state.params`."""
-    gained = value < state.best * (1 - _roundoff(value))
+    negligible = _roundoff(value) * (value + 0.01)  # a tiny violation leaves a tiny objective
+    gained = value < state.best - negligible
     best_step = jnp.where(gained, state.steps, state.best_step)
     if isinstance(state.optimiser, GaussNewtonState):
-        at_minimum = (state.optimiser.decrement <= _roundoff(value) * value) | (state.steps >= best_step + 3)
+        at_minimum = (state.optimiser.decrement <= negligible) | (state.steps >= best_step + 3)
     else:
         at_minimum = state.steps >= best_step + solver.patience
     stop = jnp.where(state.steps >= solver.max_steps, Stop.STEP_LIMIT, Stop.RUNNING)

@@ -47,14 +47,11 @@ class AutoPreset:
         if config.nodes is None:
             fields = fields - self.affine @ (self.to_affine @ fields)
             length = config.length and config.length / GAUGE_PER_LENGTH
-            if (
-                basis := sufficient_basis(points, self.spacing, self.basis, fields, self.model, length)
-            ) != self.basis:
+            basis = sufficient_basis(points, self.spacing, self.basis, fields, self.model, length)
+            if basis != self.basis:
                 self._use(basis)
         self.selector = Selector(self.ladder, self.model, self.spacing, self.pilot)
-        self.affine_projected = np.concatenate(
-            self.ladder.project(np.stack([self.affine[:, :2], self.affine[:, 1:]])), axis=1
-        )[:, [0, 1, 3]]
+        self.affine_projected = self.ladder.project(np.repeat(self.affine.T[..., None], 2, axis=2))[..., 0].T
         if config.length is not None and config.length < 0.99 * GAUGE_PER_SPACING * self.ladder.unit:
             warn(
                 f"a gauge length of {config.length:g} is finer than the nodes resolve; "

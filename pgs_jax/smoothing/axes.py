@@ -38,7 +38,11 @@ def constrained_axes(series: Series, survey: Survey, mode: Constrain, strain_at:
         margin = np.maximum(3 * uncertainty[:, :2], max(0.05 * np.abs(mean).max(), 1e-6))
         compressed = np.mean(strain[:, :2] < -margin, axis=0)
         if mode == "auto":
-            stretched = _stretched_at_peak(mean, compressed, ratio[peak], np.median(uncertainty))
+            # Smoothing makes a small true dip shallow, so any that noise cannot explain counts;
+            # only the axis with the larger load gets the benefit of the doubt.
+            doubt = uncertainty[:, :2] * (ratio[peak] > ratio[peak, ::-1])
+            dips = np.any(strain[:, :2] < np.minimum(-doubt, mean[:2] - 4 * uncertainty[:, :2]), axis=0)
+            stretched = _stretched_at_peak(mean, compressed, dips, ratio[peak], np.median(uncertainty))
             axes[frames] = stretched & ~_released(survey.mean_strain[frames], mean, ratio[frames])
         else:
             contradicted = np.maximum(contradicted, compressed * axes[peak])
@@ -66,9 +70,9 @@ def _dominant(ratio: np.ndarray) -> np.ndarray:
 
 
 def _stretched_at_peak(
-    mean: np.ndarray, compressed: np.ndarray, ratio: np.ndarray, noise: float
+    mean: np.ndarray, compressed: np.ndarray, dips: np.ndarray, ratio: np.ndarray, noise: float
 ) -> np.ndarray:
-    """(2,) the axes that are plainly in tension, from the mean strain (3,) and the compressed shares (2,)."""
+    """(2,) the axes in plain tension, from mean strain (3,), compressed shares (2,) and dips below 0 (2,)."""
     by_ratio = abs(ratio[0] - ratio[1]) > 0
     main = int(np.argmax(ratio if by_ratio else mean[:2]))
     other = 1 - main
@@ -76,11 +80,10 @@ def _stretched_at_peak(
     # Sideways swelling in a compression test, and a shear test, must not pass for tension.
     plain = mean[main] > max(-mean[other], abs(mean[2]), noise, 1e-9)
     # In biaxial tension stiff fibres can truly compress either axis; only a lone pull rules that out.
-    allowed = _CONTRADICTION if mean[other] < mean[main] / 2 else 0
-    stretched[main] = plain and compressed[main] <= allowed and not ratio[main] <= 0
-    stretched[other] = mean[other] > max(mean[main] / 2, abs(mean[2]), noise, 1e-9) and compressed[other] == 0
-    stretched[other] &= not ratio[other] <= 0
-    return stretched
+    even = compressed[main] <= _CONTRADICTION if mean[other] < mean[main] / 2 else not dips[main]
+    stretched[main] = plain and even
+    stretched[other] = mean[other] > max(mean[main] / 2, abs(mean[2]), noise, 1e-9) and not dips[other]
+    return stretched & ~(ratio <= 0)
 
 
 def _released(means: np.ndarray, peak: np.ndarray, ratio: np.ndarray) -> np.ndarray:

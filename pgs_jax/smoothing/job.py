@@ -162,9 +162,8 @@ class Job:
                 lifted, steps[bad], stop[bad] = self.preset.constrain(take(fit, bad), axes[bad])
                 change = lifted.displacement - fit.displacement[bad]
                 moved[bad] = np.sqrt(np.mean(change**2, axis=(1, 2), where=lifted.supported[..., None]))
-                for whole, part in zip(
-                    (fields, after), self._outcome(lifted, measured[bad], axes[bad]), strict=True
-                ):
+                again = self._outcome(lifted, measured[bad], axes[bad])
+                for whole, part in zip((fields, after), again, strict=True):
                     for name, values in part.items():
                         whole[name][bad] = values
         stop[after.pop("supported") == 0] = Stop.NO_DATA
@@ -183,13 +182,11 @@ def _blank(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 def _warn_of_failures(diagnostics: Arrays) -> None:
     reasons = diagnostics["stop_reason"]
+    unfinished, folded = np.isin(reasons, ["step_limit", "failed"]), diagnostics["folded"] > 0
     problems = {
         "have too few tracked points for a fit, and are NaN": reasons == "no_data",
-        "did not converge (see `converged`); try a larger --max-steps": np.isin(
-            reasons, ["step_limit", "failed"]
-        ),
-        "fold over (det F <= 0) where tracking failed; the auto preset gives NaN there": diagnostics["folded"]
-        > 0,
+        "did not converge (see `converged`); try a larger --max-steps": unfinished,
+        "fold over (det F <= 0) where tracking failed; the auto preset gives NaN there": folded,
     }
     for problem, frames in problems.items():
         if frames.any():

@@ -244,3 +244,9 @@ def test_the_hole_of_a_real_specimen_stays_empty(shared):
 def test_a_real_concentration_beside_a_hole_is_no_outlier(shared):
     result = smooth(pgs.read(shared("formats/dice/dic_challenge_12")))
     assert not result.outlier.any()
+
+
+def test_a_small_true_dip_at_equal_loads_is_left_alone():
+    test = pgs.simulate_test(pgs.SimulationConfig(protocols=((1, 1),), frames=24, artefacts=0))
+    assert test.truth.strain[-1, :, 1].min() < -0.05
+    assert smooth(test.measurement).strain[-1, :, 1].min() < -0.05

@@ -197,3 +197,15 @@ def test_measured_skin_loses_its_negative_strain_at_little_cost(shared):
     assert result.diagnostics["min_strain_before"].min() == pytest.approx(-0.398, abs=1e-3)
     assert -0.0009 <= result.strain[..., 0].min() < 0
     assert error(result.displacement, data.displacement) == pytest.approx(0.419, abs=1e-3)
+
+
+@pytest.mark.parametrize("depth", [1e-4, 1e-6, 1e-8])
+def test_a_barely_negative_strain_converges(depth):
+    data = measured(grid(), wavy(grid(), [0.5])[0])
+    fit = paper(data, constrain="none")
+    point = fit.strain[0, :, 0].argmin()
+    shrink = np.sqrt((1 - 2 * depth) / (1 + 2 * fit.strain[0, point, 0]))
+    shrunk = dataclasses.replace(data, displacement=shrink * (grid() + data.displacement) - grid())
+    result = paper(shrunk)
+    assert result.diagnostics["min_strain_before"][0] == pytest.approx(-depth, rel=1e-3)
+    assert result.converged[0] and result.diagnostics["steps"][0] < 20
