@@ -86,7 +86,7 @@ _FULL = {
     "transfer_grids": (16, 31),
     "train_frames": 100,
     "validation_frames": 20,
-    "scored_frames": 120,
+    "scored_frames": 100,
     "transfer_frames": 24,
 }
 _QUICK = {

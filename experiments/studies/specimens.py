@@ -15,7 +15,7 @@ from studies.flags import Flags
 Name = Literal["glove", "leaflet"]
 
 # Warm-start steps and epochs, cut from the fast preset's so that all 42 trainings suit one core.
-_BUDGET = {"glove": (600, 2), "leaflet": (1000, 2)}
+_BUDGET = {"glove": (400, 2), "leaflet": (800, 2)}
 _QUICK_BUDGET = (100, 1)
 
 
