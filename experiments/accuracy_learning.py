@@ -22,7 +22,7 @@ from pgs_jax.smoothing.api import smooth
 Study = Literal["seeds", "protocols", "fields", "sheet"]
 
 # Pattern, mean direction and largest departure from it, in degrees.
-FIELDS = (("wave", 115, 40), ("random", 50, 50), ("fan", 45, 15), ("fan", 85, 10), ("fan", 160, 80))
+FIELDS = (("wave", 115, 40), ("random", 50, 50), ("fan", 45, 15), ("fan", 120, 0), ("fan", 160, 80))
 TARGETS = {"displacement": 0.025, "stress": 0.03, "fibres": 6.0, "resolution": 0.03, "anisotropy": 0.05}
 
 

@@ -107,7 +107,6 @@ class _Run:
         self.layout = layout_of(self.material)
         self.frames = Frame(*(array.astype(np.float32) for array in dataset.frames))
         self.objective = on_device(dataset.objective, np.float32)
-        self.smoothing = np.float32(_SMOOTHING * config.fibre_smoothing)
         self.training, self.validation = np.split(np.arange(len(self.frames.guess)), [len(dataset.strain)])
         measured = (self.frames.displacement, self.frames.stress, self.frames.body_force)
         described = repr((dataclasses.astuple(config), dataset.grid, self.layout.shapes)).encode()
@@ -135,12 +134,16 @@ class _Run:
         plain = self._state_at(weights)._replace(trainable=np.equal(weights, flatten(self.material)))
         if self.config.symmetry == "isotropic":
             return plain
-        best, loss = min(map(self._trial, directed), key=lambda trial: trial[1])
-        if self.config.symmetry == "auto":
-            plain, plain_loss = self._trial(plain)
-            if plain_loss <= 1.25 * loss + 0.003:
-                return plain
-        return best
+        steps = min(max(self.config.value("steps") // 10, 80), 300)
+        best, loss = min((self._trial(each, steps) for each in directed), key=lambda trial: trial[1])
+        if self.config.symmetry == "anisotropic":
+            return best
+        plain, plain_loss = self._trial(plain, steps)
+        if loss < plain_loss < 2 * loss:
+            # Too close to call: uniform fibres on the diagonal show only in a longer fit.
+            (best, loss), (plain, plain_loss) = self._trial(best, 3 * steps), self._trial(plain, 3 * steps)
+        # The margin is wide, as a direction also helps to fit an isotropic sheet's tracking artefacts.
+        return best if plain_loss > 1.5 * loss + 0.001 else plain
 
     def advance(self, state: Checkpoint, this: _Round) -> Checkpoint:
         step, last_epoch = state.history[-1, :2] if len(state.history) else (0, 0)
@@ -160,8 +163,7 @@ class _Run:
         moments = fresh_moments(weights)
         return Checkpoint(self.fingerprint, weights, trainable, moments, weights, self.frames.guess, history)
 
-    def _trial(self, state: Checkpoint) -> tuple[Checkpoint, float]:
-        steps = min(max(self.config.value("steps") // 10, 80), 300)
+    def _trial(self, state: Checkpoint, steps: int) -> tuple[Checkpoint, float]:
         trial = _Round(warm_start_loss, 0, _rise_and_fall(2 * _WARM_RATE, steps))
         state, _ = self._descend(state, trial, 0)
         return state, _mean_of_solved(self._score(state, warm_start_loss, self.training)[1], none=np.inf)
@@ -193,7 +195,8 @@ class _Run:
     ) -> tuple[jax.Array, np.ndarray]:
         """A batch's gradient and losses. Its equilibria are written into `guesses`."""
         frames = Frame(*(array[batch] for array in self.frames._replace(guess=guesses)))
-        gradient, outcome = loss_gradient(loss, self.layout, weights, self.objective, frames, self.smoothing)
+        smoothing = np.float32(_SMOOTHING * self.config.fibre_smoothing)
+        gradient, outcome = loss_gradient(loss, self.layout, weights, self.objective, frames, smoothing)
         guesses[batch] = outcome.guess
         return gradient, np.where(outcome.converged, outcome.loss, np.nan)
 
