@@ -17,9 +17,11 @@ from pgs_jax.smoothing.noise import NoiseModel
 from pgs_jax.smoothing.outliers import CUT, find_outliers
 from pgs_jax.smoothing.screening import screen
 from pgs_jax.smoothing.series import split
-from pgs_jax.smoothing.spacing import finest_basis, sufficient_basis
+from pgs_jax.smoothing.spacing import fine_basis, sufficient_basis
 from pgs_jax.smoothing.support import Neighbours
 
+_CROWDED = 0.42
+"""A smoothing length, in node spacings, under which the nodes limit the fit more than the penalty does."""
 _FILLING_ROUNDS = 5
 _SETTLED = 2e-3
 """Filling ends when it changes a frame by this share of the noise's energy."""
@@ -41,16 +43,12 @@ class AutoPreset:
         self.affine = np.column_stack([points - self.centre, np.ones(len(points))])
         self.to_affine = np.linalg.pinv(self.affine)
 
-        self._use(finest_basis(points, self.spacing, config))
-        fields = screen(self.ladder, self.pilot, sample, self._inliers)[0]
+        self._use(fine_basis(points, self.spacing, config))
+        fields, trusted, _ = screen(self.ladder, self.pilot, sample, self._inliers)
         self.model = NoiseModel(points, fields, self.spacing, config.noise_length)
         if config.nodes is None:
-            fields = fields - self.affine @ (self.to_affine @ fields)
-            length = config.length and config.length / GAUGE_PER_LENGTH
-            basis = sufficient_basis(points, self.spacing, self.basis, fields, self.model, length)
-            if basis != self.basis:
-                self._use(basis)
-        self.selector = Selector(self.ladder, self.model, self.spacing, self.pilot)
+            self._fit_nodes_to(fields - self.affine @ (self.to_affine @ fields), trusted)
+        self.selector = self._selector()
         self.affine_projected = self.ladder.project(np.repeat(self.affine.T[..., None], 2, axis=2))[..., 0].T
         if config.length is not None and config.length < 0.99 * GAUGE_PER_SPACING * self.ladder.unit:
             warn(
@@ -117,6 +115,23 @@ class AutoPreset:
 
     def constrain(self, fit: Fit, axes: np.ndarray) -> tuple[Fit, np.ndarray, np.ndarray]:
         return sparse.constrain(self.ladder, fit, axes, self.solver, self.config.beta)
+
+    def _fit_nodes_to(self, fields: np.ndarray, trusted: np.ndarray) -> None:
+        """Coarsen the nodes if these fields (f, n, 2) allow it, or refine them if they ask for it."""
+        length = self.config.length and self.config.length / GAUGE_PER_LENGTH
+        basis = sufficient_basis(self.points, self.spacing, self.basis, fields, self.model, length)
+        if basis == self.basis:
+            self.selector = self._selector()
+            if (
+                self._modes(fields, self.ladder.project(fields), trusted).lengths(self.ladder).min()
+                < _CROWDED
+            ):
+                basis = fine_basis(self.points, self.spacing, self.config, finest=True)
+        if basis.spacing.prod() < 0.85 * self.ladder.unit**2 or basis.size < self.basis.size:
+            self._use(basis)
+
+    def _selector(self) -> Selector:
+        return Selector(self.ladder, self.model, self.spacing, self.pilot)
 
     def _use(self, basis: Basis) -> None:
         fixed = () if self.config.length is None else (self.config.length / GAUGE_PER_LENGTH,)

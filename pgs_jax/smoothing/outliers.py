@@ -40,13 +40,10 @@ def find_outliers(
         around = neighbours.index[suspects]
         ranked = np.sort(np.where(known[around], distance[around], np.inf), axis=1)
         local = ranked[np.arange(len(suspects)), known[around].sum(axis=1) // 2] / _MEDIAN_DISTANCE
-        bar = np.maximum(
-            _LOCAL_CUT * np.nan_to_num(local, posinf=0),
-            _BEND_CUT * _bend(neighbours.points[around], fitted[frame][around]),
-        )
-        found[frame, suspects] = distance[suspects] > np.minimum(
-            bar, max(_TORN_CUT * scale, _TORN_STRAIN * spacing)
-        )
+        bend = _bend(neighbours.points[around], fitted[frame][around])
+        lone = np.maximum(_LOCAL_CUT * np.nan_to_num(local, posinf=0), _BEND_CUT * bend)
+        torn = max(_TORN_CUT * scale, _TORN_STRAIN * spacing)
+        found[frame, suspects] = distance[suspects] > np.minimum(lone, torn)
     return found
 
 

@@ -13,22 +13,22 @@ from pgs_jax.rk.roughness import fit_on_host
 from pgs_jax.smoothing.config import SmoothConfig
 from pgs_jax.smoothing.noise import NoiseModel
 
-_FINEST = 1.4
-"""In point spacings. Finer nodes gain nothing, as the points cannot fix them."""
+_FINE, _FINEST = 1.4, 1.1
+"""In point spacings: enough for most fields, and for those with detail as fine as the points can show."""
 _BAND_ENTRIES, _MOST_BAND_ENTRIES = 3_000_000, 10_000_000
 """Nodes times band: what the choice stays under, and what users may ask for. A rung takes 16 bytes each."""
 _WORTH_COARSENING = 200_000
 _FEWEST_CELLS, _REFINEMENT = 12, 1.5
 
 
-def finest_basis(points: np.ndarray, spacing: float, config: SmoothConfig) -> Basis:
-    """The user's nodes, or the finest grid that points (n, 2) at this spacing can fix and memory can hold."""
+def fine_basis(points: np.ndarray, spacing: float, config: SmoothConfig, *, finest: bool = False) -> Basis:
+    """The user's nodes, or a fine grid for points (n, 2) at this spacing, as far as memory allows."""
     kernel: dict[str, Any] = {"support": config.support or 2, "order": config.order}
     if not 1 < kernel["support"] <= 5:
         size = "small" if kernel["support"] <= 1 else "large"
         raise PgsError(f"the support {kernel['support']:g} is too {size}. Give --support from 2 to 5.")
     if config.nodes is None:
-        spacing *= _FINEST
+        spacing *= _FINEST if finest else _FINE
         while (basis := Basis.with_spacing(points, spacing, **kernel)).size * basis.band > _BAND_ENTRIES:
             spacing *= 1.05
         return basis

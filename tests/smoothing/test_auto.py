@@ -250,3 +250,12 @@ def test_a_small_true_dip_at_equal_loads_is_left_alone():
     test = pgs.simulate_test(pgs.SimulationConfig(protocols=((1, 1),), frames=24, artefacts=0))
     assert test.truth.strain[-1, :, 1].min() < -0.05
     assert smooth(test.measurement).strain[-1, :, 1].min() < -0.05
+
+
+def test_detail_as_fine_as_the_points_gets_finer_nodes():
+    config = pgs.SimulationConfig(
+        protocols=((1, 1),), frames=24, artefacts=0, fibre_pattern="random", fibre_mean_degrees=80
+    )
+    test = pgs.simulate_test(config)
+    data, truth = test.measurement, test.truth.strain
+    assert error(smooth(data).strain, truth) < 0.6 * best_window(data, truth)
