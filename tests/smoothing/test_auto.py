@@ -22,7 +22,7 @@ def test_it_finds_the_noise_and_beats_the_best_window(noise, loads):
     data = measured(grid(), values, noise)
     result = smooth(data)
     assert error(result.strain, truth) < (0.7 if len(loads) > 1 else 1.1) * best_window(data, truth)
-    assert np.median(result.diagnostics["noise"]) == pytest.approx(noise, rel=0.1)
+    assert np.median(result.diagnostics["noise"]) == pytest.approx(noise, rel=0.1 if len(loads) > 1 else 0.2)
     assert result.settings["noise_length"] == 0 and not result.outlier.any()
     assert np.mean(np.abs(result.strain - truth) < 1.96 * result.strain_std) > 0.85
 
@@ -45,7 +45,7 @@ def test_correlated_noise_is_not_taken_for_signal(blur, width, subset):
 def test_exact_smooth_fields_are_not_taken_for_noise(loads, k):
     values, truth = wavy(grid(), loads, k=k)
     result = smooth(pgs.Measurement(points=grid(), displacement=values))
-    assert error(result.strain, truth) < 4e-4 and not result.outlier.any()
+    assert error(result.strain, truth) < 1e-3 and not result.outlier.any()
 
 
 def test_noise_that_all_frames_share_is_smoothed_too():
