@@ -25,6 +25,9 @@ _HOMES = {
     "pno.training": ("train",),
     "pno.predict": ("predict",),
     "io.model_store": ("load_model", "save_model"),
+    "pno.scoring": ("score",),
+    "io.describe": ("describe",),
+    "workflows.learn": ("train_file", "predict_file"),
     "workflows.convert": ("convert",),
     "workflows.smooth": ("smooth_files",),
 }
