@@ -68,6 +68,8 @@ def test_sweep_prints_a_row_for_each_length(folder, capsys):
         ("smooth data.npz -o old.h5 --beta -1", ["beta"]),
         ("smooth data.npz -o old.h5 --report page.pdf", ["page.pdf"]),
         ("smooth old.h5 -o out.h5", ["old.h5", "truncated"]),
+        ("smooth data.npz -o old.h5 --constrain None", ["--constrain"]),
+        ("smooth -o old.h5", ["input"]),
         ("smoothe data.npz", ["no command 'smoothe'"]),
     ],
 )

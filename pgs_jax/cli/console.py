@@ -1,12 +1,16 @@
-"""What the commands print. Users' text is never taken as markup."""
+"""What the commands share: their input argument, and how they print. Users' text is never markup."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Annotated
 
 import rich.progress
+import tyro
 from rich.console import Console
 
 from pgs_jax.data import Progress
+
+InputFiles = Annotated[tuple[str, ...], tyro.conf.Positional, tyro.conf.arg(metavar="INPUT...")]
 
 
 @contextmanager

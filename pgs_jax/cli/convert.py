@@ -6,7 +6,7 @@ from typing import Annotated
 
 import tyro
 
-from pgs_jax.cli.console import print_rows, progress_bar
+from pgs_jax.cli.console import InputFiles, print_rows, progress_bar
 from pgs_jax.io.describe import summary
 from pgs_jax.io.export import Quantity
 from pgs_jax.io.options import ReadOptions
@@ -17,7 +17,7 @@ from pgs_jax.workflows.convert import convert
 class Flags:
     """Write DIC files or results in another format."""
 
-    inputs: tyro.conf.Positional[tuple[str, ...]]
+    inputs: InputFiles
     """Files, a folder or a glob pattern."""
     output: Annotated[Path, tyro.conf.arg(aliases=["-o"])]
     """Its ending chooses the format: .h5, .npz, .csv, .mat or .pvd (ParaView)."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import tyro
 
-from pgs_jax.cli.console import print_rows, progress_bar
+from pgs_jax.cli.console import InputFiles, print_rows, progress_bar
 from pgs_jax.io.describe import describe
 from pgs_jax.io.options import ReadOptions
 
@@ -13,7 +13,7 @@ from pgs_jax.io.options import ReadOptions
 class Flags:
     """Say what was understood from DIC files: format, frames, points, lost points, units and axes."""
 
-    inputs: tyro.conf.Positional[tuple[str, ...]]
+    inputs: InputFiles
     """Files, a folder or a glob pattern."""
     reading: tyro.conf.OmitArgPrefixes[ReadOptions] = field(default_factory=ReadOptions)
 

@@ -23,6 +23,8 @@ COMMANDS = {
     "train": "learn a material law and fibre field",
     "predict": "solve with a learnt model and score it",
 }
+# Otherwise `--constrain None` would mean the default, one letter away from `--constrain none`.
+_STYLE = (tyro.conf.DisallowNone, tyro.conf.FlagCreatePairsOff)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -42,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", PgsWarning)
             warnings.showwarning = _show_warning
-            command.run(tyro.cli(command.Flags, args=rest, prog=f"pgs {name}"))
+            command.run(tyro.cli(command.Flags, args=rest, prog=f"pgs {name}", config=_STYLE))
     except PgsError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2

@@ -7,7 +7,7 @@ from typing import Annotated
 import jax
 import tyro
 
-from pgs_jax.cli.console import print_rows, progress_bar
+from pgs_jax.cli.console import InputFiles, print_rows, progress_bar
 from pgs_jax.errors import PgsError
 from pgs_jax.io.export import Quantity
 from pgs_jax.io.options import ReadOptions
@@ -33,7 +33,7 @@ class Cluster:
 class Flags:
     """Turn noisy displacements into strain. With no other flag, every setting is chosen from the data."""
 
-    inputs: tyro.conf.Positional[tuple[str, ...]]
+    inputs: InputFiles
     """Files, a folder or a glob pattern."""
     output: Annotated[Path, tyro.conf.arg(aliases=["-o"])]
     """Its ending chooses the format: .h5 (streamed and resumable), .npz, .csv, .mat or .pvd (ParaView)."""

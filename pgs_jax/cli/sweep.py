@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import tyro
 
+from pgs_jax.cli.console import InputFiles
 from pgs_jax.io.options import ReadOptions
 from pgs_jax.io.read import read
 from pgs_jax.smoothing.api import sweep
@@ -13,7 +14,7 @@ from pgs_jax.smoothing.api import sweep
 class Flags:
     """Print how the most uneven frame's strain changes with the gauge length, to choose `smooth --length`."""
 
-    inputs: tyro.conf.Positional[tuple[str, ...]]
+    inputs: InputFiles
     """Files, a folder or a glob pattern."""
     lengths: tuple[float, ...]
     """Gauge lengths, in the data's length unit."""

@@ -11,7 +11,7 @@ Constrain = Literal["auto", "dominant", "both", "x", "y", "none"]
 
 @dataclass(frozen=True, kw_only=True)
 class SmoothConfig:
-    """How to smooth. Whatever is left at None is chosen by the preset."""
+    """How to smooth. Whatever is not given is chosen by the preset."""
 
     preset: Literal["auto", "paper"] = "auto"
     """auto: smoothing chosen from the data. paper: the paper's fixed setting, each frame on its own."""
@@ -41,9 +41,9 @@ class SmoothConfig:
     noise_length: float | None = None
     """auto only. Distance over which the noise is correlated, about the subset size; 0 for white noise."""
     across_frames: bool = True
-    """auto only. Let the frames of one protocol share what they have in common."""
+    """auto only. Whether the frames of one protocol share what they have in common."""
     robust: bool = True
-    """auto only. Find outliers and leave them out of the fit."""
+    """auto only. Whether outliers are found and left out of the fit."""
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
