@@ -15,6 +15,13 @@ from pgs_jax.smoothing.patches import PATCH_POINTS, Correlation, Likelihood, Pat
 _EVIDENCE = 0.04
 """The gain in -2 log likelihood, for each value, that correlated noise needs to be believed."""
 _LEAST_FRAMES, _TRENDS, _SAMPLES = 8, 5, 8
+_PROBES = (
+    Correlation("box", 2, 0.3),
+    Correlation("box", 5, 0.3),
+    Correlation("box", 3, 0.05),
+    Correlation("gaussian", 6, 1e-6),
+)
+"""Lengths are in point spacings. If none of these beats white noise, the full search is skipped."""
 _BOX_WIDTHS = (1.3, 1.6, 2, 2.5, 3, 4, 5, 6, 7, 9)
 _GAUSSIAN_WIDTHS = tuple(1.8 * 1.19 ** np.arange(11))
 
@@ -81,13 +88,7 @@ class NoiseModel:
             return white - Likelihood(patches, correlation).deviance(samples)
 
         white, step = self.likelihood.deviance(samples), thinning * spacing
-        if (
-            max(
-                gain(Correlation("box", width * step, share))
-                for width, share in ((2, 0.3), (5, 0.3), (3, 0.05))
-            )
-            < 0
-        ):
+        if all(gain(probe._replace(length=probe.length * step)) < 0 for probe in _PROBES):
             return
         box = max((Correlation("box", width * step, 0.05) for width in _BOX_WIDTHS), key=gain)
         box = max((box._replace(white_share=share) for share in (0.002, 0.05, 0.3)), key=gain)

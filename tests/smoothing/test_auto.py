@@ -27,7 +27,10 @@ def test_it_finds_the_noise_and_beats_the_best_window(noise, loads):
     assert np.mean(np.abs(result.strain - truth) < 1.96 * result.strain_std) > 0.85
 
 
-@pytest.mark.parametrize(("blur", "width", "subset"), [("uniform_filter", 4, 4), ("gaussian_filter", 1, 3.5)])
+@pytest.mark.parametrize(
+    ("blur", "width", "subset"),
+    [("uniform_filter", 4, 4), ("gaussian_filter", 1, 3.5), ("gaussian_filter", 2, 7)],
+)
 def test_correlated_noise_is_not_taken_for_signal(blur, width, subset):
     values, truth = wavy(grid(), RAMP)
     white = np.random.default_rng(0).normal(size=(len(RAMP), 31, 31, 2))
