@@ -31,7 +31,7 @@ def imported_parts(path):
                     yield rest[0]
 
 
-@pytest.mark.parametrize("part", DEPTH)
+@pytest.mark.parametrize("part", sorted(DEPTH))
 def test_a_part_imports_only_itself_and_lower_layers(part):
     files = [*ROOT.glob(f"{part}.py"), *ROOT.glob(f"{part}/**/*.py")]
     assert files
