@@ -46,9 +46,8 @@ def jacfwd_step(specimen: Specimen, displacement: jax.Array) -> jax.Array:
 
 def main(flags: Flags) -> None:
     print(f"{flags.preset} preset on {jax.devices()[0].device_kind}; medians of {flags.repeats} steps")
-    print(
-        "| Grid | Unknowns | Assembled, ms | jacfwd, ms | Ratio | Steps differ by |\n|---|---|---|---|---|---|"
-    )
+    print("| Grid | Unknowns | Assembled, ms | jacfwd, ms | Ratio | Steps differ by |")
+    print("|---" * 6 + "|")
     material = make_material(Architecture(preset=flags.preset, fibres=True), strain_scale=0.1)
     for nodes in flags.nodes:
         grid = Grid((0, 0), (1, 1), (nodes, nodes))
