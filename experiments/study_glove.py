@@ -20,9 +20,11 @@ def run(flags: Flags) -> None:
     study.figure("errors", figures.errors_figure(study.report(rows, MAIN_CLAIMS)))
     figures.draw_data(study, list(study.methods))
 
-    model = runs.model(study.methods["PGS"], flags.value("seeds")[0])
-    study.figure("kernel", pgs.figures.kernel_figure(model))
-    study.figure("body_force", figures.body_force_figure(*body_force_response(model, flags.body_force)))
+    for label in ("PGS", "Auto"):
+        model = runs.model(study.methods[label], flags.value("seeds")[0])
+        response = body_force_response(model, flags.body_force)
+        study.figure(f"kernel_{label.lower()}", pgs.figures.kernel_figure(model))
+        study.figure(f"body_force_{label.lower()}", figures.body_force_figure(*response))
 
 
 def body_force_response(model: pgs.Model, amplitude: float) -> tuple[np.ndarray, pgs.Prediction]:

@@ -36,8 +36,9 @@ def drawing_each_kind_once(save):
     drawn = set()
 
     def save_or_touch(figure, path, dpi):
-        path.touch() if path.name in drawn else save(figure, path, dpi=20)
-        drawn.add(path.name)
+        kind = path.stem.removesuffix("_pgs").removesuffix("_auto")
+        path.touch() if kind in drawn else save(figure, path, dpi=20)
+        drawn.add(kind)
 
     return save_or_touch
 
@@ -75,7 +76,7 @@ def finished(code, tmp_path_factory):
 
 def test_every_study_writes_tables_figures_and_settings(finished):
     figures = {
-        "glove": {"minimum_strain", "sample_strain", "sample_displacement", "kernel", "body_force"},
+        "glove": {"minimum_strain", "sample_strain", "sample_displacement", "kernel_pgs", "body_force_pgs"},
         "leaflet": {"minimum_strain", "sample_strain", "kernel", "fibres"},
         "support": {"errors"},
         "beta": {"trade_off", "minimum_strain"},

@@ -91,7 +91,7 @@ def test_own_export_and_its_command(run):
 
 def test_learning(run):
     names = run(NOTEBOOKS[2], STEPS=100, EPOCHS=0)
-    assert names["error"] < names["baseline"]
+    assert names["score"].displacement < names["score"].baseline_displacement
     assert names["fibre_error"] < 15
     assert names["shift"][0] > abs(names["shift"][1])
 

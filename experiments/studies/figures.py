@@ -1,5 +1,6 @@
 """The studies' own figures. The others come from `pgs.figures`."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -27,6 +28,11 @@ def draw_data(study: Study, labels: Sequence[str]) -> None:
     results |= {"Truth": truth} if truth else {}
     paper = {"smooth": runs.paper_method(beta=0), "PGS": runs.paper_method()}
     frame = lowest_frame({label: runs.processed(method) for label, method in paper.items()})
+    # All are shown on the axes that PGS constrains, whichever the auto preset chose for itself.
+    axes = {
+        name: runs.processed(paper["PGS"]).diagnostics[name] for name in ("constrained_x", "constrained_y")
+    }
+    results = {label: dataclasses.replace(each, diagnostics=axes) for label, each in results.items()}
     study.figure("minimum_strain", pgs.figures.minimum_strain_figure(results))
     study.figure("sample_strain", pgs.figures.strain_maps_figure(results, frame=frame))
     study.figure("sample_displacement", displacement_figure(results, frame))
@@ -90,7 +96,7 @@ def body_force_figure(force: np.ndarray, response: pgs.Prediction) -> Figure:
     """A body force (N, 2) along x where it acts, and the displacement that the model answers with."""
     figure = Figure(figsize=(12, 3.7), layout="constrained")
     units = (response.stress_unit, response.length_unit)
-    load, *moved = figure.subplots(1, 3, sharey=True)
+    load, *moved = figure.subplots(1, 3, sharey=True, gridspec_kw={"wspace": 0.08})
     _maps([load], response, {"body force": force[:, 0] * response.free}, "b1", all(units) and "/".join(units))
     for axes, name, field in zip(moved, "uv", response.displacement[0].T, strict=True):
         title = f"predicted {name}" if response.converged[0] else "the solve failed"
