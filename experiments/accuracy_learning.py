@@ -15,7 +15,7 @@ from pgs_jax.pno.model import Model
 from pgs_jax.pno.predict import predict
 from pgs_jax.pno.scoring import fibre_error, score
 from pgs_jax.pno.training import train
-from pgs_jax.simulate.biaxial import simulate
+from pgs_jax.simulate.biaxial import simulate_test
 from pgs_jax.simulate.config import SimulationConfig
 from pgs_jax.smoothing.api import smooth
 
@@ -49,7 +49,7 @@ class Case:
 
 
 def simulated(**settings) -> Case:
-    simulation = simulate(SimulationConfig(artefacts=0, **settings))
+    simulation = simulate_test(SimulationConfig(artefacts=0, **settings))
     return Case(smooth(simulation.measurement), simulation.truth, simulation.fibre_angle)
 
 

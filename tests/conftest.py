@@ -1,9 +1,27 @@
+import os
 from pathlib import Path
 
 import jax
 import pytest
+import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the thread limit reaches it)
+from threadpoolctl import threadpool_limits
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def spare_the_cores(tmp_path_factory):
+    """Compiling is most of the tests' time, so workers and subprocesses share one run's compiled code."""
+    base = tmp_path_factory.getbasetemp()
+    cache = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
+    settings = {"jax_compilation_cache_dir": str(cache), "jax_persistent_cache_min_compile_time_secs": 0.1}
+    with pytest.MonkeyPatch.context() as patch, threadpool_limits(1, "blas"):
+        patch.setenv("OPENBLAS_NUM_THREADS", "1")
+        for name, value in settings.items():
+            if name.upper() not in os.environ:
+                patch.setenv(name.upper(), str(value))
+                jax.config.update(name, value)
+        yield
 
 
 @pytest.fixture(scope="session")

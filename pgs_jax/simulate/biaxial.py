@@ -29,7 +29,7 @@ class Simulation:
     fibre_angle: np.ndarray | None
 
 
-def simulate(config: SimulationConfig | None = None, *, progress: Progress | None = None) -> Simulation:
+def simulate_test(config: SimulationConfig | None = None, *, progress: Progress | None = None) -> Simulation:
     """Run a test by plane-stress finite elements. The same settings give the same numbers."""
     config = config or SimulationConfig()
     x, y = (
@@ -77,6 +77,3 @@ def _load_history(frames: int, cycles: int) -> np.ndarray:
     """(frames,) fractions of the peak travel, at a constant speed. The first frame is one step from rest."""
     elapsed = np.arange(1, frames + 1) / frames
     return 1 - np.abs(2 * (elapsed * cycles % 1) - 1) if cycles else elapsed
-
-
-simulate_test = simulate

@@ -18,7 +18,7 @@ from pgs_jax.report.overview import overview_figure
 from pgs_jax.report.page import write_report
 from pgs_jax.report.series import constrained_axes, minimum_strain
 from pgs_jax.report.smoothing_figures import minimum_strain_figure, save_figure, strain_maps_figure
-from pgs_jax.simulate.biaxial import Simulation, simulate
+from pgs_jax.simulate.biaxial import Simulation, simulate_test
 from pgs_jax.simulate.config import SimulationConfig
 from pgs_jax.smoothing.api import smooth
 from pgs_jax.smoothing.baselines import rough, strain_window
@@ -41,7 +41,7 @@ def smoothing_demo(folder: PathLike, *, progress: Progress | None = None) -> Dem
     """Simulate a leaflet, smooth it, and write the data, the figures and the report into `folder`."""
     folder = make_folder(folder)
     check_writable(folder / "measured.h5")
-    simulation = simulate(SIMULATION, progress=_share(progress, 0, 3))
+    simulation = simulate_test(SIMULATION, progress=_share(progress, 0, 3))
     measured, truth = simulation.measurement, simulation.truth
     results = {
         "rough": rough(measured),

@@ -5,20 +5,20 @@ import numpy as np
 import pytest
 
 from pgs_jax.errors import PgsError
-from pgs_jax.simulate.biaxial import simulate
+from pgs_jax.simulate.biaxial import simulate_test
 from pgs_jax.simulate.config import GLOVE_TWIN, LEAFLET_TWIN, SimulationConfig
 
 CLEAN = SimulationConfig(cells=16, frames=140, noise=0, artefacts=0)
 
 
 def faults(config):
-    simulation = simulate(config)
+    simulation = simulate_test(config)
     error = simulation.measurement.displacement - simulation.truth.displacement
     return error.reshape(config.frames, *config.grid[::-1], 2)
 
 
 def test_protocols_and_cycles():
-    simulation = simulate(replace(CLEAN, cycles=2))
+    simulation = simulate_test(replace(CLEAN, cycles=2))
     data = simulation.measurement
     assert list(data.protocol[::20]) == ["1:1", "1:0.75", "1:0.5", "1:0.25", "0.75:1", "0.5:1", "0.25:1"]
     assert data.load_ratio[60].tolist() == [1, 0.25]
@@ -32,7 +32,7 @@ def test_protocols_and_cycles():
 
 
 def test_another_grid_samples_the_same_test():
-    coarse, fine = (simulate(replace(CLEAN, artefacts=1, grid=(side, side))) for side in (16, 31))
+    coarse, fine = (simulate_test(replace(CLEAN, artefacts=1, grid=(side, side))) for side in (16, 31))
     common = np.arange(31 * 31).reshape(31, 31)[::2, ::2].ravel()
     np.testing.assert_allclose(
         fine.measurement.displacement[:, common], coarse.measurement.displacement, atol=1e-12
@@ -69,14 +69,14 @@ def test_artefacts_compress_the_dominant_axis_and_fade():
 @pytest.mark.parametrize("pattern", ["fan", "wave", "random"])
 def test_fibres_have_the_stated_mean_and_variation(pattern):
     fibres = {"fibre_mean_degrees": 100, "fibre_variation_degrees": 25, "fibre_pattern": pattern}
-    angle = np.degrees(simulate(replace(CLEAN, protocols=[(1, 1)], **fibres)).fibre_angle)
+    angle = np.degrees(simulate_test(replace(CLEAN, protocols=[(1, 1)], **fibres)).fibre_angle)
     assert angle.mean() == pytest.approx(100, abs=1)
     assert np.abs(angle - 100).max() == pytest.approx(25, abs=1)
 
 
 @pytest.mark.parametrize(("twin", "frames", "peak"), [(GLOVE_TWIN, 600, 1000), (LEAFLET_TWIN, 1926, 150)])
 def test_twins_reach_the_papers_peak_stress(twin, frames, peak):
-    simulation = simulate(replace(twin, protocols=[(1, 1)]))
+    simulation = simulate_test(replace(twin, protocols=[(1, 1)]))
     assert simulation.measurement.displacement.shape == (frames, 441, 2)
     assert simulation.measurement.stress.max() == pytest.approx(peak, rel=0.03)
     assert (simulation.fibre_angle is None) == (twin is GLOVE_TWIN)

@@ -4,7 +4,7 @@ from scipy.optimize import curve_fit
 
 from pgs_jax.errors import PgsError
 from pgs_jax.kinematics import green_lagrange
-from pgs_jax.simulate.biaxial import simulate
+from pgs_jax.simulate.biaxial import simulate_test
 from pgs_jax.simulate.config import SimulationConfig
 from pgs_jax.simulate.fem import Mesh, equilibrium_path
 from pgs_jax.simulate.material import MATERIALS
@@ -22,7 +22,7 @@ def relative_error(value, reference):
 def test_rollers_give_the_closed_form_of_uniform_stretch(specimen, mu, k1, axis):
     fibres = {"fibre_mean_degrees": 90 * axis, "fibre_variation_degrees": 0}
     config = SimulationConfig(specimen=specimen, grip="rollers", size=(8, 11), travel=0.2, **fibres, **SMALL)
-    truth = simulate(config).truth
+    truth = simulate_test(config).truth
     stretch = 1 + np.arange(1, 14)[:, None] / 13 * [0.2, 0.1]
     stress = mu * (stretch - 1 / (stretch * stretch.prod(axis=1, keepdims=True) ** 2))
     tension = stretch[:, axis] ** 2 - 1
@@ -35,7 +35,7 @@ def test_rollers_give_the_closed_form_of_uniform_stretch(specimen, mu, k1, axis)
 
 
 def test_strain_is_the_derivative_of_the_displacement():
-    truth = simulate(SimulationConfig(grid=(301, 201), **SMALL | {"frames": 1})).truth
+    truth = simulate_test(SimulationConfig(grid=(301, 201), **SMALL | {"frames": 1})).truth
     along_y, along_x = np.gradient(truth.displacement.reshape(201, 301, 2), 5.5 / 200, 5.5 / 300, axis=(0, 1))
     strain = green_lagrange(np.stack([along_x, along_y], axis=-1))
     assert np.ptp(strain[..., 0]) > 0.1
@@ -43,7 +43,7 @@ def test_strain_is_the_derivative_of_the_displacement():
 
 
 def test_frames_between_load_levels_match_a_finer_solve():
-    coarse, fine = (simulate(SimulationConfig(load_levels=count, **SMALL)).truth for count in (8, 40))
+    coarse, fine = (simulate_test(SimulationConfig(load_levels=count, **SMALL)).truth for count in (8, 40))
     np.testing.assert_allclose(coarse.strain, fine.strain, atol=2e-4)
     np.testing.assert_allclose(coarse.stress, fine.stress, rtol=1e-3)
 
@@ -52,7 +52,7 @@ def test_the_leaflet_resists_along_its_fibres():
     config = SimulationConfig(
         fibre_mean_degrees=30, fibre_variation_degrees=0, **SMALL | {"protocols": [(1, 1)]}
     )
-    e11, e22, e12 = simulate(config).truth.strain[-1].mean(axis=0)
+    e11, e22, e12 = simulate_test(config).truth.strain[-1].mean(axis=0)
     least_stretched = np.linalg.eigh([[e11, e12], [e12, e22]])[1][:, 0]
     assert np.degrees(np.arctan2(*least_stretched[::-1])) % 180 == pytest.approx(30, abs=5)
 
@@ -90,4 +90,4 @@ def test_agrees_with_an_independent_solver(shared, specimen):
 
 def test_an_impossible_pull_is_refused():
     with pytest.raises(PgsError, match="Lower `travel`"):
-        simulate(SimulationConfig(travel=50, **SMALL))
+        simulate_test(SimulationConfig(travel=50, **SMALL))
