@@ -27,7 +27,7 @@ STEP, NOISE = 5, 0.02
 class Flags:
     sides: tuple[int, int] = (100, 317)
     """Points along a side of the small and the large field."""
-    frames: int = 20
+    frames: int = 12
     """Of the scaling runs."""
     long_series: int = 1000
     """Frames of the small field in the comparison of speeds."""

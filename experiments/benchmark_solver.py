@@ -1,7 +1,7 @@
 """Gauss-Newton against the paper's Adam schedule, under the paper preset, and how both scale with the frames.
 
 Both solvers run in the same batched loop on the simulated twins. Adam is timed on a subset: one full batch of
-the frames that need the optimiser, evenly spread over them. Gauss-Newton is timed on that subset too.
+the frames that need the optimiser, evenly spread over them. Its time is then scaled to all such frames.
 """
 
 import dataclasses
@@ -25,7 +25,7 @@ class Flags:
     subset: int = 32
     """Frames that Adam is timed on; 32 fill one batch."""
     repeats: tuple[int, int] = (1, 10)
-    """Copies of the leaflet twin in the short and the long streamed run."""
+    """Copies of the glove twin in the short and the long streamed run."""
 
 
 def timed(data: pgs.Measurement, config: pgs.SmoothConfig) -> tuple[pgs.Smoothed, float]:
@@ -44,24 +44,27 @@ def objective(result: pgs.Smoothed) -> np.ndarray:
 
 def compare(data: pgs.Measurement, config: pgs.SmoothConfig, count: int) -> dict[str, str]:
     _, first = timed(data, config)
-    whole, again = timed(data, config)
+    whole, newton_time = min((timed(data, config) for _ in range(2)), key=lambda run: run[1])
     needy = np.flatnonzero(whole.diagnostics["steps"] > 0)
-    subset = data.select(frames=needy[np.linspace(0, len(needy) - 1, count).round().astype(int)])
-    newton, newton_time = min((timed(subset, config) for _ in range(3)), key=lambda run: run[1])
-    adam_config = dataclasses.replace(config, solver="adam")
-    compiled = timed(subset, dataclasses.replace(adam_config, max_steps=1))[1]
-    adam, adam_time = timed(subset, adam_config)
-    adam_time -= compiled  # the step limit is compiled in, so the full run compiled again
+    chosen = needy[np.linspace(0, len(needy) - 1, count).round().astype(int)]
+    subset, adam_config = data.select(frames=chosen), dataclasses.replace(config, solver="adam")
+    # The step limit is compiled in, so a run of one step shows what compiling costs in the full run.
+    compiled = [timed(subset, dataclasses.replace(adam_config, max_steps=steps))[1] for steps in (1, 2)][1]
+    adam, seconds = timed(subset, adam_config)
+    steps = adam.diagnostics["steps"]
+    # The batch stays full until its last frame stops, so this is the cost with no idle place in any batch.
+    adam_time = (seconds - compiled) / (count * steps.max()) * steps.mean() * len(needy)
+    newton_steps = whole.diagnostics["steps"][needy].mean()
+    worst = np.max(objective(whole.select(frames=chosen)) / objective(adam))
     return {
-        "Frames; needing the optimiser": f"{data.n_frames:,}; {len(needy)}",
-        "All frames, Gauss-Newton, s": f"{again:.2f}",
-        "Compilation, Gauss-Newton; Adam, s": f"{first - again:.1f}; {compiled:.1f}",
-        "Subset, Gauss-Newton; Adam, s": f"{newton_time:.2f}; {adam_time:.0f}",
-        "Ratio on the subset": f"{adam_time / newton_time:.0f}",
-        "Median steps, Gauss-Newton; Adam": "; ".join(
-            f"{np.median(r.diagnostics['steps']):,.0f}" for r in (newton, adam)
-        ),
-        "Worst objective, Gauss-Newton over Adam": f"{np.max(objective(newton) / objective(adam)):.6f}",
+        "Frames; those that need the optimiser": f"{data.n_frames:,}; {len(needy)}",
+        "Mean steps: Gauss-Newton; Adam": f"{newton_steps:.0f}; {steps.mean():,.0f}",
+        "Compilation, s: Gauss-Newton; Adam": f"{first - newton_time:.1f}; {compiled:.1f}",
+        "Gauss-Newton on all frames, s": f"{newton_time:.2f}",
+        f"Adam on {count} frames, s": f"{seconds - compiled:.0f}",
+        "Adam scaled to all frames, s": f"{adam_time:.0f}",
+        "Ratio": f"{adam_time / newton_time:.0f}",
+        "Worst objective, Gauss-Newton over Adam": f"{worst:.6f}",
     }
 
 
@@ -98,7 +101,7 @@ def main(flags: Flags) -> None:
     with tempfile.TemporaryDirectory() as folder:
         paths = [Path(folder) / f"{copies}.h5" for copies in flags.repeats]
         for path, copies in zip(paths, flags.repeats, strict=True):
-            pgs.save(leaflet.select(frames=np.tile(np.arange(leaflet.n_frames), copies)), path)
+            pgs.save(glove.select(frames=np.tile(np.arange(glove.n_frames), copies)), path)
         for preset in ("paper", "auto"):
             runs = []
             for path, copies in zip(paths, flags.repeats, strict=True):
@@ -107,7 +110,7 @@ def main(flags: Flags) -> None:
                 seconds, memory = runs[-1]
                 row = (
                     preset,
-                    f"{copies * leaflet.n_frames:,}",
+                    f"{copies * glove.n_frames:,}",
                     f"{seconds:.1f}",
                     f"{seconds / runs[0][0]:.1f}",
                     f"{memory:.2f}",

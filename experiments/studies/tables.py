@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import pgs_jax as pgs
 from pgs_jax.io.atomic import atomic_output, make_folder
-from pgs_jax.io.exports.tables import _row as csv_line
+from pgs_jax.io.exports.tables import csv_line
 from studies import scoring
 from studies.runs import Method, Runs, code_digest, write_json
 from studies.scoring import Row

@@ -80,7 +80,7 @@ def train(
             progress(int(work[index]), int(work[-1]))
 
     extremes = strain_extremes(dataset.strain)
-    return Model(
+    model = Model(
         material=run.layout.material(state.best_weights),
         config=config,
         grid=dataset.grid,
@@ -95,6 +95,26 @@ def train(
         y_down=drawn_y_down(data),
         source=data.source,
     )
+    if config.symmetry == "auto" and _one_stress_ratio(data, dataset.split.train):
+        _doubt_direction(model)
+    return model
+
+
+def _one_stress_ratio(data: Measurement, frames: np.ndarray) -> bool:
+    """Whether the well-loaded ones of these frames all pull in about the same x : y ratio."""
+    if data.stress is None:
+        return False
+    stress = np.nan_to_num(data.stress[frames])
+    size = np.hypot(*stress.T)
+    return bool(np.ptp(np.arctan2(*stress[size >= size.max() / 2].T)) < 0.1)
+
+
+def _doubt_direction(model: Model) -> None:
+    if np.isfinite(model.fibre_angle(model.grid.nodes)).any():
+        warn(
+            "a stiffer direction was learnt from one load ratio alone, where smoothing errors can fake it. "
+            "Test more ratios, or give --symmetry isotropic or anisotropic if you know which is true."
+        )
 
 
 class _Run:

@@ -149,10 +149,10 @@ def advance(
             quadratic = space.misfit(frame, direction)
             return lambda t: t * (linear + t * quadratic) / frame.loss_u + weight * loss_e(t)
 
-        hooks = {"value_fn": lambda p: objective(p)[0], "newton_fn": newton_fn, "line_fn": line_fn}
-        updates, memory = optimiser.update(
-            grads, state.optimiser, state.params, value=value, grad=grads, **hooks
-        )
+        hooks: dict[str, Any] = {"value": value, "grad": grads, "value_fn": lambda p: objective(p)[0]}
+        if solver.second_order:  # optax's own line searches refuse arguments that they do not know
+            hooks = {"newton_fn": newton_fn, "line_fn": line_fn}
+        updates, memory = optimiser.update(grads, state.optimiser, state.params, **hooks)
         running = state.stop == Stop.RUNNING
         params = jnp.where(running, state.params + jnp.asarray(updates, value.dtype), state.params)
         return state._replace(params=params, optimiser=memory, steps=state.steps + running.astype(jnp.int32))

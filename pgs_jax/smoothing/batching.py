@@ -65,6 +65,8 @@ def minimise(
     are also sorted by their number of violating points, into the smallest of `capacities` that fits.
     """
     states = map_frames(algorithm.start, space, (frames,), batch=batch, solver=solver)
+    if len(states.stop) <= 4 and not solver.second_order:  # thousands of steps on padding would show
+        batch = min(batch, 4)
     burst = 1 if solver.second_order else _FIRST_ORDER_BURST
     while len(running := np.flatnonzero(states.stop == Stop.RUNNING)):
         classes = np.searchsorted(capacities, states.active[running])
@@ -74,7 +76,7 @@ def minimise(
                 algorithm.advance,
                 space,
                 take((frames, states), chosen),
-                batch=max(1, batch >> int(number)),
+                batch=max(1, batch >> (1 + int(number))) if capacities else batch,
                 solver=solver,
                 steps=burst,
                 capacity=capacities[number] if capacities else None,

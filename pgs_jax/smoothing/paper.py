@@ -114,7 +114,7 @@ class PaperPreset:
             corners = bool(axes.all(axis=1).any())
             solver = dataclasses.replace(solver, rounding=_ROUNDING * corners)
             rows = fit.supported.shape[1] * (1 + corners)
-            capacities = (*(32 * 4**n for n in range(9) if 32 * 4**n < 0.7 * rows), rows)
+            capacities = (*(32 * 3**n for n in range(12) if 32 * 3**n < 0.7 * rows), rows)
         states = minimise(self.space, self.frames(fit, axes), solver, batch=self.batch, capacities=capacities)
         weights = np.asarray(states.params)
         if self.space.lift is not None:

@@ -9,7 +9,7 @@ from pgs_jax.errors import PgsError
 from pgs_jax.kinematics import green_lagrange
 from pgs_jax.rk.cloud import check_spread, spans_plane
 
-_SURVEY_VALUES = 2**21
+_SURVEY_VALUES = 2**18
 _SURVEY_POINTS = 512
 
 

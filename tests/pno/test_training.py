@@ -156,3 +156,12 @@ def test_mistakes_are_explained(known_data, change, settings, message):
 def test_a_preload_is_pointed_out(known_data, config):
     with pytest.warns(PgsWarning, match="preload"):
         make_dataset(dataclasses.replace(known_data, stress=known_data.stress + 10), config, None)
+
+
+def test_a_direction_from_one_load_ratio_is_doubted():
+    strain = np.linspace(0.02, 0.2, 30)[:, None]
+    data = Measurement(
+        points=GRID.nodes, displacement=strain[:, None] * GRID.nodes, stress=strain * [900, 200]
+    )
+    with pytest.warns(PgsWarning, match="one load ratio"):
+        train(data, TrainConfig(fibres=True, steps=500, epochs=0))

@@ -1,5 +1,6 @@
 import dataclasses
 import re
+import warnings
 
 import jax
 import numpy as np
@@ -209,3 +210,11 @@ def test_a_barely_negative_strain_converges(depth):
     result = paper(shrunk)
     assert result.diagnostics["min_strain_before"][0] == pytest.approx(-depth, rel=1e-3)
     assert result.converged[0] and result.diagnostics["steps"][0] < 20
+
+
+def test_an_optimiser_with_its_own_line_search_runs_in_the_same_loop():
+    data = dented(loads=(0.1, 1.0))
+    config = pgs.SmoothConfig(preset="paper", constrain="x", max_steps=1000)
+    with warnings.catch_warnings(action="ignore", category=pgs.PgsWarning):  # it may run out of steps
+        result = pgs.smooth(data, config, optimiser=optax.lbfgs())
+    assert objective(result)[0] == pytest.approx(objective(paper(data))[0], rel=0.05)

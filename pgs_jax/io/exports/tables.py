@@ -16,7 +16,7 @@ def write_long_table(data: Measurement, fields: list[Field], path: Path) -> None
     """Fields get 10 significant digits; positions, which may lie far from the origin, get all of theirs."""
     columns = frame_columns(data)
     headings = [heading for field in fields for heading in field.headings]
-    header = _row(["frame", "point", *with_unit(["x", "y"], data.length_unit), *headings, *columns])
+    header = csv_line(["frame", "point", *with_unit(["x", "y"], data.length_unit), *headings, *columns])
     numbers = ",%.10g" * len(headings)
     template = "".join(f"{index},{x!r},{y!r}{numbers}\n" for index, (x, y) in enumerate(data.points.tolist()))
     with atomic_output(path) as scratch, _opened(scratch, header, data) as stream:
@@ -41,8 +41,8 @@ def write_means_table(data: Measurement, fields: list[Field], path: Path) -> Non
     columns |= {
         name: values for name, values in getattr(data, "diagnostics", {}).items() if name not in columns
     }
-    with _opened(path, _row(columns), data) as stream:
-        stream.writelines(_row(values) for values in zip(*columns.values(), strict=True))
+    with _opened(path, csv_line(columns), data) as stream:
+        stream.writelines(csv_line(values) for values in zip(*columns.values(), strict=True))
 
 
 def _opened(path: Path, header: str, data: Measurement) -> TextIO:
@@ -53,7 +53,7 @@ def _opened(path: Path, header: str, data: Measurement) -> TextIO:
     return stream
 
 
-def _row(values: Iterable[Any]) -> str:
+def csv_line(values: Iterable[Any]) -> str:
     return ",".join(map(_cell, values)) + "\n"
 
 
