@@ -9,6 +9,12 @@ from threadpoolctl import threadpool_limits
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
+def pytest_collection_modifyitems(items):
+    """Slow files go first, so that no worker is left alone with one at the end."""
+    slow = ("test_experiments.py", "test_auto.py", "test_notebooks.py", "test_training.py", "test_paper.py")
+    items.sort(key=lambda item: slow.index(item.path.name) if item.path.name in slow else len(slow))
+
+
 @pytest.fixture(scope="session", autouse=True)
 def spare_the_cores(tmp_path_factory):
     """Compiling is most of the tests' time, so workers and subprocesses share one run's compiled code."""
