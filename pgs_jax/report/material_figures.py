@@ -110,7 +110,7 @@ def fields_figure(data: Measurement, prediction: Prediction, *, frame: int | Non
 
 
 def stress_figure(data: Measurement, prediction: Prediction) -> Figure:
-    """Mean stress against mean stretch on each axis, a colour for each protocol."""
+    """Mean stress against the best-fit uniform stretch on each axis, a colour for each protocol."""
     _check_match(data, prediction)
     figure = Figure(figsize=(10, 4), layout="constrained")
     stretch = _mean_stretch(data)
@@ -124,7 +124,7 @@ def stress_figure(data: Measurement, prediction: Prediction) -> Figure:
                 if each.stress is not None:
                     curve = stretch[frames, axis], each.stress[frames, axis]
                     axes.plot(*curve, style, color=colour, lw=1.2, markersize=3.5, fillstyle="none")
-        axes.set_xlabel(f"mean stretch along {'xy'[axis]}")
+        axes.set_xlabel(f"best-fit uniform stretch along {'xy'[axis]}")
         axes.set_ylabel(_with_unit(("P11", "P22")[axis], prediction.stress_unit), parse_math=False)
         axes.spines[["top", "right"]].set_visible(False)
     keys = [Line2D([], [], color="k", marker="o", ls="", fillstyle="none"), Line2D([], [], color="k")]
