@@ -12,7 +12,7 @@ import tyro
 from pgs_jax.pno.bonds import make_body
 from pgs_jax.pno.grid import Grid
 from pgs_jax.pno.material import Architecture, make_material, on_device
-from pgs_jax.pno.operator import Specimen, internal_force, make_specimen
+from pgs_jax.pno.operator import Solid, internal_force, make_solid
 from pgs_jax.pno.solver import newton_direction
 
 
@@ -28,17 +28,17 @@ class Flags:
 
 
 @jax.jit
-def assembled_step(specimen: Specimen, displacement: jax.Array) -> jax.Array:
-    imbalance = internal_force(specimen, displacement)[specimen.body.free]
-    return newton_direction(specimen, displacement, imbalance).ravel()
+def assembled_step(solid: Solid, displacement: jax.Array) -> jax.Array:
+    imbalance = internal_force(solid, displacement)[solid.body.free]
+    return newton_direction(solid, displacement, imbalance).ravel()
 
 
 @jax.jit
-def jacfwd_step(specimen: Specimen, displacement: jax.Array) -> jax.Array:
-    free = specimen.body.free
+def jacfwd_step(solid: Solid, displacement: jax.Array) -> jax.Array:
+    free = solid.body.free
 
     def imbalance(unknowns: jax.Array) -> jax.Array:
-        return internal_force(specimen, displacement.at[free].set(unknowns.reshape(-1, 2)))[free].ravel()
+        return internal_force(solid, displacement.at[free].set(unknowns.reshape(-1, 2)))[free].ravel()
 
     unknowns = displacement[free].ravel()
     return -jnp.linalg.solve(jax.jacfwd(imbalance)(unknowns), imbalance(unknowns))
@@ -53,13 +53,13 @@ def main(flags: Flags) -> None:
         grid = Grid((0, 0), (1, 1), (nodes, nodes))
         field = (0.1 * grid.nodes + 0.01 * np.sin(5 * grid.nodes[:, ::-1])) / 0.15
         *fixed, field = on_device((material, make_body(grid, 0.15), field), np.float32)
-        specimen = jax.jit(make_specimen)(*fixed)
+        solid = jax.jit(make_solid)(*fixed)
         steps = (assembled_step, jacfwd_step)
-        ours, dense = (np.asarray(step(specimen, field)) for step in steps)
+        ours, dense = (np.asarray(step(solid, field)) for step in steps)
         seconds = np.zeros((flags.repeats, 2))
         for repeat, which in np.ndindex(seconds.shape):
             started = time.perf_counter()
-            steps[which](specimen, field).block_until_ready()
+            steps[which](solid, field).block_until_ready()
             seconds[repeat, which] = time.perf_counter() - started
         quick, slow = 1e3 * np.median(seconds, axis=0)
         gap = np.linalg.norm(ours - dense) / np.linalg.norm(dense)

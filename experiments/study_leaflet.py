@@ -10,8 +10,8 @@ from studies.runs import Runs
 from studies.tables import MAIN_CLAIMS, Study
 
 import pgs_jax as pgs
+from pgs_jax.report.curves import constrained_axes
 from pgs_jax.report.maps import NEGATIVE
-from pgs_jax.report.series import constrained_axes
 
 
 def run(flags: Flags) -> None:

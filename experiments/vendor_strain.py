@@ -18,8 +18,8 @@ from scipy.spatial import KDTree
 
 from pgs_jax.data import Measurement
 from pgs_jax.errors import PgsWarning
-from pgs_jax.io.options import ReadOptions
-from pgs_jax.io.read import read
+from pgs_jax.io.readers.options import ReadOptions
+from pgs_jax.io.readers.read import read
 from pgs_jax.smoothing.api import smooth
 from pgs_jax.smoothing.baselines import strain_window
 from pgs_jax.smoothing.config import SmoothConfig

@@ -9,10 +9,10 @@ from typing import Any
 _HOMES = {
     "errors": ("PgsError", "PgsWarning"),
     "data": ("Measurement", "Smoothed", "Prediction"),
-    "io.options": ("ReadOptions",),
-    "io.read": ("read",),
-    "io.store": ("load", "save"),
-    "io.export": ("export",),
+    "io.readers.options": ("ReadOptions",),
+    "io.readers.read": ("read",),
+    "io.store.containers": ("load", "save"),
+    "io.exports.write": ("export",),
     "report.page": ("write_report",),
     "rk.shape": ("shape_functions",),
     "smoothing.config": ("SmoothConfig",),
@@ -24,21 +24,21 @@ _HOMES = {
     "pno.model": ("Model",),
     "pno.training": ("train",),
     "pno.predict": ("predict",),
-    "io.model_store": ("load_model", "save_model"),
+    "workflows.model_files": ("load_model", "save_model"),
     "pno.scoring": ("score",),
-    "io.describe": ("describe",),
+    "io.readers.describe": ("describe",),
     "workflows.learn": ("train_file", "predict_file"),
     "workflows.convert": ("convert",),
     "workflows.smooth": ("smooth_files",),
 }
-__all__ = ["figures"]
+__all__ = ["core", "figures"]
 __all__ += [name for names in _HOMES.values() for name in names]
 
 
 def __getattr__(name: str) -> Any:
     # Loaded on first use, so that reading a file does not wait for JAX, Flax or matplotlib.
-    if name == "figures":
-        return importlib.import_module(f"{__name__}.figures")
+    if name in ("core", "figures"):
+        return importlib.import_module(f"{__name__}.{name}")
     for home, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"{__name__}.{home}"), name)

@@ -11,6 +11,8 @@ from pgs_jax.errors import PgsError
 
 Progress = Callable[[int, int], None]
 """Called with (done, total) as a long job advances."""
+DIAGNOSTICS = "diagnostics/"
+"""What the key of each diagnostic starts with, wherever a result's arrays lie side by side."""
 
 
 def _array(*shape: int | str, dtype: type = float, required: bool = False) -> Any:
@@ -144,6 +146,12 @@ def carried_over(data: Measurement) -> dict[str, Any]:
     """All that a result keeps from its input: every Measurement field but the displacement."""
     names = [entry.name for entry in dataclasses.fields(Measurement) if entry.name != "displacement"]
     return {name: getattr(data, name) for name in names}
+
+
+def checked_points(points: Any) -> np.ndarray:
+    """Positions as a finite array (N, 2), or an error that says what is wrong with them."""
+    array = _checked("points", points, ("N", 2), float, {})
+    return Measurement(points=array, displacement=np.zeros((1, len(array), 2))).points
 
 
 def drawn_y_down(data: Measurement) -> bool:

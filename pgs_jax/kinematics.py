@@ -4,12 +4,14 @@ Every function takes NumPy or JAX arrays with any leading axes and returns the s
 are stored as (..., 3): components 11, 22 and 12 (tensor shear, half the engineering shear).
 """
 
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
-import jax
 import numpy as np
 
-Array = TypeVar("Array", np.ndarray, jax.Array)
+if TYPE_CHECKING:  # reading and exporting files should not wait for JAX
+    import jax
+
+Array = TypeVar("Array", np.ndarray, "jax.Array")
 
 
 def deformation_gradient(displacement_gradient: Array) -> Array:

@@ -37,3 +37,5 @@ def test_links_lead_to_files_and_headings(page):
 def test_the_api_page_names_all_that_is_public():
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     assert not [name for name in [*pgs_jax.__all__, *pgs_jax.figures.__all__] if f"`{name}" not in text]
+    text = (ROOT / "docs" / "core.md").read_text(encoding="utf-8")
+    assert not [name for name in pgs_jax.core.__all__ if f"`{name}" not in text]

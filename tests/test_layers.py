@@ -12,6 +12,7 @@ LAYERS = [
     {"cli"},
     {"workflows"},
     {"report"},
+    {"core"},
     {"io"},
     {"smoothing", "pno", "simulate"},
     {"rk"},
@@ -42,3 +43,12 @@ def test_a_part_imports_only_itself_and_lower_layers(part):
         if other != part and DEPTH[other] <= DEPTH[part]
     }
     assert not upward
+
+
+def test_io_imports_no_numerics():
+    assert not {part for path in ROOT.glob("io/**/*.py") for part in imported_parts(path)} - {
+        "io",
+        "data",
+        "errors",
+        "kinematics",
+    }

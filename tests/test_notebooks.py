@@ -61,7 +61,8 @@ def test_every_notebook_is_run_here():
 def test_no_outputs_and_only_public_names(path):
     assert all(cell["outputs"] == [] and cell["execution_count"] is None for cell in cells(path))
     code = script(path)
-    assert re.findall(r".*pgs_jax.*", code) == ["import pgs_jax as pgs"]
+    assert set(re.findall(r".*pgs_jax.*", code)) - {"from pgs_jax import core"} == {"import pgs_jax as pgs"}
+    assert set(re.findall(r"\bcore\.(\w+)", code)) <= set(pgs.core.__all__)
     assert set(re.findall(r"\bpgs\.(\w+)", code)) <= set(pgs.__all__)
 
 
@@ -96,16 +97,16 @@ def test_learning(run):
     assert names["shift"][0] > abs(names["shift"][1])
 
 
-def test_shards_and_optimisers(tmp_path):
+def test_the_functional_core(tmp_path):
     """In a process of its own, since JAX takes the number of devices only once."""
-    code = script(NOTEBOOKS[3], **SMALL | {"FRAMES": 4, "MAX_STEPS": 300})
-    facts = "[len(jax.devices('cpu')), difference, *map(objective, results.values())]"
+    code = script(NOTEBOOKS[3], **SMALL | {"FRAMES": 4, "MAX_STEPS": 500, "TRAINING_STEPS": 40})
+    facts = "[len(sharded.strain.addressable_shards), difference, *losses.values(), history[0], history[-1]]"
     code = f"import json\ndisplay = repr\n{code}\nprint(json.dumps({facts}))"
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, timeout=300
     )
     assert done.returncode == 0, done.stderr
-    devices, difference, newton, *others = json.loads(done.stdout.splitlines()[-1])
-    assert devices == 2 and difference < 1e-8
-    assert all(0.999 * newton <= other < 1.5 * newton for other in others)
-    assert pgs.load(tmp_path / "long_test_smoothed.h5").n_frames == 4
+    shards, difference, start, adam, newton, untrained, trained = json.loads(done.stdout.splitlines()[-1])
+    assert shards == 2 and difference < 1e-8
+    assert 0.999 * newton <= adam < 1.5 * newton < start
+    assert trained < untrained / 2

@@ -7,9 +7,9 @@ from typing import Annotated
 import tyro
 
 from pgs_jax.cli.console import InputFiles, print_rows, progress_bar
-from pgs_jax.io.describe import summary
-from pgs_jax.io.export import Quantity
-from pgs_jax.io.options import ReadOptions
+from pgs_jax.io.exports.write import Quantity
+from pgs_jax.io.readers.describe import summary
+from pgs_jax.io.readers.options import ReadOptions
 from pgs_jax.workflows.convert import convert
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import tyro
 
 from pgs_jax.cli.console import InputFiles, print_rows, progress_bar
-from pgs_jax.io.describe import describe
-from pgs_jax.io.options import ReadOptions
+from pgs_jax.io.readers.describe import describe
+from pgs_jax.io.readers.options import ReadOptions
 
 
 @dataclass(frozen=True)

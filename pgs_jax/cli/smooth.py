@@ -9,8 +9,8 @@ import tyro
 
 from pgs_jax.cli.console import InputFiles, print_rows, progress_bar
 from pgs_jax.errors import PgsError
-from pgs_jax.io.export import Quantity
-from pgs_jax.io.options import ReadOptions
+from pgs_jax.io.exports.write import Quantity
+from pgs_jax.io.readers.options import ReadOptions
 from pgs_jax.smoothing.config import SmoothConfig
 from pgs_jax.workflows.smooth import smooth_files
 

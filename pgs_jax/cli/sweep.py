@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import tyro
 
 from pgs_jax.cli.console import InputFiles
-from pgs_jax.io.options import ReadOptions
-from pgs_jax.io.read import read
+from pgs_jax.io.readers.options import ReadOptions
+from pgs_jax.io.readers.read import read
 from pgs_jax.smoothing.api import sweep
 
 

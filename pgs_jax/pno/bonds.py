@@ -5,7 +5,7 @@ bilinear interpolant of the nodes around it. So every grid keeps the same moment
 deformation gives the same stress on all of them.
 
 Sizes: G nodes, of which A are sites (nodes with a whole family of bonds) and M are free; B bonds a site;
-S nodes in a site's stencil; R nodes in the rim, too near the edge to count as whole sites.
+S nodes in a site's stencil; R nodes in the edge strip, too near the edge to count as whole sites.
 """
 
 from typing import Any, NamedTuple
@@ -42,29 +42,33 @@ class Assembly(NamedTuple):
     slot: Any  # (A, M) a free node's place in a site's stencil; S where it has none
 
 
-class Rim(NamedTuple):
+class EdgeStrip(NamedTuple):
     """The strip along the edge. Its bonds would leave the window, but it carries part of the stress."""
 
-    nodes: Any  # (R,)
+    nodes: Any  # (R,) counted in the grid's order
     positions: Any  # (R, 2)
     share: Any  # (R,)
     slopes: Any  # two square matrices that differentiate a row and a column of nodes
 
 
 class Body(NamedTuple):
-    """A discretised specimen, as a pytree of arrays."""
+    """A discretised specimen, as a pytree of arrays. `points`, `horizon` and `free` are public."""
 
-    positions: Any  # (A, 2) of the sites, in the fibre field's coordinates
+    points: Any  # (G, 2) the nodes, in the caller's order
+    horizon: Any  # ()
+    order: Any  # (G,) the point at each node of the grid, x running fastest
+    positions: Any  # (A, 2) of the sites
     stencil: Any  # (A, S) nodes
     difference: Any  # (B, S) takes the stencil's displacements to each bond's relative displacement
     share: Any  # (A,) each site's weight in the mean stress
     free: Any  # (M,) nodes solved for; the rest are the collar
     assembly: Assembly
-    rim: Rim
+    edge: EdgeStrip
 
 
-def make_body(grid: Grid, horizon: float, *, frame: Grid | None = None) -> Body:
-    """Discretise `grid`. `frame` is the grid that the fibre field was learnt on, if that is another."""
+def make_body(grid: Grid, horizon: float, *, order: np.ndarray | None = None) -> Body:
+    """Discretise `grid`. `order` (G,) numbers its nodes otherwise than with x running fastest."""
+    order = np.arange(len(grid.nodes)) if order is None else order
     cells = horizon / grid.spacing
     reach = np.ceil(np.abs(BONDS * cells).max(axis=0))
     depth = np.minimum(grid.indices, np.array(grid.counts) - 1 - grid.indices)
@@ -82,24 +86,27 @@ def make_body(grid: Grid, horizon: float, *, frame: Grid | None = None) -> Body:
             "Give --horizon in the data's length unit, or raise --resolution."
         )
     offsets, difference = _bond_stencil(BONDS * cells)
-    stencil = sites[:, None] + offsets @ (1, grid.counts[0])
-    positions = (frame or grid).unit_positions(grid.nodes)
+    stencil, free = order[sites[:, None] + offsets @ (1, grid.counts[0])], np.sort(order[free])
+    positions = grid.nodes
 
-    # The rim covers the same strip on every grid, so a cell on its border is shared with the sites.
+    # The edge strip covers the same strip on every grid, so a cell on its border is shared with the sites.
     share = np.clip(depth[sites] + 0.5 - cells * 5 / 6, 0, 1).prod(axis=-1)
     area = np.where(depth == 0, 0.5, 1).prod(axis=-1)
     total = area.sum()
     area[sites] -= share
-    rim = np.flatnonzero(area > 1e-9)
+    edge = np.flatnonzero(area > 1e-9)
     slopes = tuple(_slope(count, per_horizon) for count, per_horizon in zip(grid.counts, cells, strict=True))
     return Body(
+        points=positions[np.argsort(order)],
+        horizon=np.asarray(horizon, float),
+        order=order,
         positions=positions[sites],
         stencil=stencil,
         difference=difference,
         share=share / total,
         free=free,
         assembly=_assembly(stencil, difference, free, len(depth)),
-        rim=Rim(rim, positions[rim], area[rim] / total, slopes),
+        edge=EdgeStrip(edge, positions[edge], area[edge] / total, slopes),
     )
 
 

@@ -9,8 +9,9 @@ from pgs_jax.errors import PgsError
 
 _PRESETS: dict[str, dict[str, Any]] = {
     "fast": {"steps": 2000, "epochs": 16, "learning_rate": 1e-2, "collar_balance": 0.2},
-    "paper": {"steps": 0, "epochs": 200, "learning_rate": 1e-3, "collar_balance": 0.0},
+    "paper": {"steps": 3000, "epochs": 20, "learning_rate": 1e-3, "collar_balance": 0.0},
 }
+_PLAIN_EPOCHS = 200
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,14 +21,15 @@ class TrainConfig:
     fibres: bool = False
     """Learn a fibre direction that varies over the specimen. Without it the material is homogeneous."""
     preset: Literal["fast", "paper"] = "fast"
-    """Small convex networks that suit a laptop, or the paper's widths and schedule."""
+    """Small convex networks that suit a laptop, or the paper's perceptrons at their full widths."""
     seed: int = 0
     """Picks the split, the first weights and the batches."""
 
     steps: int | None = None
-    """Warm-start steps on the force residual, which need no solve (fast: 2000, paper: 0)."""
+    """Warm-start steps on the force residual, which need no solve (fast: 2000, paper: 3000). With 0, the
+    paper preset takes the paper's plain schedule: 200 epochs, with the rate halved every 50."""
     epochs: int | None = None
-    """Passes over the training frames with the paper's loss (fast: 16, paper: 200)."""
+    """Passes over the training frames with the paper's loss (fast: 16, paper: 20)."""
     learning_rate: float | None = None
     """Adam's first rate in the epochs (fast: 0.01, paper: 0.001)."""
     batch_size: int = 4
@@ -52,6 +54,8 @@ class TrainConfig:
     """In the data's length unit. By default 3 grid spacings, and at most 0.15 of the shorter side."""
     resolution: int | None = None
     """Resample to this many nodes along the shorter side. By default the data's grid, or 21 nodes."""
+    exact_networks: bool = False
+    """Run the paper's networks at every bond, in place of their interpolants. It is far slower."""
 
     def __post_init__(self) -> None:
         hold_out = (self.hold_out,) if isinstance(self.hold_out, str) else tuple(self.hold_out)
@@ -75,9 +79,15 @@ class TrainConfig:
         self._require("gamma", 0 <= self.gamma <= 1, "between 0 and 1")
         self._require("epochs", self.value("steps") + self.value("epochs") > 0, "above 0 when steps is 0")
 
+    @property
+    def plain_schedule(self) -> bool:
+        return self.preset == "paper" and self.steps == 0
+
     def value(self, name: str) -> Any:
         """A setting, or the preset's value for it."""
         own = getattr(self, name)
+        if own is None and name == "epochs" and self.plain_schedule:
+            return _PLAIN_EPOCHS
         return _PRESETS[self.preset].get(name) if own is None else own
 
     def resolved(self) -> Self:

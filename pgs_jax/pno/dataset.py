@@ -11,7 +11,7 @@ from pgs_jax.pno.bonds import Body, make_body
 from pgs_jax.pno.config import TrainConfig
 from pgs_jax.pno.grid import Grid
 from pgs_jax.pno.losses import Frame, Objective
-from pgs_jax.pno.sampling import onto_nodes, regrid, tracked_window
+from pgs_jax.pno.sampling import onto_nodes, point_order, regrid, tracked_window
 from pgs_jax.pno.split import Split, split_frames
 from pgs_jax.pno.springs import Springs, make_springs
 
@@ -26,6 +26,7 @@ class Dataset:
 
     grid: Grid
     horizon: float
+    point_order: np.ndarray | None
     split: Split
     frames: Frame
     objective: Objective
@@ -86,12 +87,19 @@ def make_dataset(data: Measurement, config: TrainConfig, body_force: np.ndarray 
         force_size=_floored_size(force / stress_scale, n_train),
         balance_weight=config.value("collar_balance") * (not force.any()) / (load + 3 * _FLOOR),
     )
+    virtual_strains = _virtual_strains(grid, body)
+    # The fibre field is learnt in the grid's unit coordinates.
+    edge = body.edge._replace(positions=grid.unit_positions(body.edge.positions))
+    body = body._replace(positions=grid.unit_positions(body.positions), edge=edge)
+    stretches = np.sqrt(np.maximum(1 + 2 * principal(strain)[..., :2], 0))
+    limits = (np.array([stretches.min(), stretches.max()]) - 1) / strain_scale
     return Dataset(
         grid=grid,
         horizon=horizon,
+        point_order=point_order(grid, data.points),
         split=split,
         frames=frames,
-        objective=Objective(body, springs.compliance, _virtual_strains(grid, body), float(config.gamma)),
+        objective=Objective(body, springs.compliance, virtual_strains, float(config.gamma), limits),
         strain=strain[:n_train],
         strain_scale=strain_scale,
         stress_scale=stress_scale,
@@ -145,7 +153,7 @@ def _virtual_strains(grid: Grid, body: Body) -> np.ndarray:
     """(Q, A + R, 2) gradients of the window's longer sine modes, each with unit mean square."""
     counts = np.minimum(np.round(8 * grid.size / grid.size.min()), (np.array(grid.counts) - 1) // 2.5)
     waves = np.pi * (1 + np.indices(counts.astype(int)).reshape(2, -1).T)[:, None] / grid.size
-    nodes = np.r_[body.stencil[:, body.stencil.shape[1] // 2], body.rim.nodes]
+    nodes = np.r_[body.stencil[:, body.stencil.shape[1] // 2], body.edge.nodes]
     phase = waves * (grid.nodes[nodes] - grid.lower)
     return (
         2 * waves / np.linalg.norm(waves, axis=-1, keepdims=True) * np.cos(phase) * np.sin(phase[..., ::-1])

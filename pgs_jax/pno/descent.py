@@ -10,19 +10,22 @@ import numpy as np
 import optax
 
 from pgs_jax.pno.losses import Frame, FrameLoss, Objective, Outcome, batch_loss
-from pgs_jax.pno.material import Material
+from pgs_jax.pno.material import PNO
 from pgs_jax.pno.networks import CosineAngle
+from pgs_jax.pno.tables import TRAINING_DEGREES, tabulated
 
 _OPTIMISER = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99))
 
 
-class Layout(NamedTuple):
-    """How a flat vector becomes a material. Equal layouts share their compiled steps."""
+class Packing(NamedTuple):
+    """How a flat vector becomes a material. Equal packings share their compiled steps."""
 
     tree: Any
     shapes: tuple[tuple[int, ...], ...]
+    tabulate: bool = False
+    """Whether the losses see interpolants of the paper's networks."""
 
-    def material(self, weights: Any) -> Material:
+    def material(self, weights: Any) -> PNO:
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])[:-1]
         parts = (np if isinstance(weights, np.ndarray) else jnp).split(weights, ends)
         return self.tree.unflatten(
@@ -30,12 +33,12 @@ class Layout(NamedTuple):
         )
 
 
-def layout_of(material: Material) -> Layout:
+def packing_of(material: PNO, *, tabulate: bool = False) -> Packing:
     leaves, tree = jax.tree.flatten(material)
-    return Layout(tree, tuple(leaf.shape for leaf in leaves))
+    return Packing(tree, tuple(leaf.shape for leaf in leaves), tabulate)
 
 
-def flatten(material: Material) -> np.ndarray:
+def flatten(material: PNO) -> np.ndarray:
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(material)]).astype(np.float32)
 
 
@@ -44,14 +47,16 @@ def fresh_moments(weights: np.ndarray) -> np.ndarray:
     return np.zeros(2 * len(weights) + 1, np.float32)
 
 
-@partial(jax.jit, static_argnames=("frame_loss", "layout"))
+@partial(jax.jit, static_argnames=("frame_loss", "packing"))
 def loss_gradient(
-    frame_loss: FrameLoss, layout: Layout, weights: Any, objective: Objective, frames: Frame, smoothing: Any
+    frame_loss: FrameLoss, packing: Packing, weights: Any, objective: Objective, frames: Frame, smoothing: Any
 ) -> tuple[jax.Array, Outcome]:
     """The gradient of a batch's loss plus the fibre field's prior, and each frame's outcome."""
 
     def total(weights: jax.Array) -> tuple[jax.Array, Outcome]:
-        material = layout.material(weights)
+        material = packing.material(weights)
+        if packing.tabulate:
+            material = tabulated(material, objective.extension_range, TRAINING_DEGREES)
         loss, outcome = batch_loss(frame_loss, material, objective, frames)
         if isinstance(material.angle, CosineAngle):
             loss += smoothing * material.angle.roughness()

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from pgs_jax.pno.bonds import Body
-from pgs_jax.pno.material import Material
-from pgs_jax.pno.operator import Specimen, make_specimen, stress_shares
+from pgs_jax.pno.material import PNO
+from pgs_jax.pno.operator import Solid, make_solid, stress_shares
 from pgs_jax.pno.solver import residual, solve
 
 _LEAST_MODULUS = 0.01
@@ -35,6 +35,7 @@ class Objective(NamedTuple):
     compliance: Any  # (2M, 2M) of unit springs
     virtual_strains: Any  # (Q, A + R, 2) gradients of smooth fields that vanish on the window's edge
     gamma: Any
+    extension_range: Any  # (2,) least and most e / |xi| in the data, over the strain scale
 
 
 class Outcome(NamedTuple):
@@ -43,49 +44,49 @@ class Outcome(NamedTuple):
     guess: jax.Array  # (G, 2) where this frame's next solve can start
 
 
-FrameLoss = Callable[[Specimen, Objective, Frame], Outcome]
+FrameLoss = Callable[[Solid, Objective, Frame], Outcome]
 
 
-def solver_loss(specimen: Specimen, objective: Objective, frame: Frame) -> Outcome:
+def solver_loss(solid: Solid, objective: Objective, frame: Frame) -> Outcome:
     """gamma |G^-1[b] - u| / |u| + (1 - gamma) |P - measured P| / mean P, through the solver.
 
     To that it adds the frame's share of the imbalance over the whole window.
     """
-    solution = solve(specimen, frame.guess, frame.body_force, max_steps=40)
-    error = (solution.displacement - frame.displacement)[specimen.body.free]
-    loss = _weigh(objective, frame, error, stress_shares(specimen, solution.displacement))
+    solution = solve(solid, frame.guess, frame.body_force, max_steps=40)
+    error = (solution.displacement - frame.displacement)[solid.body.free]
+    loss = _weigh(objective, frame, error, stress_shares(solid, solution.displacement))
     guess = jnp.where(solution.converged, solution.displacement, frame.guess)
     return Outcome(loss, solution.converged, guess)
 
 
-def body_force_loss(specimen: Specimen, objective: Objective, frame: Frame) -> Outcome:
+def body_force_loss(solid: Solid, objective: Objective, frame: Frame) -> Outcome:
     """|G[u] + b| / |b|."""
-    imbalance = residual(specimen, frame.displacement, frame.body_force)
+    imbalance = residual(solid, frame.displacement, frame.body_force)
     loss = _norm(frame.measured * imbalance / frame.force_size)
     return Outcome(loss, jnp.isfinite(loss), frame.guess)
 
 
-def warm_start_loss(specimen: Specimen, objective: Objective, frame: Frame) -> Outcome:
+def warm_start_loss(solid: Solid, objective: Objective, frame: Frame) -> Outcome:
     """`solver_loss` without a solve: springs turn the force residual into a displacement error.
 
     The springs take the material's own stiffness along that error. With a fixed one, training could shrink
     the residual by making the material floppy.
     """
-    imbalance, change = jax.linearize(lambda u: residual(specimen, u, frame.body_force), frame.displacement)
+    imbalance, change = jax.linearize(lambda u: residual(solid, u, frame.body_force), frame.displacement)
     direction = (objective.compliance @ imbalance.ravel()).reshape(-1, 2)
-    resistance = -change(jnp.zeros_like(frame.displacement).at[specimen.body.free].add(direction))
+    resistance = -change(jnp.zeros_like(frame.displacement).at[solid.body.free].add(direction))
     modulus = jnp.vdot(direction, resistance) / (jnp.vdot(direction, imbalance) + 1e-12)
     error = direction / jnp.maximum(modulus, _LEAST_MODULUS)
-    loss = _weigh(objective, frame, error, stress_shares(specimen, frame.displacement))
+    loss = _weigh(objective, frame, error, stress_shares(solid, frame.displacement))
     return Outcome(loss, jnp.isfinite(loss), frame.guess)
 
 
 def batch_loss(
-    frame_loss: FrameLoss, material: Material, objective: Objective, frames: Frame
+    frame_loss: FrameLoss, material: PNO, objective: Objective, frames: Frame
 ) -> tuple[jax.Array, Outcome]:
     """The mean loss of the frames that converged, and each frame's outcome."""
-    specimen = make_specimen(material, objective.body)
-    outcome = jax.vmap(frame_loss, (None, None, 0))(specimen, objective, frames)
+    solid = make_solid(material, objective.body)
+    outcome = jax.vmap(frame_loss, (None, None, 0))(solid, objective, frames)
     counted = outcome.converged.astype(outcome.loss.dtype)
     return jnp.where(outcome.converged, outcome.loss, 0).sum() / jnp.maximum(counted.sum(), 1), outcome
 

@@ -1,14 +1,16 @@
 """A trained model: the material, and all that gives its numbers a meaning."""
 
+import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import jax
 import numpy as np
 
+from pgs_jax.pno.bonds import Body, make_body
 from pgs_jax.pno.config import TrainConfig
 from pgs_jax.pno.grid import Grid
-from pgs_jax.pno.material import Architecture, Material, directional_stiffness, on_device
+from pgs_jax.pno.material import PNO, Architecture, Scale, directional_stiffness, on_device
 from pgs_jax.pno.split import Split
 
 HISTORY = {"step": int, "epoch": int, "train_loss": float, "validation_loss": float, "failed_solves": int}
@@ -32,10 +34,11 @@ class Model:
         split: the frames of the training data in each role.
         history: named (R,) arrays, one entry a round: `step`, `epoch` (0 in the warm start), `train_loss`,
             `validation_loss`, `failed_solves` and `best` (the round that was kept).
+        point_order: (G,) the training data's point at each node, if its points were the grid's nodes.
         source: where the training data came from.
     """
 
-    material: Material = field(repr=False)
+    material: PNO = field(repr=False)
     config: TrainConfig
     grid: Grid
     horizon: float
@@ -48,6 +51,21 @@ class Model:
     stress_unit: str | None = None
     y_down: bool | None = None
     source: str | None = None
+    point_order: np.ndarray | None = field(default=None, repr=False)
+
+    @property
+    def pno(self) -> PNO:
+        """A copy of the learnt operator in the data's units and coordinates, for `pgs_jax.core`."""
+        pno = copy.deepcopy(self.material)
+        pno.stress_scale = Scale(np.asarray(self.stress_scale))
+        pno.centre = Scale(np.add(self.grid.lower, self.grid.upper) / 2)
+        pno.half_side = Scale(np.asarray(self.grid.size.min() / 2))
+        return pno
+
+    @cached_property
+    def body(self) -> Body:
+        """The body that it was trained on. Its `points` are the data's, in order, if they fill a grid."""
+        return make_body(self.grid, self.horizon, order=self.point_order)
 
     def stiffness(self, directions: np.ndarray, *, strain: float | None = None) -> np.ndarray:
         """Tangent stiffness dS_nn / dE_nn in `stress_unit`, for directions in radians from the stiffest.
@@ -76,7 +94,9 @@ class Model:
     def kernel(self, bonds: np.ndarray) -> np.ndarray:
         """The kernel, up to a factor, at bonds (..., 2) in `length_unit` along and across the fibre."""
         turned = (bonds @ (1, 1j)) * np.exp(1j * self._stiffest) / self.horizon
-        return np.asarray(_kernel(*on_device((self.material, turned.real, turned.imag), np.float32)), float)
+        turned = np.stack([turned.real, turned.imag], axis=-1)
+        values = np.asarray(_kernel(*on_device((self.material, turned), np.float32)), float)
+        return values.reshape(-1, *turned.shape[:-1])[-1]
 
     def summary(self) -> dict[str, str]:
         """The main facts by name, as `pgs train` prints them."""
@@ -117,4 +137,4 @@ def architecture_of(config: TrainConfig, grid: Grid) -> Architecture:
 
 _directional_stiffness = jax.jit(directional_stiffness)
 _angle = jax.jit(lambda material, positions: material.angle(positions))
-_kernel = jax.jit(lambda material, along, across: material.kernel(along, across)[-1])
+_kernel = jax.jit(lambda material, bonds: material.kernel(bonds))

@@ -4,8 +4,9 @@ Everything is dimensionless. K counts kernels, A sites and B bonds. Weights are 
 gives the same start on every device.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +16,8 @@ from flax import nnx
 _LEAST_STIFFNESS = 0.01
 
 
-def parameter(value: np.ndarray | float) -> nnx.Param:
-    return nnx.Param(np.asarray(value, dtype=np.float32))
+def parameter(value: Any) -> nnx.Param:
+    return nnx.Param(jnp.asarray(value, dtype=np.float32))
 
 
 class Perceptron(nnx.Module):
@@ -46,8 +47,9 @@ class HarmonicKernel(nnx.Module):
         self.radius = parameter(0.0)
         self.harmonics = parameter(np.array([1.0, 0.2]))
 
-    def __call__(self, along: jax.Array, across: jax.Array) -> jax.Array:
-        """Bond components in the fibre's frame, (...) each, to positive weights (2, ...)."""
+    def __call__(self, bonds: jax.Array) -> jax.Array:
+        """Bonds (..., 2) in the fibre's frame to positive weights (2, ...)."""
+        along, across = bonds[..., 0], bonds[..., 1]
         squared = along**2 + across**2
         cosine = (along**2 - across**2) / squared
         angular = self.harmonics[0] * cosine + self.harmonics[1] * (2 * cosine**2 - 1)
@@ -61,10 +63,13 @@ class PerceptronKernel(nnx.Module):
     def __init__(self, widths: Sequence[int], rng: np.random.Generator) -> None:
         self.network = Perceptron((2, *widths, 1), rng)
 
-    def __call__(self, along: jax.Array, across: jax.Array) -> jax.Array:
-        """Bond components in the fibre's frame, (...) each, to positive weights (1, ...)."""
-        bond = jnp.stack([along, across], axis=-1)
-        return jax.nn.softplus(self.network(bond) + self.network(-bond))[None]
+    def __call__(self, bonds: jax.Array) -> jax.Array:
+        """Bonds (..., 2) in the fibre's frame to positive weights (...)."""
+        return jax.nn.softplus(self.before_softplus(bonds))
+
+    def before_softplus(self, bonds: jax.Array) -> jax.Array:
+        """(..., 2) to (...)."""
+        return self.network(bonds) + self.network(-bonds)
 
 
 def _ramp(value: jax.Array, knee: jax.Array) -> jax.Array:
@@ -80,7 +85,8 @@ class ConvexForceState(nnx.Module):
     and g is the gradient of a sum of convex ridge functions.
     """
 
-    def __init__(self, rng: np.random.Generator) -> None:
+    def __init__(self, uniform: Callable[[tuple[int]], Any]) -> None:
+        """`uniform` draws an array of a given shape from 0 to 1."""
         self.bond_gain = parameter(np.full((2, 2), -2.0))
         self.bond_slope = parameter(np.array([[-1.0, 1.0], [-1.0, 1.0]]))
         self.bond_knee = parameter(np.array([[0.0, 1.0], [0.0, 1.0]]))
@@ -90,16 +96,12 @@ class ConvexForceState(nnx.Module):
         self.ridge_slope = parameter(np.stack([np.cos(turn), np.sin(turn)]))
         self.ridge_gain = parameter(np.full(ridges, -3.0))
         self.ridge_stiffening = parameter(np.full(ridges, -7.0))
-        self.ridge_knee = parameter(rng.uniform(0, 2, size=ridges))
-
-    def measure(self, strain: jax.Array) -> jax.Array:
-        """What the dilatation averages: the Green strain itself."""
-        return strain
+        self.ridge_knee = parameter(2 * uniform((ridges,)))
 
     def __call__(
         self, kernel: jax.Array, dilatation: jax.Array, strain: jax.Array, length: jax.Array, scale: jax.Array
     ) -> jax.Array:
-        """Kernel (2, A, B), dilatation (2, A), Green strain (A, B) and length (B,) to t (A, B)."""
+        """Kernel (2, A, B), dilatation (2, A), Green strain (A, B) and length (1, B) to t (A, B)."""
         # The second input is the dilatations' difference, which is the strain's bias towards the fibre.
         mixing = jnp.array([[1.0, -2.0], [0.0, 2.0]], dtype=strain.dtype)
         slope = mixing @ self.ridge_slope[...]
@@ -123,20 +125,19 @@ class PerceptronForceState(nnx.Module):
     def __init__(self, widths: Sequence[int], rng: np.random.Generator) -> None:
         self.network = Perceptron((4, *widths, 1), rng)
 
-    def measure(self, strain: jax.Array) -> jax.Array:
-        """What the dilatation averages: extension over length."""
-        return 2 * strain / (1 + jnp.sqrt(1 + 2 * strain))
-
     def __call__(
-        self, kernel: jax.Array, dilatation: jax.Array, strain: jax.Array, length: jax.Array, scale: jax.Array
+        self, kernel: jax.Array, dilatation: jax.Array, extension: jax.Array, length: jax.Array
     ) -> jax.Array:
-        """Kernel (1, A, B), dilatation (1, A), Green strain (A, B) and length (B,) to t (A, B)."""
+        """All (...)."""
+        rest = jnp.zeros_like(kernel)
+        loaded = self.learnt(kernel, dilatation, extension, length)
+        return kernel * extension + loaded - self.learnt(kernel, rest, rest, length)
 
-        def network(*state: jax.Array | float) -> jax.Array:
-            return self.network(jnp.stack(jnp.broadcast_arrays(kernel[0] / 2, *state, length), axis=-1))
-
-        extension = self.measure(strain) * length / scale
-        return kernel[0] * extension + network(dilatation[0, :, None] / scale, extension) - network(0.0, 0.0)
+    def learnt(
+        self, kernel: jax.Array, dilatation: jax.Array, extension: jax.Array, length: jax.Array
+    ) -> jax.Array:
+        """The network alone; all (...)."""
+        return self.network(jnp.stack([kernel / 2, dilatation, extension, length], axis=-1))
 
 
 class CosineAngle(nnx.Module):

@@ -12,64 +12,64 @@ import jax
 import jax.numpy as jnp
 
 from pgs_jax.pno.bonds import BONDS, LENGTHS, WEIGHTS, Body
-from pgs_jax.pno.material import Material, constants
+from pgs_jax.pno.material import PNO, constants
 
 
-class Specimen(NamedTuple):
+class Solid(NamedTuple):
     """A material laid on a body. The kernels do not change with deformation, so they are made once."""
 
-    material: Material
+    material: PNO
     body: Body
     influence: jax.Array  # (K, A, B)
-    rim_influence: jax.Array  # (K, R, B)
+    edge_influence: jax.Array  # (K, R, B)
 
 
 # Products ask for full precision throughout: a GPU's default would stall Newton's method.
-def make_specimen(material: Material, body: Body) -> Specimen:
+def make_solid(material: PNO, body: Body) -> Solid:
     with jax.default_matmul_precision("highest"):
-        influence = material.influence(material.angle(jnp.concatenate([body.positions, body.rim.positions])))
-        return Specimen(material, body, *jnp.split(influence, [len(body.positions)], axis=1))
+        influence = material.influence_at(jnp.concatenate([body.positions, body.edge.positions]))
+        return Solid(material, body, *jnp.split(influence, [len(body.positions)], axis=1))
 
 
-def bond_forces(specimen: Specimen, displacement: jax.Array) -> jax.Array:
+def bond_forces(solid: Solid, displacement: jax.Array) -> jax.Array:
     """(2, A, B) the weighted force with which each bond pulls its site."""
-    return _forces(specimen.material, specimen.influence, _relative(specimen.body, displacement))
+    return _forces(solid.material, solid.influence, _relative(solid.body, displacement))
 
 
-def internal_force(specimen: Specimen, displacement: jax.Array) -> jax.Array:
+def internal_force(solid: Solid, displacement: jax.Array) -> jax.Array:
     """(G, 2) force density. It is G[u] at free nodes; in the collar it is the reaction."""
-    body = specimen.body
-    pulls = jnp.matmul(bond_forces(specimen, displacement), body.difference, precision="highest")
+    body = solid.body
+    pulls = jnp.matmul(bond_forces(solid, displacement), body.difference, precision="highest")
     return jnp.zeros_like(displacement).at[body.stencil].add(-jnp.moveaxis(pulls, 0, -1))
 
 
-def mean_stress(specimen: Specimen, displacement: jax.Array) -> jax.Array:
+def mean_stress(solid: Solid, displacement: jax.Array) -> jax.Array:
     """(2, 2) first Piola-Kirchhoff stress, averaged over the whole window."""
-    return stress_shares(specimen, displacement).sum(axis=1)
+    return stress_shares(solid, displacement).sum(axis=1)
 
 
-def stress_shares(specimen: Specimen, displacement: jax.Array) -> jax.Array:
-    """(2, A + R, 2) the stress at the sites, then in the rim, times each one's share of the area.
+def stress_shares(solid: Solid, displacement: jax.Array) -> jax.Array:
+    """(2, A + R, 2) the stress at the sites, then in the edge strip, times each one's share of the area.
 
-    Bonds in the rim would leave the window, so they follow their node's deformation gradient instead.
+    Bonds in the edge strip would leave the window, so they follow their node's deformation gradient instead.
     """
     (bonds,) = constants(displacement, BONDS)
-    body, (along_x, along_y) = specimen.body, specimen.body.rim.slopes
+    body, (along_x, along_y) = solid.body, solid.body.edge.slopes
     with jax.default_matmul_precision("highest"):
-        field = displacement.T.reshape(2, len(along_y), len(along_x))
+        field = displacement[body.order].T.reshape(2, len(along_y), len(along_x))
         gradient = jnp.stack([field @ along_x.T, along_y @ field], axis=-1).reshape(2, -1, 2)
-        rim = _forces(specimen.material, specimen.rim_influence, gradient[:, body.rim.nodes] @ bonds.T)
-        stress = jnp.concatenate([bond_forces(specimen, displacement) @ bonds, rim @ bonds], axis=1)
-        return stress * jnp.concatenate([body.share, body.rim.share])[None, :, None]
+        edge = _forces(solid.material, solid.edge_influence, gradient[:, body.edge.nodes] @ bonds.T)
+        stress = jnp.concatenate([bond_forces(solid, displacement) @ bonds, edge @ bonds], axis=1)
+        return stress * jnp.concatenate([body.share, body.edge.share])[None, :, None]
 
 
-def stiffness(specimen: Specimen, displacement: jax.Array) -> jax.Array:
+def stiffness(solid: Solid, displacement: jax.Array) -> jax.Array:
     """(2M, 2M) the tangent -dG/du on the free nodes, assembled from per-bond derivatives.
 
     A bond's force depends on its own strain and on its site's K dilatations, so 1 + K derivative passes
     give all of it, where differentiating G takes 2M.
     """
-    material, body, influence, _ = specimen
+    material, body, influence, _ = solid
     weights, squared = constants(displacement, WEIGHTS, LENGTHS**2)
     with jax.default_matmul_precision("highest"):
         deformed, strain = _deform(_relative(body, displacement))
@@ -82,7 +82,7 @@ def stiffness(specimen: Specimen, displacement: jax.Array) -> jax.Array:
         by_dilatation = jax.jacfwd(
             lambda shift: material.tension(influence, dilatation + shift[:, None], strain)
         )(jnp.zeros(len(influence), strain.dtype))
-        measure_slope = jax.jvp(material.force_state.measure, (strain,), (jnp.ones_like(strain),))[1]
+        measure_slope = jax.jvp(material.measure, (strain,), (jnp.ones_like(strain),))[1]
 
         x, y = deformed
         axial = by_strain / squared
@@ -104,7 +104,7 @@ def _deform(relative: jax.Array) -> tuple[jax.Array, jax.Array]:
     return bonds + relative, (growth[0] + growth[1]) / squared
 
 
-def _forces(material: Material, influence: jax.Array, relative: jax.Array) -> jax.Array:
+def _forces(material: PNO, influence: jax.Array, relative: jax.Array) -> jax.Array:
     deformed, strain = _deform(relative)
     with jax.default_matmul_precision("highest"):
         return deformed * material.tension(influence, material.dilatation(influence, strain), strain)

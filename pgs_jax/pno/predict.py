@@ -18,13 +18,14 @@ from pgs_jax.pno.dataset import (
     without_drift,
 )
 from pgs_jax.pno.grid import Grid
-from pgs_jax.pno.material import Material, on_device
+from pgs_jax.pno.material import PNO, on_device
 from pgs_jax.pno.model import Model
-from pgs_jax.pno.operator import make_specimen, mean_stress
 from pgs_jax.pno.sampling import node_of, onto_nodes, regrid, tracked_window
 from pgs_jax.pno.scoring import frame_errors
-from pgs_jax.pno.solver import Solution, solve
+from pgs_jax.pno.solver import Solution
 from pgs_jax.pno.springs import make_springs
+from pgs_jax.pno.statics import internal_force, mean_stress, solve_static
+from pgs_jax.pno.tables import PREDICTION_DEGREES, tabulated
 
 _BATCH = 4
 _MOST_OWN_NODES = 1700
@@ -56,7 +57,7 @@ def predict(
     reference = _checked_reference(data, reference)
     body_force = checked_body_force(body_force, data)
     grid = _solve_grid(model, data, resolution)
-    body = make_body(grid, model.horizon, frame=model.grid)
+    body = make_body(grid, model.horizon)
     collar = np.delete(np.arange(len(grid.nodes)), body.free)
     inner = grid.depth(grid.nodes[body.free]).min(axis=0)
     free = (grid.depth(data.points) > inner - grid.spacing / 2).all(axis=-1)
@@ -66,17 +67,19 @@ def predict(
     field[:, collar], measured = onto_nodes(data.points[~free], data.displacement[:, ~free], grid, collar)
     posed = measured.mean(axis=1) >= LEAST_MEASURED
     field, drift = without_drift(np.where(posed[:, None, None], field, 0), body)
-    force = np.zeros((data.n_frames, len(body.free), 2))
+    force = np.zeros_like(field)
     if body_force is not None:
-        force = onto_nodes(data.points, body_force, grid, body.free)[0] * model.horizon
+        force[:, body.free] = onto_nodes(data.points, body_force, grid, body.free)[0]
 
     springs = make_springs(body, len(grid.nodes))
-    baseline = springs.solve(field / model.horizon, force / model.spring_modulus)
-    solution, stress = _solve_frames(model.material, body, baseline, force / model.stress_scale, progress)
+    baseline = springs.solve(
+        field / model.horizon, force[:, body.free] * model.horizon / model.spring_modulus
+    )
+    solution, stress = _solve_frames(model, body, baseline * model.horizon, force, progress)
     converged = solution.converged & posed
-    solved = np.asarray(solution.displacement) * model.horizon + drift
+    solved = np.asarray(solution.displacement) + drift
     displacement, gradient = _at_points(grid, solved, data, free)
-    strain, stress = green_lagrange(gradient), stress * model.stress_scale
+    strain = green_lagrange(gradient)
     for array in (displacement, strain, stress):
         array[~converged] = np.nan
 
@@ -106,24 +109,47 @@ def predict(
 
 
 @jax.jit
-def _solve_batch(
-    material: Material, body: Body, guess: jax.Array, force: jax.Array
-) -> tuple[Solution, jax.Array]:
-    specimen = make_specimen(material, body)
-    solution = jax.vmap(solve, (None, 0, 0))(specimen, guess, force)
-    stress = jax.vmap(mean_stress, (None, 0))(specimen, solution.displacement)
+def _solve_batch(material: PNO, body: Body, guess: jax.Array, force: jax.Array) -> tuple[Solution, jax.Array]:
+    solution = jax.vmap(lambda u, b: solve_static(material, body, u, b, start=u))(guess, force)
+    stress = jax.vmap(mean_stress, (None, None, 0))(material, body, solution.displacement)
     return solution, jnp.diagonal(stress, axis1=1, axis2=2)
 
 
+@jax.jit
+def _solve_batch_on_tables(
+    material: PNO, body: Body, guess: jax.Array, force: jax.Array, extension_range: jax.Array
+) -> tuple[tuple[Solution, jax.Array], jax.Array]:
+    """The same on interpolants of the paper's networks, and whether the networks bear the result out."""
+    table = tabulated(material, extension_range, PREDICTION_DEGREES)
+    solution, _ = _solve_batch(table, body, guess, force)
+    exact, rough, stress = (
+        jax.vmap(function, (None, None, 0))(pno, body, solution.displacement)
+        for function, pno in ((internal_force, material), (internal_force, table), (mean_stress, material))
+    )
+    close = (
+        jnp.abs(exact - rough).max(axis=(1, 2))
+        <= 1e-6 * jnp.abs(exact).max(axis=(1, 2)) + 1e-12 * jnp.abs(exact).max()
+    )
+    return (solution, jnp.diagonal(stress, axis1=1, axis2=2)), (close & solution.converged).all()
+
+
 def _solve_frames(
-    material: Material, body: Body, guess: np.ndarray, force: np.ndarray, progress: Progress | None
+    model: Model, body: Body, guess: np.ndarray, force: np.ndarray, progress: Progress | None
 ) -> tuple[Solution, np.ndarray]:
     results, count = [], len(guess)
     with jax.enable_x64(True):
-        fixed = on_device((material, body), np.float64)
+        fixed = on_device((model.pno, body), np.float64)
+        stretches = np.sqrt(
+            np.maximum(1 + 2 * np.array([model.strain_range.min(), model.strain_range.max()]), 0)
+        )
+        extension_range = (stretches - 1) / float(model.material.strain_scale[...])
         for first in range(0, count, _BATCH):
             batch = np.minimum(first + np.arange(_BATCH), count - 1)
-            results.append(jax.device_get(_solve_batch(*fixed, guess[batch], force[batch])))
+            start, close = guess[batch], False
+            if model.config.preset == "paper" and not model.config.exact_networks:
+                result, close = _solve_batch_on_tables(*fixed, start, force[batch], extension_range)
+                start = np.where(result[0].converged[:, None, None], result[0].displacement, start)
+            results.append(jax.device_get(result if close else _solve_batch(*fixed, start, force[batch])))
             if progress:
                 progress(int(batch[-1]) + 1, count)
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)

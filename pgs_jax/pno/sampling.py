@@ -21,7 +21,7 @@ def tracked_window(data: Measurement) -> tuple[Grid, bool]:
     tracked = (~data.lost).sum(axis=0)
     points = data.points[tracked >= max(tracked.max() / 2, 1)]
     check_spread(points)
-    grid = _lattice(points)
+    grid = lattice(points)
     regular = grid is not None
     if grid is None:
         spacing = point_spacing(points)
@@ -63,6 +63,13 @@ def node_of(grid: Grid, points: np.ndarray) -> np.ndarray:
     return np.where(on_node, nearest @ (1, grid.counts[0]), -1)
 
 
+def point_order(grid: Grid, points: np.ndarray) -> np.ndarray | None:
+    """(G,) which of points (N, 2) lies on each node; None unless they are the grid's nodes, each once."""
+    node = node_of(grid, points)
+    order = np.argsort(node)
+    return order if np.array_equal(node[order], np.arange(len(grid.nodes))) else None
+
+
 def onto_nodes(
     points: np.ndarray, displacement: np.ndarray, grid: Grid, nodes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -92,7 +99,7 @@ def onto_nodes(
     return values, measured
 
 
-def _lattice(points: np.ndarray) -> Grid | None:
+def lattice(points: np.ndarray) -> Grid | None:
     """The axis-aligned grid that the points lie on, if they fill at least half of one."""
     lower, upper = points.min(axis=0), points.max(axis=0)
     counts = []

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from pgs_jax.pno.operator import Specimen, bond_forces, internal_force, stiffness
+from pgs_jax.pno.operator import Solid, bond_forces, internal_force, stiffness
 
 _STEPS_PER_LOAD = 15
 _SHORTEST_STEP = 1 / 64
@@ -31,7 +31,7 @@ class _State(NamedTuple):
 
 
 def solve(
-    specimen: Specimen, guess: jax.Array, body_force: jax.Array | None = None, *, max_steps: int = 100
+    solid: Solid, guess: jax.Array, body_force: jax.Array | None = None, *, max_steps: int = 100
 ) -> Solution:
     """Find one frame's equilibrium; `vmap` it over frames.
 
@@ -39,34 +39,42 @@ def solve(
     whenever it stalls. Derivatives come from the implicit function theorem: du = K^-1 (dG + db).
 
     Args:
-        specimen: the material on its body.
+        solid: the material on its body.
         guess: (G, 2) the prescribed displacement in the collar, and a start on the free nodes.
         body_force: (M, 2) on the free nodes.
         max_steps: Newton steps allowed in all.
     """
     if body_force is None:
-        body_force = jnp.zeros((len(specimen.body.free), 2), guess.dtype)
-    return _solve(specimen, guess, body_force, max_steps)
+        body_force = jnp.zeros((len(solid.body.free), 2), guess.dtype)
+    return _solve(solid, guess, body_force, max_steps)
 
 
-def residual(specimen: Specimen, displacement: jax.Array, body_force: jax.Array) -> jax.Array:
+def residual(solid: Solid, displacement: jax.Array, body_force: jax.Array) -> jax.Array:
     """(M, 2) G[u] + b."""
-    return internal_force(specimen, displacement)[specimen.body.free] + body_force
+    return internal_force(solid, displacement)[solid.body.free] + body_force
 
 
-def newton_direction(specimen: Specimen, displacement: jax.Array, imbalance: jax.Array) -> jax.Array:
+def newton_direction(solid: Solid, displacement: jax.Array, imbalance: jax.Array) -> jax.Array:
     """(M, 2) K^-1 times a force imbalance (M, 2)."""
-    return jnp.linalg.solve(stiffness(specimen, displacement), imbalance.ravel()).reshape(-1, 2)
+    return jnp.linalg.solve(stiffness(solid, displacement), imbalance.ravel()).reshape(-1, 2)
+
+
+def small_strain_solution(solid: Solid, collar: jax.Array, body_force: jax.Array) -> jax.Array:
+    """(M, 2) the equilibrium under the tangent at rest, for a field (G, 2) that is 0 on the free nodes."""
+    rest = jnp.zeros_like(collar)
+    pull = jax.jvp(lambda u: residual(solid, u, body_force), (rest,), (collar,))[1]
+    inside = newton_direction(solid, rest, pull + body_force)
+    return jnp.where(jnp.isfinite(inside).all(), inside, 0)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(3,))
-def _solve(specimen: Specimen, guess: jax.Array, body_force: jax.Array, max_steps: int) -> Solution:
+def _solve(solid: Solid, guess: jax.Array, body_force: jax.Array, max_steps: int) -> Solution:
     def unfinished(state: _State) -> jax.Array:
         return (state.reached < 1) & (state.increment >= _SMALLEST_INCREMENT) & (state.steps < max_steps)
 
     def advance(state: _State) -> _State:
         load = state.reached + state.increment
-        current, balanced, improved = _newton_step(specimen, state.current, load * body_force)
+        current, balanced, improved = _newton_step(solid, state.current, load * body_force)
         stalled = ~balanced & (~improved | (state.attempts + 1 >= _STEPS_PER_LOAD))
         reached = jnp.where(balanced, load, state.reached)
         settled = jnp.where(balanced, current, state.settled)
@@ -85,16 +93,16 @@ def _solve(specimen: Specimen, guess: jax.Array, body_force: jax.Array, max_step
 
 @_solve.defjvp
 def _solve_jvp(max_steps: int, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
-    specimen, _, body_force = primals
-    specimen_dot, guess_dot, force_dot = tangents
+    solid, _, body_force = primals
+    solid_dot, guess_dot, force_dot = tangents
     solution = _solve(*primals, max_steps)
-    free = specimen.body.free
+    free = solid.body.free
     collar_dot = guess_dot.at[free].set(0, unique_indices=True)
     _, imbalance = jax.jvp(
-        residual, (specimen, solution.displacement, body_force), (specimen_dot, collar_dot, force_dot)
+        residual, (solid, solution.displacement, body_force), (solid_dot, collar_dot, force_dot)
     )
     # A failed solve may have a singular tangent, whose NaN would spread over the batch's gradient.
-    tangent = stiffness(specimen, solution.displacement)
+    tangent = stiffness(solid, solution.displacement)
     tangent = jnp.where(solution.converged, tangent, jnp.eye(len(tangent), dtype=tangent.dtype))
     moved = collar_dot.at[free].add(jnp.linalg.solve(tangent, imbalance.ravel()).reshape(-1, 2))
     none = jnp.zeros((), jax.dtypes.float0)
@@ -102,18 +110,18 @@ def _solve_jvp(max_steps: int, primals: Any, tangents: Any) -> tuple[Solution, S
 
 
 def _newton_step(
-    specimen: Specimen, displacement: jax.Array, body_force: jax.Array
+    solid: Solid, displacement: jax.Array, body_force: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The next iterate, whether it is in equilibrium, and whether the line search made progress."""
-    free = specimen.body.free
-    imbalance = residual(specimen, displacement, body_force)
-    direction = newton_direction(specimen, displacement, imbalance)
+    free = solid.body.free
+    imbalance = residual(solid, displacement, body_force)
+    direction = newton_direction(solid, displacement, imbalance)
     before = jnp.linalg.norm(imbalance)
 
     # Balance is judged against the forces that the bonds carry. A rigid motion has none, so a step lost in
     # the displacement's rounding also ends the search.
     rounding = float(jnp.finfo(displacement.dtype).eps)
-    carried = jnp.abs(bond_forces(specimen, displacement)).sum() / len(specimen.body.share)
+    carried = jnp.abs(bond_forces(solid, displacement)).sum() / len(solid.body.share)
     tolerance = rounding**0.6 * (carried * len(free) ** 0.5 + jnp.linalg.norm(body_force))
     negligible = jnp.abs(direction).max() <= 20 * rounding * jnp.abs(displacement).max()
 
@@ -123,7 +131,7 @@ def _newton_step(
     def shorten(trial: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         length = trial[0] / 2
         moved = displacement.at[free].add(length * direction)
-        return length, jnp.linalg.norm(residual(specimen, moved, body_force))
+        return length, jnp.linalg.norm(residual(solid, moved, body_force))
 
     length, after = jax.lax.while_loop(
         lambda trial: ~acceptable(*trial) & (trial[0] > _SHORTEST_STEP),

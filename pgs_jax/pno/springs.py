@@ -46,9 +46,9 @@ def make_springs(body: Body, n_nodes: int) -> Springs:
     coupling = (strain[:, unknowns].T @ (strain * np.tile(spring, sites)[:, None])).toarray()
 
     # Linear springs feel only the mean normal strains, with a Poisson's ratio of a third.
-    slope_x, slope_y = body.rim.slopes
+    slope_x, slope_y = body.edge.slopes
     area_x, area_y = (
-        np.r_[0.5, np.ones(len(slope) - 2), 0.5] / (len(slope) - 1) for slope in body.rim.slopes
+        np.r_[0.5, np.ones(len(slope) - 2), 0.5] / (len(slope) - 1) for slope in body.edge.slopes
     )
     mean_strain = np.stack([np.kron(area_y, area_x @ slope_x), np.kron(area_y @ slope_y, area_x)], axis=-1)
     stress = (np.array([[3, 1], [1, 3]])[:, None] / 4 * mean_strain).reshape(2, -1)

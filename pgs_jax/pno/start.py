@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from pgs_jax.pno.dataset import Dataset
-from pgs_jax.pno.material import Material, on_device
+from pgs_jax.pno.material import PNO, on_device
 from pgs_jax.pno.networks import CosineAngle, parameter
 
 
@@ -20,7 +20,7 @@ def fibre_guess(dataset: Dataset) -> np.ndarray:
     return stress_bias - strain_bias / 2
 
 
-def starts(material: Material, dataset: Dataset) -> list[Material]:
+def starts(material: PNO, dataset: Dataset) -> list[PNO]:
     """The guessed field, then uniform ones, so that one is within 30 degrees of any mean direction."""
     guess = fibre_guess(dataset)
     mean = float(np.angle(guess.mean())) / 2
@@ -37,13 +37,13 @@ def starts(material: Material, dataset: Dataset) -> list[Material]:
     return [field, *uniform]
 
 
-def isotropic(material: Material) -> Material:
+def isotropic(material: PNO) -> PNO:
     material = copy.deepcopy(material)
     material.kernel.harmonics = parameter(np.zeros(2))
     return material
 
 
-def _turned(material: Material, angle: float) -> Material:
+def _turned(material: PNO, angle: float) -> PNO:
     material = copy.deepcopy(material)
     material.angle.mean = parameter(angle)
     return material

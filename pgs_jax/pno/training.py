@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,7 +14,7 @@ from pgs_jax.errors import PgsError, warn
 from pgs_jax.pno import start
 from pgs_jax.pno.config import TrainConfig
 from pgs_jax.pno.dataset import Dataset, checked_body_force, make_dataset, strain_extremes
-from pgs_jax.pno.descent import adam_step, flatten, fresh_moments, layout_of, loss_gradient
+from pgs_jax.pno.descent import adam_step, flatten, fresh_moments, loss_gradient, packing_of
 from pgs_jax.pno.losses import Frame, FrameLoss, body_force_loss, solver_loss, warm_start_loss
 from pgs_jax.pno.material import make_material, on_device
 from pgs_jax.pno.model import HISTORY, Model, architecture_of
@@ -22,6 +22,9 @@ from pgs_jax.pno.model import HISTORY, Model, architecture_of
 _ROUND_STEPS = 250
 _WARM_RATE = 0.03
 _SMOOTHING = 1e-4
+_JITTER = 0.15
+"""Each step widens the interpolants' range at random by up to this share. With fixed nodes, the networks
+would be free to do anything between them."""
 
 
 class Checkpoint(NamedTuple):
@@ -81,7 +84,7 @@ def train(
 
     extremes = strain_extremes(dataset.strain)
     model = Model(
-        material=run.layout.material(state.best_weights),
+        material=run.packing.material(state.best_weights),
         config=config,
         grid=dataset.grid,
         horizon=dataset.horizon,
@@ -94,6 +97,7 @@ def train(
         stress_unit=data.stress_unit,
         y_down=drawn_y_down(data),
         source=data.source,
+        point_order=dataset.point_order,
     )
     if config.symmetry == "auto" and _one_stress_ratio(data, dataset.split.train):
         _doubt_direction(model)
@@ -124,12 +128,14 @@ class _Run:
         self.dataset, self.config = dataset, config
         architecture = architecture_of(config, dataset.grid)
         self.material = make_material(architecture, strain_scale=dataset.strain_scale, seed=config.seed)
-        self.layout = layout_of(self.material)
+        self.packing = packing_of(
+            self.material, tabulate=config.preset == "paper" and not config.exact_networks
+        )
         self.frames = Frame(*(array.astype(np.float32) for array in dataset.frames))
         self.objective = on_device(dataset.objective, np.float32)
         self.training, self.validation = np.split(np.arange(len(self.frames.guess)), [len(dataset.strain)])
         measured = (self.frames.displacement, self.frames.stress, self.frames.body_force)
-        described = repr((dataclasses.astuple(config), dataset.grid, self.layout.shapes)).encode()
+        described = repr((dataclasses.astuple(config), dataset.grid, self.packing.shapes)).encode()
         self.fingerprint = hashlib.sha256(described + b"".join(map(np.ndarray.tobytes, measured))).hexdigest()
 
     def rounds(self) -> Iterator[_Round]:
@@ -143,7 +149,7 @@ class _Run:
         loss = body_force_loss if self.frames.body_force.any() else solver_loss
         for epoch in range(epochs):
             halved = np.full(batches, rate * 0.5 ** (epoch // 50))
-            yield _Round(loss, epoch + 1, halved if paper else rates[epoch])
+            yield _Round(loss, epoch + 1, halved if self.config.plain_schedule else rates[epoch])
 
     def first_state(self) -> Checkpoint:
         """The start that fits best after a short trial. An isotropic one wins unless it is clearly worse."""
@@ -191,13 +197,16 @@ class _Run:
     def _descend(self, state: Checkpoint, this: _Round, number: int) -> tuple[Checkpoint, np.ndarray]:
         """Take a round's steps. Also returns the loss of each frame seen, NaN where its solve failed."""
         rng = np.random.default_rng([self.config.seed, number])
+        jitter = np.random.default_rng([self.config.seed, number, 1])
         size = len(this.rates) * self.config.batch_size
         order = np.concatenate(
             [rng.permutation(self.training) for _ in range(size // len(self.training) + 1)]
         )
         weights, moments, guesses, losses = state.weights, state.moments, state.guesses.copy(), []
         for batch, rate in zip(order[:size].reshape(len(this.rates), -1), this.rates, strict=True):
-            gradient, loss = self._evaluate(this.loss, weights, guesses, batch)
+            gradient, loss = self._evaluate(
+                this.loss, weights, guesses, batch, widening=jitter.uniform(0, _JITTER, 2)
+            )
             weights, moments = adam_step(weights, moments, gradient, np.float32(rate) * state.trainable)
             losses.append(loss)
         state = state._replace(weights=np.asarray(weights), moments=np.asarray(moments), guesses=guesses)
@@ -211,12 +220,20 @@ class _Run:
         return state._replace(guesses=guesses), np.concatenate(losses)[: len(frames)]
 
     def _evaluate(
-        self, loss: FrameLoss, weights: np.ndarray, guesses: np.ndarray, batch: np.ndarray
+        self,
+        loss: FrameLoss,
+        weights: np.ndarray,
+        guesses: np.ndarray,
+        batch: np.ndarray,
+        widening: Any = 0.0,
     ) -> tuple[jax.Array, np.ndarray]:
         """A batch's gradient and losses. Its equilibria are written into `guesses`."""
         frames = Frame(*(array[batch] for array in self.frames._replace(guess=guesses)))
         smoothing = np.float32(_SMOOTHING * self.config.fibre_smoothing)
-        gradient, outcome = loss_gradient(loss, self.layout, weights, self.objective, frames, smoothing)
+        ends = self.dataset.objective.extension_range
+        widened = ends + np.ptp(ends) * np.array([-1, 1]) * widening
+        objective = self.objective._replace(extension_range=widened.astype(np.float32))
+        gradient, outcome = loss_gradient(loss, self.packing, weights, objective, frames, smoothing)
         guesses[batch] = outcome.guess
         return gradient, np.where(outcome.converged, outcome.loss, np.nan)
 

@@ -7,12 +7,14 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from pgs_jax.data import Measurement, Prediction, drawn_y_down
+from pgs_jax.data import Measurement, Prediction, Smoothed, drawn_y_down
 from pgs_jax.errors import PgsError
 from pgs_jax.pno.bonds import BONDS
 from pgs_jax.pno.model import Model
 from pgs_jax.pno.scoring import fibre_error
+from pgs_jax.report.curves import mean_stretch
 from pgs_jax.report.maps import rasterise
+from pgs_jax.smoothing.baselines import rough
 
 _BLUE, _ORANGE = "#2166ac", "#e08214"
 
@@ -110,10 +112,10 @@ def fields_figure(data: Measurement, prediction: Prediction, *, frame: int | Non
 
 
 def stress_figure(data: Measurement, prediction: Prediction) -> Figure:
-    """Mean stress against the best-fit uniform stretch on each axis, a colour for each protocol."""
+    """Mean stress against mean stretch on each axis, a colour for each protocol."""
     _check_match(data, prediction)
     figure = Figure(figsize=(10, 4), layout="constrained")
-    stretch = _mean_stretch(data)
+    stretch = mean_stretch(data.strain if isinstance(data, Smoothed | Prediction) else rough(data).strain)
     protocol = np.full(data.n_frames, "all frames") if data.protocol is None else data.protocol
     colours = {label: f"C{index % 10}" for index, label in enumerate(dict.fromkeys(protocol.tolist()))}
     for axis, axes in enumerate(figure.subplots(1, 2, sharey=True)):
@@ -124,7 +126,7 @@ def stress_figure(data: Measurement, prediction: Prediction) -> Figure:
                 if each.stress is not None:
                     curve = stretch[frames, axis], each.stress[frames, axis]
                     axes.plot(*curve, style, color=colour, lw=1.2, markersize=3.5, fillstyle="none")
-        axes.set_xlabel(f"best-fit uniform stretch along {'xy'[axis]}")
+        axes.set_xlabel(f"mean stretch along {'xy'[axis]}")
         axes.set_ylabel(_with_unit(("P11", "P22")[axis], prediction.stress_unit), parse_math=False)
         axes.spines[["top", "right"]].set_visible(False)
     keys = [Line2D([], [], color="k", marker="o", ls="", fillstyle="none"), Line2D([], [], color="k")]
@@ -154,18 +156,6 @@ def training_figure(model: Model) -> Figure:
     axes.legend(frameon=False)
     axes.spines[["top", "right"]].set_visible(False)
     return figure
-
-
-def _mean_stretch(data: Measurement) -> np.ndarray:
-    """(F, 2) F11 and F22 of the affine map that fits each frame best."""
-    design = np.c_[data.points - data.points.mean(axis=0), np.ones(data.n_points)]
-    stretch = np.full((data.n_frames, 2), np.nan)
-    for frame, tracked in enumerate(~data.lost):
-        if tracked.sum() >= 3:
-            stretch[frame] = (
-                1 + np.linalg.lstsq(design[tracked], data.displacement[frame, tracked])[0].diagonal()
-            )
-    return stretch
 
 
 def _check_match(data: Measurement, prediction: Prediction) -> None:

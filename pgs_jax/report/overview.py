@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pgs_jax.data import Smoothed
-from pgs_jax.report.series import constrained_axes
+from pgs_jax.report.curves import constrained_axes
 from pgs_jax.report.smoothing_figures import draw_minimum_strain, draw_strain_maps, lowest_frame
 
 

@@ -15,8 +15,8 @@ import numpy as np
 from pgs_jax.data import Measurement, Smoothed
 from pgs_jax.errors import PgsError
 from pgs_jax.io.atomic import PathLike, atomic_output, check_writable
+from pgs_jax.report.curves import check_same_series, constrained_axes
 from pgs_jax.report.page_data import page_data
-from pgs_jax.report.series import check_same_series, constrained_axes
 
 
 def write_report(measured: Measurement, result: Smoothed, path: PathLike) -> None:

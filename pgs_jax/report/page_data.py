@@ -10,7 +10,7 @@ from matplotlib.colors import to_rgba
 
 from pgs_jax.data import Measurement, Smoothed, drawn_y_down
 from pgs_jax.report import maps
-from pgs_jax.report.series import constrained_axes, mean_stretch, minimum_strain
+from pgs_jax.report.curves import constrained_axes, mean_stretch, minimum_strain
 from pgs_jax.smoothing.baselines import rough
 
 MAP_BYTES = 1_500_000

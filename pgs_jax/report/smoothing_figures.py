@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from pgs_jax.data import Smoothed, drawn_y_down
 from pgs_jax.errors import PgsError
 from pgs_jax.io.atomic import PathLike, atomic_output
+from pgs_jax.report.curves import check_same_series, constrained_axes, minimum_strain
 from pgs_jax.report.maps import COLOUR_MAP, COMPONENTS, LOST_COLOUR, NEGATIVE, colour_scale, rasterise
-from pgs_jax.report.series import check_same_series, constrained_axes, minimum_strain
 
 _LINE_COLOURS = ("#8c8c8c", "#e08214", "#2166ac", "#111111", "#1b9e77", "#9e4fb5")
 

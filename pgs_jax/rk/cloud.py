@@ -38,10 +38,10 @@ def point_spacing(points: np.ndarray) -> float:
     return float(np.sqrt(np.median(steps[:, 0]) * np.median(steps[:, 1]))) * _scatter_factor(steps)
 
 
-def reach(points: np.ndarray) -> float:
-    """How far a typical one of points (N, 2) must look to find a neighbour off its own row."""
+def support_distance(points: np.ndarray) -> float:
+    """How far points (N, 2) vouch for a position: 2.5 times the usual way to a neighbour off their row."""
     steps = _steps(np.unique(points, axis=0))
-    return float(np.median(steps[:, 1])) * _scatter_factor(steps)
+    return 2.5 * float(np.median(steps[:, 1])) * _scatter_factor(steps)
 
 
 def surrounded(points: np.ndarray, targets: np.ndarray, distance: float) -> np.ndarray:

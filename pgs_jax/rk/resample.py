@@ -3,7 +3,7 @@
 import numpy as np
 
 from pgs_jax.rk.basis import Basis
-from pgs_jax.rk.cloud import check_spread, point_spacing, reach, spans_plane, surrounded
+from pgs_jax.rk.cloud import check_spread, point_spacing, spans_plane, support_distance, surrounded
 from pgs_jax.rk.roughness import fit_on_host
 
 _MOST_CELLS = 4096
@@ -20,7 +20,7 @@ def resample(
     check_spread(points)
     spacing = max(point_spacing(points), np.sqrt(np.ptp(points, axis=0).prod() / _MOST_CELLS))
     basis = Basis.with_spacing(points, spacing)
-    phi, distance = basis.at(points).matrix(basis.size), 2.5 * reach(points)
+    phi, distance = basis.at(points).matrix(basis.size), support_distance(points)
 
     coefficients = np.zeros((len(displacement), basis.size, 2))
     inside = np.zeros((len(displacement), len(targets)), bool)

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import optax
 
-from pgs_jax.data import Measurement, Progress, Smoothed, carried_over
+from pgs_jax.data import DIAGNOSTICS, Measurement, Progress, Smoothed, carried_over, checked_points
 from pgs_jax.errors import PgsError
 from pgs_jax.kinematics import deformation_gradient, green_lagrange
 from pgs_jax.rk.basis import Basis
-from pgs_jax.rk.cloud import reach, surrounded
+from pgs_jax.rk.cloud import support_distance, surrounded
 from pgs_jax.rk.resample import frames_by_pattern, read_out
 from pgs_jax.smoothing.config import SmoothConfig
-from pgs_jax.smoothing.job import DIAGNOSTICS, Job
+from pgs_jax.smoothing.running.run import Run, plan_run
 from pgs_jax.smoothing.series import Series, survey
 
 
@@ -42,16 +42,18 @@ def smooth(
         >>> round(float(result.strain[0, 0, 0]), 6)
         0.105
     """
-    return in_memory(Job(series_of(data), config or SmoothConfig(), optimiser), carried_over(data), progress)
+    return in_memory(
+        plan_run(series_of(data), config or SmoothConfig(), optimiser), carried_over(data), progress
+    )
 
 
-def in_memory(job: Job, header: dict[str, Any], progress: Progress | None) -> Smoothed:
-    """Run a job whole. `header` is what the result carries over from its input."""
-    arrays: dict[str, Any] = job.gather(job.results(progress=progress))
+def in_memory(run: Run, header: dict[str, Any], progress: Progress | None) -> Smoothed:
+    """Do a run whole. `header` is what the result carries over from its input."""
+    arrays: dict[str, Any] = run.gather(run.results(progress=progress))
     diagnostics = {
         name.removeprefix(DIAGNOSTICS): arrays.pop(name) for name in list(arrays) if DIAGNOSTICS in name
     }
-    return Smoothed(**header, **arrays, diagnostics=diagnostics, settings=job.settings(diagnostics))
+    return Smoothed(**header, **arrays, diagnostics=diagnostics, settings=run.settings(diagnostics))
 
 
 def evaluate(result: Smoothed, points: np.ndarray) -> Smoothed:
@@ -61,9 +63,9 @@ def evaluate(result: Smoothed, points: np.ndarray) -> Smoothed:
     """
     if result.coefficients is None or "basis" not in result.settings:
         raise PgsError("this result holds no fitted field to evaluate. Make it with `smooth`.")
-    targets = Measurement(points=points, displacement=np.zeros((1, len(points), 2))).points
+    targets = checked_points(points)
     basis = Basis.from_json(result.settings["basis"])
-    distance, inside = 2.5 * reach(result.points), np.empty((result.n_frames, len(targets)), bool)
+    distance, inside = support_distance(result.points), np.empty((result.n_frames, len(targets)), bool)
     for frames, supported in frames_by_pattern(~result.lost):
         inside[frames] = surrounded(result.points[supported], targets, distance)
     displacement, gradient = read_out(basis, result.coefficients, targets, inside)

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from pgs_jax.smoothing import algorithm
-from pgs_jax.smoothing.algorithm import Frame, Solver, Space, State, Stop
+from pgs_jax.smoothing.method import algorithm
+from pgs_jax.smoothing.method.algorithm import Frame, Solver, Space, State, Stop
 
 _FIRST_ORDER_BURST = 500
 

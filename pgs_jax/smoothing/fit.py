@@ -33,9 +33,14 @@ class Fit(NamedTuple):
     """What the preset's constraint needs to know of each frame."""
 
 
-class Preset(Protocol):
-    basis: Basis
-    settings: dict[str, Any]
+class Plan(Protocol):
+    """What a preset has settled for a series. Using it changes nothing."""
+
+    @property
+    def basis(self) -> Basis: ...
+
+    @property
+    def settings(self) -> dict[str, Any]: ...
 
     def chunks(self, protocols: list[np.ndarray]) -> list[np.ndarray]:
         """The groups of frames to fit together."""

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from pgs_jax.data import Measurement, Progress
 from pgs_jax.io.atomic import PathLike, check_not_input
-from pgs_jax.io.export import Quantity, check_export, export
-from pgs_jax.io.inputs import Inputs
-from pgs_jax.io.options import ReadOptions
-from pgs_jax.io.read import DEFAULTS, read_with_notes
+from pgs_jax.io.exports.write import Quantity, check_export, export
+from pgs_jax.io.readers.inputs import Inputs
+from pgs_jax.io.readers.options import ReadOptions
+from pgs_jax.io.readers.read import DEFAULTS, read_with_notes
 
 
 def convert(

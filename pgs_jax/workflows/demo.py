@@ -6,23 +6,23 @@ from typing import NamedTuple
 import numpy as np
 
 from pgs_jax.data import Progress, Smoothed
-from pgs_jax.io import store
 from pgs_jax.io.atomic import PathLike, check_writable, make_folder
-from pgs_jax.io.model_store import save_model
+from pgs_jax.io.store import containers as store
 from pgs_jax.pno.config import TrainConfig
 from pgs_jax.pno.predict import predict
 from pgs_jax.pno.scoring import fibre_error, score
 from pgs_jax.pno.training import train
+from pgs_jax.report.curves import constrained_axes, minimum_strain
 from pgs_jax.report.material_figures import fibre_figure, kernel_figure, stress_figure
 from pgs_jax.report.overview import overview_figure
 from pgs_jax.report.page import write_report
-from pgs_jax.report.series import constrained_axes, minimum_strain
 from pgs_jax.report.smoothing_figures import minimum_strain_figure, save_figure, strain_maps_figure
 from pgs_jax.simulate.biaxial import Simulation, simulate_test
 from pgs_jax.simulate.config import SimulationConfig
 from pgs_jax.smoothing.api import smooth
 from pgs_jax.smoothing.baselines import rough, strain_window
 from pgs_jax.smoothing.config import SmoothConfig
+from pgs_jax.workflows.model_files import save_model
 
 SIMULATION = SimulationConfig()
 TRAINING = TrainConfig(fibres=True)

@@ -9,13 +9,13 @@ import numpy as np
 from pgs_jax.data import Measurement, Prediction, Progress, Smoothed
 from pgs_jax.errors import PgsError, warn
 from pgs_jax.io.atomic import PathLike, check_writable, make_folder
-from pgs_jax.io.export import check_export, export
-from pgs_jax.io.model_store import load_checkpoint, load_model, save_checkpoint, save_model
-from pgs_jax.io.read import read
+from pgs_jax.io.exports.write import check_export, export
+from pgs_jax.io.readers.read import read
 from pgs_jax.pno.config import TrainConfig
 from pgs_jax.pno.model import Model
 from pgs_jax.pno.predict import predict
 from pgs_jax.pno.training import Checkpoint, train
+from pgs_jax.workflows.model_files import load_checkpoint, load_model, save_checkpoint, save_model
 
 
 def train_file(

@@ -11,20 +11,20 @@ import h5py
 import jax
 import numpy as np
 
-from pgs_jax.data import Measurement, Progress, Smoothed, carried_over
+from pgs_jax.data import DIAGNOSTICS, Measurement, Progress, Smoothed, carried_over
 from pgs_jax.errors import PgsError
-from pgs_jax.io import store
 from pgs_jax.io.atomic import PathLike, check_not_input
-from pgs_jax.io.export import Quantity, check_export, export
-from pgs_jax.io.inputs import Inputs
-from pgs_jax.io.options import ReadOptions
-from pgs_jax.io.read import DEFAULTS, read_with_notes
-from pgs_jax.io.stream import Parts, open_lazily
+from pgs_jax.io.exports.write import Quantity, check_export, export
+from pgs_jax.io.readers.inputs import Inputs
+from pgs_jax.io.readers.options import ReadOptions
+from pgs_jax.io.readers.read import DEFAULTS, read_with_notes
+from pgs_jax.io.store import containers as store
+from pgs_jax.io.store.stream import Parts, open_lazily
 from pgs_jax.smoothing.api import in_memory
 from pgs_jax.smoothing.config import SmoothConfig
-from pgs_jax.smoothing.describe import summary
-from pgs_jax.smoothing.job import DIAGNOSTICS, Job
-from pgs_jax.smoothing.processes import on_first_process
+from pgs_jax.smoothing.running.processes import on_first_process
+from pgs_jax.smoothing.running.run import Run, plan_run
+from pgs_jax.smoothing.running.summary import summary
 from pgs_jax.smoothing.series import Series
 
 
@@ -58,16 +58,16 @@ def smooth_files(
         check_not_input(output, sources)
         keys = (header[name] for name in ("protocol", "load_ratio", "length_unit"))
         try:
-            job = Job(Series(header["points"], displacement, *keys), config or SmoothConfig())
+            run = plan_run(Series(header["points"], displacement, *keys), config or SmoothConfig())
         except PgsError as error:
             raise PgsError(f"{sources[0]}: {error}") from None
         rows = {"data": "{:,} frames of {:,} points".format(*displacement.shape)}
         if jax.device_count() > 1:
             rows["ran on"] = f"{jax.process_count()} processes, {jax.device_count()} devices"
         streamed = Path(output).suffix.lower() in store.HDF5_SUFFIXES
-        result = None if streamed else in_memory(job, header, progress)
+        result = None if streamed else in_memory(run, header, progress)
         if streamed:
-            rows |= _stream(job, header, output, progress)
+            rows |= _stream(run, header, output, progress)
         if jax.process_index() > 0:
             return rows
         if result is None and (report or quantities):
@@ -104,18 +104,18 @@ def _opened(inputs: Inputs, options: ReadOptions) -> Iterator[tuple[dict[str, An
         yield carried_over(reading.data), reading.data.displacement, reading.sources
 
 
-def _stream(job: Job, header: dict[str, Any], output: PathLike, progress: Progress | None) -> dict[str, str]:
-    parts = Parts(output, job.fingerprint)
+def _stream(run: Run, header: dict[str, Any], output: PathLike, progress: Progress | None) -> dict[str, str]:
+    parts = Parts(output, run.fingerprint)
     finished = on_first_process(lambda: {"numbers": np.array(parts.finished(), int)})["numbers"].tolist()
-    for number, arrays in job.results(skip=finished, progress=progress):
+    for number, arrays in run.results(skip=finished, progress=progress):
         on_first_process(partial(parts.write, number, arrays))
     if jax.process_index() > 0:
         return {}
-    recorded = job.gather((number, parts.read(number, DIAGNOSTICS)) for number in range(len(job.chunks)))
+    recorded = run.gather((number, parts.read(number, DIAGNOSTICS)) for number in range(len(run.chunks)))
     diagnostics = {name.removeprefix(DIAGNOSTICS): values for name, values in recorded.items()}
-    settings = job.settings(diagnostics)
+    settings = run.settings(diagnostics)
     entries = store.entries_for(Smoothed, header | {"diagnostics": diagnostics, "settings": settings})
-    parts.assemble(job.chunks, len(job.axes), entries)
+    parts.assemble(run.chunks, len(run.axes), entries)
     rows = summary(settings, diagnostics, header["length_unit"])
-    kept = sum(len(job.chunks[number]) for number in finished)
+    kept = sum(len(run.chunks[number]) for number in finished)
     return rows | ({"resumed": f"{kept:,} frames were kept from an earlier run"} if kept else {})

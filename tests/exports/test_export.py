@@ -11,10 +11,10 @@ import scipy.linalg
 
 from pgs_jax.data import Measurement, Prediction, Smoothed, carried_over
 from pgs_jax.errors import PgsError
-from pgs_jax.io import store
-from pgs_jax.io.export import check_export, export
 from pgs_jax.io.exports import matlab, vtk
 from pgs_jax.io.exports.mesh import triangles
+from pgs_jax.io.exports.write import check_export, export
+from pgs_jax.io.store import containers as store
 
 GRADIENT = np.array([[1.3, 0.2], [-0.1, 0.9]])
 STRETCH = scipy.linalg.polar(GRADIENT)[1]

@@ -7,7 +7,7 @@ from pgs_jax.pno.config import TrainConfig
 from pgs_jax.pno.operator import mean_stress
 from pgs_jax.pno.solver import solve
 from pgs_jax.pno.training import train
-from tests.pno.laws import GRID, HORIZON, known_law, specimen_of, wavy_fields
+from tests.pno.laws import GRID, HORIZON, known_law, solid_of, wavy_fields
 
 
 @pytest.fixture(scope="session")
@@ -15,15 +15,15 @@ def known_data():
     """40 equilibria of a known anisotropic, stiffening law with a modulus of 200 kPa. Frame 0 is at rest."""
 
     @jax.jit
-    def respond(specimen, guess):
-        solution = solve(specimen, guess)
-        return solution, mean_stress(specimen, solution.displacement)
+    def respond(solid, guess):
+        solution = solve(solid, guess)
+        return solution, mean_stress(solid, solution.displacement)
 
     fields = wavy_fields(40) / HORIZON
     fields[0] = 0
     with jax.enable_x64(True):
-        specimen = specimen_of(known_law(bias=1.0, stiffening=10.0, bulk=0.3))
-        results = [jax.device_get(respond(specimen, field)) for field in fields]
+        solid = solid_of(known_law(bias=1.0, stiffening=10.0, bulk=0.3))
+        results = [jax.device_get(respond(solid, field)) for field in fields]
     assert all(solution.converged for solution, _ in results)
     return Measurement(
         points=GRID.nodes,

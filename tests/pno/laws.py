@@ -7,8 +7,8 @@ from flax import nnx
 
 from pgs_jax.pno.bonds import make_body
 from pgs_jax.pno.grid import Grid
-from pgs_jax.pno.material import Architecture, Material, make_material, on_device
-from pgs_jax.pno.operator import make_specimen
+from pgs_jax.pno.material import PNO, Architecture, make_material, on_device
+from pgs_jax.pno.operator import make_solid
 
 GRID = Grid((10.0, -3.0), (16.0, 3.0), (13, 13))
 HORIZON = 0.9
@@ -18,8 +18,9 @@ class KnownKernel(nnx.Module):
     def __init__(self, bias):
         self.bias = bias
 
-    def __call__(self, along, across):
-        return jnp.exp(self.bias * (along**2 - across**2) / (along**2 + across**2))[None]
+    def __call__(self, bonds):
+        along, across = bonds[..., 0], bonds[..., 1]
+        return jnp.exp(self.bias * (along**2 - across**2) / (along**2 + across**2))
 
 
 class KnownForce(nnx.Module):
@@ -28,22 +29,18 @@ class KnownForce(nnx.Module):
     def __init__(self, stiffening, bulk):
         self.stiffening, self.bulk = stiffening, bulk
 
-    def measure(self, strain):
-        return 2 * strain / (1 + jnp.sqrt(1 + 2 * strain))
-
-    def __call__(self, kernel, dilatation, strain, length, scale):
-        stretch = self.measure(strain)
-        force = stretch + self.stiffening * stretch**3 + self.bulk * dilatation[0, :, None]
-        return kernel[0] * length * force
+    def __call__(self, kernel, dilatation, extension, length):
+        stretch = extension / length
+        return kernel * length * (stretch + self.stiffening * stretch**3 + self.bulk * dilatation)
 
 
 class KnownAngle(nnx.Module):
     def __call__(self, positions):
-        return 2.0 + 0.5 * positions[:, 0]
+        return 2.0 + 0.5 * (positions[:, 0] - 13) / 3
 
 
 def known_law(*, bias=0.0, stiffening=0.0, bulk=0.0):
-    return Material(KnownKernel(bias), KnownForce(stiffening, bulk), KnownAngle(), 1.0)
+    return PNO(kernel=KnownKernel(bias), force_state=KnownForce(stiffening, bulk), angle=KnownAngle())
 
 
 def random_material(preset):
@@ -53,8 +50,8 @@ def random_material(preset):
     return jax.tree.map(lambda leaf: leaf + 0.01 * rng.normal(size=leaf.shape), material)
 
 
-def specimen_of(material, grid=GRID, horizon=HORIZON):
-    return jax.jit(make_specimen)(*on_device((material, make_body(grid, horizon)), np.float64))
+def solid_of(material, grid=GRID, horizon=HORIZON):
+    return jax.jit(make_solid)(*on_device((material, make_body(grid, horizon)), np.float64))
 
 
 def wavy_fields(count, *, seed=0, grid=GRID, waves=0.03):

@@ -7,7 +7,7 @@ from pgs_jax.pno.bonds import BONDS, WEIGHTS, make_body
 from pgs_jax.pno.grid import Grid
 from pgs_jax.pno.operator import internal_force, mean_stress, stiffness
 from pgs_jax.pno.springs import make_springs
-from tests.pno.laws import GRID, HORIZON, known_law, random_material, specimen_of, wavy_fields
+from tests.pno.laws import GRID, HORIZON, known_law, random_material, solid_of, wavy_fields
 
 pytestmark = pytest.mark.usefixtures("x64")
 force, stress = jax.jit(internal_force), jax.jit(mean_stress)
@@ -17,9 +17,9 @@ TURN = np.array([[np.cos(1.1), -np.sin(1.1)], [np.sin(1.1), np.cos(1.1)]])
 
 
 @pytest.fixture(scope="module", params=["fast", "paper"])
-def specimen(request):
+def solid(request):
     with jax.enable_x64(True):
-        return specimen_of(random_material(request.param))
+        return solid_of(random_material(request.param))
 
 
 def test_quadrature_keeps_the_moments_of_the_ball():
@@ -34,35 +34,35 @@ def test_the_collar_is_two_horizons_wide():
     assert set(map(tuple, grid.indices[body.free])) == {(i, j) for i in range(6, 15) for j in range(6, 15)}
 
 
-def test_rest_and_rigid_motion_carry_no_force(specimen):
+def test_rest_and_rigid_motion_carry_no_force(solid):
     for field in (np.zeros_like(FIELD), POSITIONS @ TURN.T - POSITIONS + (3, -2)):
-        assert np.abs(force(specimen, field)).max() < 1e-11
+        assert np.abs(force(solid, field)).max() < 1e-11
 
 
-def test_momentum_is_conserved(specimen):
-    forces, (x, y) = np.asarray(force(specimen, FIELD)), (POSITIONS + FIELD).T
+def test_momentum_is_conserved(solid):
+    forces, (x, y) = np.asarray(force(solid, FIELD)), (POSITIONS + FIELD).T
     assert np.abs(forces).max() > 0.1
     np.testing.assert_allclose([*forces.sum(axis=0), x @ forces[:, 1] - y @ forces[:, 0]], 0, atol=1e-10)
 
 
-def test_forces_turn_with_the_observer(specimen):
-    turned = force(specimen, (POSITIONS + FIELD) @ TURN.T - POSITIONS)
-    np.testing.assert_allclose(turned, np.asarray(force(specimen, FIELD)) @ TURN.T, atol=1e-10)
+def test_forces_turn_with_the_observer(solid):
+    turned = force(solid, (POSITIONS + FIELD) @ TURN.T - POSITIONS)
+    np.testing.assert_allclose(turned, np.asarray(force(solid, FIELD)) @ TURN.T, atol=1e-10)
 
 
-def test_the_kernel_is_even_and_positive(specimen):
-    influence = np.asarray(specimen.influence)
+def test_the_kernel_is_even_and_positive(solid):
+    influence = np.asarray(solid.influence)
     opposite = np.linalg.norm(BONDS[:, None] + BONDS, axis=-1).argmin(axis=1)
     assert influence.min() > 0
     np.testing.assert_allclose(influence, influence[..., opposite], rtol=1e-10)
 
 
-def test_the_assembled_tangent_matches_finite_differences(specimen):
-    tangent, free = np.asarray(jax.jit(stiffness)(specimen, FIELD)), np.asarray(specimen.body.free)
+def test_the_assembled_tangent_matches_finite_differences(solid):
+    tangent, free = np.asarray(jax.jit(stiffness)(solid, FIELD)), np.asarray(solid.body.free)
     for direction in np.random.default_rng(0).normal(size=(3, len(free), 2)):
         step = np.zeros_like(FIELD)
         step[free] = 1e-6 * direction
-        change = np.subtract(force(specimen, FIELD - step), force(specimen, FIELD + step))[free] / 2e-6
+        change = np.subtract(force(solid, FIELD - step), force(solid, FIELD + step))[free] / 2e-6
         np.testing.assert_allclose(
             tangent @ direction.ravel(), change.ravel(), atol=1e-6 * np.abs(change).max()
         )
@@ -79,7 +79,7 @@ def test_uniform_stress_is_the_integral_over_the_ball_on_any_grid(counts):
 
     exact = [[quad(integrand, 0, 2 * np.pi, (i, j))[0] for j in range(2)] for i in range(2)]
     field = grid.nodes / HORIZON @ (gradient - np.eye(2)).T
-    np.testing.assert_allclose(stress(specimen_of(known_law(), grid), field), exact, atol=1e-8)
+    np.testing.assert_allclose(stress(solid_of(known_law(), grid), field), exact, atol=1e-8)
 
 
 def test_the_baseline_is_linear_elasticity_with_poissons_ratio_a_third():

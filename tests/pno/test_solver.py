@@ -3,9 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from pgs_jax.pno.operator import internal_force, make_specimen
+from pgs_jax.pno.operator import internal_force, make_solid
 from pgs_jax.pno.solver import solve
-from tests.pno.laws import GRID, HORIZON, known_law, random_material, specimen_of, wavy_fields
+from tests.pno.laws import GRID, HORIZON, known_law, random_material, solid_of, wavy_fields
 
 pytestmark = pytest.mark.usefixtures("x64")
 solve_frames = jax.jit(jax.vmap(solve, (None, 0, 0)))
@@ -13,56 +13,56 @@ POSITIONS = (GRID.nodes - GRID.nodes.mean(axis=0)) / HORIZON
 
 
 @pytest.fixture
-def specimen():
-    return specimen_of(known_law(stiffening=10.0))
+def solid():
+    return solid_of(known_law(stiffening=10.0))
 
 
-def solve_three(specimen, guesses, forces):
-    forces = np.broadcast_to(forces, (3, len(specimen.body.free), 2))
-    return jax.device_get(solve_frames(specimen, np.asarray(guesses), forces))
+def solve_three(solid, guesses, forces):
+    forces = np.broadcast_to(forces, (3, len(solid.body.free), 2))
+    return jax.device_get(solve_frames(solid, np.asarray(guesses), forces))
 
 
-def test_a_manufactured_solution_of_navier_is_recovered(specimen):
+def test_a_manufactured_solution_of_navier_is_recovered(solid):
     # At small strain these springs have Lame constants of 1/8, so u = (x^2, x y) needs b = (-1, 0).
     (x, y), size = POSITIONS.T, np.array([1e-6, 2e-6, -1e-6])[:, None, None]
     exact = size * np.stack([x * x, x * y], axis=-1)
     guess = exact.copy()
-    guess[:, specimen.body.free] = 0
-    solution = solve_three(specimen, guess, size * (-1.0, 0.0))
+    guess[:, solid.body.free] = 0
+    solution = solve_three(solid, guess, size * (-1.0, 0.0))
     assert solution.converged.all()
     np.testing.assert_allclose(solution.displacement / size, exact / size, atol=1e-4)
 
 
-def test_manufactured_finite_deformations_are_recovered(specimen):
-    exact, free = wavy_fields(3) / HORIZON, np.asarray(specimen.body.free)
-    forces = [-np.asarray(jax.jit(internal_force)(specimen, field))[free] for field in exact]
+def test_manufactured_finite_deformations_are_recovered(solid):
+    exact, free = wavy_fields(3) / HORIZON, np.asarray(solid.body.free)
+    forces = [-np.asarray(jax.jit(internal_force)(solid, field))[free] for field in exact]
     guess = exact.copy()
     guess[:, free] *= 0.5
-    solution = solve_three(specimen, guess, forces)
+    solution = solve_three(solid, guess, forces)
     assert solution.converged.all()
     np.testing.assert_allclose(solution.displacement, exact, atol=1e-8)
 
 
-def test_rest_and_rigid_motions_are_equilibria(specimen):
+def test_rest_and_rigid_motions_are_equilibria(solid):
     fields = [0 * POSITIONS, 0 * POSITIONS + 5, POSITIONS @ [[0, 1], [-1, 0]] - POSITIONS]
-    solution = solve_three(specimen, fields, 0.0)
+    solution = solve_three(solid, fields, 0.0)
     assert solution.converged.all()
     np.testing.assert_allclose(solution.displacement, fields, atol=1e-10)
 
 
-def test_load_stepping_rescues_a_bad_start_and_a_failure_stays_in_its_frame(specimen):
+def test_load_stepping_rescues_a_bad_start_and_a_failure_stays_in_its_frame(solid):
     exact = 0.1 * POSITIONS
-    collapsed, (first, second, *_) = exact.copy(), np.asarray(specimen.body.free)
-    collapsed[np.asarray(specimen.body.free)] = -POSITIONS[np.asarray(specimen.body.free)]
+    collapsed, (first, second, *_) = exact.copy(), np.asarray(solid.body.free)
+    collapsed[np.asarray(solid.body.free)] = -POSITIONS[np.asarray(solid.body.free)]
     broken = exact.copy()
     broken[[first - 1, second]] = np.nan
-    solution = solve_three(specimen, [exact, collapsed, broken], 0.0)
+    solution = solve_three(solid, [exact, collapsed, broken], 0.0)
     assert solution.converged.tolist() == [True, True, False]
     np.testing.assert_allclose(solution.displacement[:2], [exact, exact], atol=1e-8)
 
 
 def test_gradients_match_finite_differences():
-    material, body, *_ = specimen_of(random_material("fast"))
+    material, body, *_ = solid_of(random_material("fast"))
     rng = np.random.default_rng(0)
     probe = rng.normal(size=POSITIONS.shape)
 
@@ -70,14 +70,15 @@ def test_gradients_match_finite_differences():
     @jax.value_and_grad
     def measure(inputs):
         material, guess, force = inputs
-        return jnp.vdot(probe, solve(make_specimen(material, body), guess, force).displacement)
+        return jnp.vdot(probe, solve(make_solid(material, body), guess, force).displacement)
 
     inputs = jax.device_get((material, wavy_fields(2)[1], 0.1 * rng.normal(size=(len(body.free), 2))))
     gradient = jax.device_get(measure(inputs)[1])
     for which in range(3):
         direction = jax.tree.map(lambda leaf: rng.normal(size=leaf.shape), inputs[which])
         if which == 0:
-            direction.strain_scale.set_value(np.zeros(()))
+            for scale in (direction.strain_scale, direction.centre, direction.half_side):
+                scale.set_value(0 * scale.get_value())
 
         def moved(step, which=which, direction=direction):
             shifted = jax.tree.map(lambda leaf, along: leaf + step * along, inputs[which], direction)

@@ -8,7 +8,7 @@ from pgs_jax.data import Measurement
 from pgs_jax.errors import PgsError, PgsWarning
 from pgs_jax.pno.config import TrainConfig
 from pgs_jax.pno.dataset import make_dataset
-from pgs_jax.pno.descent import flatten, layout_of, loss_gradient
+from pgs_jax.pno.descent import flatten, loss_gradient, packing_of
 from pgs_jax.pno.losses import Frame, solver_loss
 from pgs_jax.pno.material import directional_stiffness, on_device
 from pgs_jax.pno.operator import internal_force
@@ -16,7 +16,7 @@ from pgs_jax.pno.predict import predict
 from pgs_jax.pno.scoring import fibre_error, score
 from pgs_jax.pno.split import split_frames
 from pgs_jax.pno.training import train
-from tests.pno.laws import GRID, HORIZON, KnownAngle, known_law, specimen_of, wavy_fields
+from tests.pno.laws import GRID, HORIZON, KnownAngle, known_law, solid_of, wavy_fields
 
 TRUE_ANGLE = KnownAngle()(GRID.unit_positions(GRID.nodes))
 QUICK = TrainConfig(fibres=True, steps=250, epochs=0, symmetry="isotropic")
@@ -26,7 +26,7 @@ def step_inputs(model, data, config):
     dataset = make_dataset(data, config, None)
     objective = on_device(dataset.objective, np.float32)
     frames = Frame(*(array[4:8].astype(np.float32) for array in dataset.frames))
-    return solver_loss, layout_of(model.material), flatten(model.material), objective, frames, np.float32(0)
+    return solver_loss, packing_of(model.material), flatten(model.material), objective, frames, np.float32(0)
 
 
 def test_a_known_law_is_learnt_back(model, known_data):
@@ -52,8 +52,8 @@ def test_the_best_epoch_by_validation_is_kept(model, known_data):
 def test_the_body_force_loss_learns_a_stiffness_without_stress():
     fields = wavy_fields(24, seed=3)
     with jax.enable_x64(True):
-        specimen = specimen_of(known_law(bulk=0.3))
-        forces = np.array([-50 / HORIZON * jax.jit(internal_force)(specimen, u / HORIZON) for u in fields])
+        solid = solid_of(known_law(bulk=0.3))
+        forces = np.array([-50 / HORIZON * jax.jit(internal_force)(solid, u / HORIZON) for u in fields])
     data = Measurement(points=GRID.nodes, displacement=fields)
     model = train(
         data, dataclasses.replace(QUICK, steps=0, epochs=100, learning_rate=0.05), body_force=forces
@@ -112,8 +112,8 @@ def test_training_through_the_solver_lowers_for_cuda(model, known_data, config):
 
 def test_a_balanced_stress_does_no_virtual_work(known_data, config):
     body, _, strains, _ = make_dataset(known_data, config, None).objective
-    x, y = np.r_[body.positions, body.rim.positions].T
-    share = np.r_[body.share, body.rim.share]
+    x, y = np.r_[body.positions, body.edge.positions].T
+    share = np.r_[body.share, body.edge.share]
     balanced, unbalanced = (np.einsum("jn,n,qnj->q", row, share, strains) for row in ([x + 1, -y], [x, y]))
     assert np.linalg.norm(balanced) < 0.02 * np.linalg.norm(unbalanced)
 

@@ -10,9 +10,9 @@ import pytest
 from pgs_jax.cli.main import main
 from pgs_jax.data import Measurement, Prediction, Smoothed, carried_over
 from pgs_jax.errors import PgsError
-from pgs_jax.io.options import ReadOptions
-from pgs_jax.io.read import read
-from pgs_jax.io.store import load, save
+from pgs_jax.io.readers.options import ReadOptions
+from pgs_jax.io.readers.read import read
+from pgs_jax.io.store.containers import load, save
 from tests.readers.helpers import GRID, plain_table, series, without, write
 
 DATA = Measurement(

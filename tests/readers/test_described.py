@@ -8,8 +8,8 @@ import pytest
 import scipy.io
 
 from pgs_jax.errors import PgsError, PgsWarning
-from pgs_jax.io.options import ReadOptions
-from pgs_jax.io.read import read
+from pgs_jax.io.readers.options import ReadOptions
+from pgs_jax.io.readers.read import read
 from tests.readers.helpers import GRID, assert_field, motion, series, without, write
 
 STEPS = (1, 2, 10)

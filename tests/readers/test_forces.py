@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from pgs_jax.errors import PgsError, PgsWarning
-from pgs_jax.io.options import ReadOptions
-from pgs_jax.io.read import read
+from pgs_jax.io.readers.options import ReadOptions
+from pgs_jax.io.readers.read import read
 from tests.readers.helpers import plain_table, write
 
 HEADER = "SetName,Cycle,Time_S,XSize_um,YSize_um,XDisplacement_um,YDisplacement_um,XForce_mN,YForce_mN"

@@ -9,8 +9,8 @@ import openpyxl
 import pytest
 
 from pgs_jax.errors import PgsError, PgsWarning
-from pgs_jax.io.options import ReadOptions
-from pgs_jax.io.read import read
+from pgs_jax.io.readers.options import ReadOptions
+from pgs_jax.io.readers.read import read
 from tests.readers.helpers import GRID, assert_field, motion, plain_table, series, write
 
 LABEL = "<b>é, =1+1"

@@ -7,9 +7,9 @@ import pytest
 from scipy.spatial import KDTree
 
 from pgs_jax.errors import PgsError, PgsWarning
-from pgs_jax.io.describe import describe
-from pgs_jax.io.options import ReadOptions
-from pgs_jax.io.read import read
+from pgs_jax.io.readers.describe import describe
+from pgs_jax.io.readers.options import ReadOptions
+from pgs_jax.io.readers.read import read
 from tests.readers.helpers import plain_table
 
 

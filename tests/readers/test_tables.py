@@ -11,10 +11,10 @@ import scipy.io
 from scipy.spatial.transform import Rotation
 
 from pgs_jax.errors import PgsError, PgsWarning
-from pgs_jax.io.options import ReadOptions
-from pgs_jax.io.read import read
 from pgs_jax.io.readers import limits
-from pgs_jax.io.store import save
+from pgs_jax.io.readers.options import ReadOptions
+from pgs_jax.io.readers.read import read
+from pgs_jax.io.store.containers import save
 from tests.readers.helpers import GRID, assert_field, long_rows, motion, plain_table, series, without, write
 
 

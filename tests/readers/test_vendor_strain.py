@@ -5,7 +5,7 @@ import pytest
 
 from experiments.vendor_strain import surface_strain
 from pgs_jax.errors import PgsWarning
-from pgs_jax.io.read import read
+from pgs_jax.io.readers.read import read
 from pgs_jax.smoothing.baselines import strain_window
 
 

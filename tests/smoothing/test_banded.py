@@ -3,7 +3,7 @@ import pytest
 
 from pgs_jax.rk.basis import Basis
 from pgs_jax.rk.roughness import roughness
-from pgs_jax.smoothing import banded
+from pgs_jax.smoothing.auto import banded
 
 
 @pytest.mark.parametrize(("nodes", "count"), [((8, 4), 200), ((3, 6), 30)])

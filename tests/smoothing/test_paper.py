@@ -1,5 +1,4 @@
 import dataclasses
-import re
 import warnings
 
 import jax
@@ -9,9 +8,6 @@ import pytest
 import scipy.optimize
 
 import pgs_jax as pgs
-from pgs_jax.smoothing import algorithm
-from pgs_jax.smoothing.api import series_of
-from pgs_jax.smoothing.job import Job
 from tests.smoothing.fields import dented, error, grid, measured, wavy
 
 
@@ -135,27 +131,6 @@ def test_a_diverging_optimiser_is_reported_and_the_fit_kept():
         result = pgs.smooth(data, pgs.SmoothConfig(preset="paper", constrain="x"), optimiser=optax.sgd(1e3))
     assert result.diagnostics["stop_reason"][0] == "failed"
     np.testing.assert_allclose(result.strain, paper(data, constrain="none").strain, atol=1e-12)
-
-
-@pytest.mark.parametrize("solver", ["gauss-newton", "adam"])
-def test_the_step_lowers_for_cuda_without_host_callbacks(solver):
-    config = pgs.SmoothConfig(preset="paper", constrain="x", solver=solver, precision="float32")
-    data = dented()
-    job = Job(series_of(data), config)
-    with jax.enable_x64(False), jax.numpy_rank_promotion("raise"):
-        frames = job.preset.frames(job.preset.fit(data.displacement), job.axes)
-        space = jax.device_get(job.preset.space)
-
-        def solve(space, frame):
-            return algorithm.advance(
-                space, frame, algorithm.start(space, frame, job.solver), job.solver, 50
-            ).params
-
-        text = jax.export.export(jax.jit(jax.vmap(solve, (None, 0))), platforms=["cuda"])(
-            space, frames
-        ).mlir_module()
-    assert "stablehlo.while" in text and "HIGHEST" in text
-    assert not re.search(r"custom_call @\w*(callback|lapack)", text)
 
 
 @pytest.mark.parametrize(

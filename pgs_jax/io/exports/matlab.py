@@ -10,7 +10,7 @@ from pgs_jax.data import Measurement
 from pgs_jax.errors import PgsError
 from pgs_jax.io.atomic import atomic_output
 from pgs_jax.io.exports.fields import Field
-from pgs_jax.io.store import to_entries
+from pgs_jax.io.store.containers import to_entries
 
 MAX_VARIABLE_BYTES = 2**31 - 2**10
 

@@ -1,1 +1,1 @@
-"""One module a file format, over one table reader."""
+"""From other programs' files to a Measurement."""

@@ -9,18 +9,18 @@ from pathlib import Path
 
 from pgs_jax.data import Measurement
 from pgs_jax.errors import PgsError
-from pgs_jax.io import store
-from pgs_jax.io.options import ReadOptions
-from pgs_jax.io.readers import cellscale, davis, istra4d, matlab, ncorr, pydic, pyvale
-from pgs_jax.io.readers.forces import force_roles
+from pgs_jax.io.readers.forces.records import force_roles
 from pgs_jax.io.readers.frames import Export, NotAField, Unrecognised
-from pgs_jax.io.readers.hdf5 import open_hdf5
-from pgs_jax.io.readers.headers import head, headed_tables, numeric_table
-from pgs_jax.io.readers.layout import USER_ROLES, Layout, Roles, locate, parse_roles
-from pgs_jax.io.readers.layouts import LAYOUTS, PLAIN, TRACKED
-from pgs_jax.io.readers.table import Header, Table
-from pgs_jax.io.readers.tabular import length_unit, table_frames, velocity_refusal
-from pgs_jax.io.readers.text import Text, first_bytes, open_texts
+from pgs_jax.io.readers.options import ReadOptions
+from pgs_jax.io.readers.tables.headers import head, headed_tables, numeric_table
+from pgs_jax.io.readers.tables.roles import USER_ROLES, Roles, TableFormat, locate, parse_roles
+from pgs_jax.io.readers.tables.rows import Header, Table
+from pgs_jax.io.readers.tables.text import Text, first_bytes, open_texts
+from pgs_jax.io.readers.tables.to_frames import length_unit, table_frames, velocity_refusal
+from pgs_jax.io.readers.vendors import cellscale, davis, istra4d, matlab, ncorr, pydic, pyvale
+from pgs_jax.io.readers.vendors.hdf5 import open_hdf5
+from pgs_jax.io.readers.vendors.table_formats import PLAIN, TABLE_FORMATS, TRACKED
+from pgs_jax.io.store import containers as store
 
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 _CLOSED = {
@@ -153,19 +153,31 @@ def _identify_text(text: Text, options: ReadOptions) -> Export:
     raise _refusal(text, lines, tables, options)
 
 
-def _table_export(table: Table, layout: Layout, roles: Roles) -> Export:
+def _table_export(table: Table, table_format: TableFormat, roles: Roles) -> Export:
     length_unit(table.text.path, table.header, roles)
-    return Export(table.text.path, layout.convention, partial(table_frames, table, layout, roles))
+    return Export(table.text.path, table_format.convention, partial(table_frames, table, table_format, roles))
 
 
 def _choose_layout(
     header: Header, path: Path, options: ReadOptions, *, by_number: bool = False
-) -> tuple[Layout, Roles] | None:
+) -> tuple[TableFormat, Roles] | None:
     forced = options.format != "auto"
-    layouts = [layout for layout in LAYOUTS if options.format in ("auto", layout.convention.format)]
-    layouts = [layout for layout in layouts if layout.when(header) or (forced and "u" in layout.needs)]
+    table_formats = [
+        table_format
+        for table_format in TABLE_FORMATS
+        if options.format in ("auto", table_format.convention.format)
+    ]
+    table_formats = [
+        table_format
+        for table_format in table_formats
+        if table_format.when(header) or (forced and "u" in table_format.needs)
+    ]
     if not options.columns:
-        fitting = ((layout, roles) for layout in layouts if (roles := layout.roles(header, path)))
+        fitting = (
+            (table_format, roles)
+            for table_format in table_formats
+            if (roles := table_format.roles(header, path))
+        )
         best = next(fitting, None)
         if best and options.scale and "z" not in best[1] and best[0].convention.unit != "px":
             # --scale asks for the pixel columns of a 2D export that is also calibrated.
@@ -177,11 +189,11 @@ def _choose_layout(
     # Column numbers fit any line, so they wait until the numbers show where the table starts.
     if given is None or (not by_number and all(asked.get(role, "").isdecimal() for role in "xy")):
         return None
-    known = [(layout, roles) for layout in layouts if layout not in (PLAIN, TRACKED)
-             and (roles := layout.roles(header, path))]  # fmt: skip
-    for layout, roles in known:
+    known = [(table_format, roles) for table_format in table_formats if table_format not in (PLAIN, TRACKED)
+             and (roles := table_format.roles(header, path))]  # fmt: skip
+    for table_format, roles in known:
         if all(roles.get(role) == given[role] for role in "xyuv" if role in given):
-            return layout, roles | given
+            return table_format, roles | given
     plain = PLAIN.with_flags_of(known[0][0]) if known else PLAIN
     if "x" in given and "z" not in given:  # A z beside other columns may be in another unit.
         plain = dataclasses.replace(plain, takes={"id": plain.takes["id"]})

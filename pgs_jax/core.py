@@ -1,0 +1,25 @@
+"""The method as pure functions of one frame, to put under `jit`, `vmap` and `grad`.
+
+All take and return arrays in the caller's order of points and units. `rk_space` and `peridynamic_body` are
+host set-up, and return pytrees. The commands run on the same code. docs/core.md has examples.
+"""
+
+from pgs_jax.pno.material import PNO
+from pgs_jax.pno.statics import internal_force, mean_stress, peridynamic_body, solve_static
+from pgs_jax.rk.shape import shape_functions
+from pgs_jax.smoothing.method.algorithm import Stop
+from pgs_jax.smoothing.method.frame import penalized_loss, smooth_frame
+from pgs_jax.smoothing.method.space import rk_space
+
+__all__ = [
+    "PNO",
+    "Stop",
+    "internal_force",
+    "mean_stress",
+    "penalized_loss",
+    "peridynamic_body",
+    "rk_space",
+    "shape_functions",
+    "smooth_frame",
+    "solve_static",
+]

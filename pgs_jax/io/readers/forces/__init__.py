@@ -1,0 +1,1 @@
+"""Force records, and how they join the frames."""

@@ -1,0 +1,161 @@
+"""Joins a force record to the frames, giving stress, protocol and load ratio."""
+
+import dataclasses
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from pgs_jax.data import Measurement, Prediction
+from pgs_jax.errors import PgsError, warn
+from pgs_jax.io.readers.forces.records import ForceRecord
+from pgs_jax.io.readers.options import ReadOptions
+from pgs_jax.io.readers.tables.units import NEWTONS, factor, standard_unit
+
+_SAME_TIME = 1e-6
+_RATIO_IN_LABEL = re.compile(r"(?<![\d:.])(\d+(?:\.\d+)?) ?: ?(\d+(?:\.\d+)?)(?![\d:])")
+
+
+def with_forces(
+    data: Measurement,
+    record: ForceRecord,
+    options: ReadOptions,
+    *,
+    numbers: np.ndarray | None = None,
+    names: Sequence[str] = (),
+    rows: np.ndarray | None = None,
+) -> Measurement:
+    """`data` with the record's loads.
+
+    Frames have the (F,) `numbers` and came from files of these `names`. Forces that came with the frames
+    need no joining: `rows` (F,) says which sample is whose.
+    """
+    if isinstance(data, Prediction):
+        raise PgsError(f"{record.path}: a prediction's stress is the model's. Add forces to the measurement.")
+    if rows is None:
+        clock, instants = _common_clock(data, record, options, numbers, names)
+    else:
+        clock, instants = np.arange(len(record.force)), rows
+    covered = (instants >= clock[0] - _SAME_TIME) & (instants <= clock[-1] + _SAME_TIME)
+    if not covered.any():
+        raise PgsError(
+            f"{record.path}: no frame lies within the force record ({clock[0]:g} to {clock[-1]:g}; frames at "
+            f"{instants[0]:g} to {instants[-1]:g}). Check the file, and see --time-offset."
+        )
+    if not covered.all():
+        warn(
+            f"{record.path}: {(~covered).sum()} of {len(covered)} frames lie outside the force record, so "
+            "their stress is NaN. If the two clocks differ, give --time-offset."
+        )
+
+    force = _on_axes(record, data, options)
+    if options.tare:
+        force = force - force[np.isfinite(force).argmax(axis=0), (0, 1)]
+    lengths = options.gauge_lengths or record.size
+    load = force / (lengths[::-1] if lengths else 1.0)  # The x force acts on an edge as long as the y side.
+    nearest = np.interp(np.nan_to_num(instants), clock, np.arange(len(clock))).round().astype(int)
+    changes: dict = {}
+    if record.protocol is not None:
+        changes["protocol"] = np.where(covered, record.protocol[nearest], "").astype(str)
+    if record.protocol is not None or data.load_ratio is None:
+        labels = record.protocol
+        if labels is None:  # The frames' own labels then divide the record.
+            own = np.full(data.n_frames, "") if data.protocol is None else data.protocol
+            order = np.flatnonzero(covered)[np.argsort(instants[covered])]
+            labels = own[order[np.interp(clock, instants[order], np.arange(len(order))).round().astype(int)]]
+        changes["load_ratio"] = np.where(
+            covered[:, None], _ratios(labels, load, record.travel)[nearest], np.nan
+        )
+
+    if options.thickness is None or lengths is None:
+        missing = ["--thickness"] * (options.thickness is None) + ["--gauge-lengths LX LY"] * (
+            lengths is None
+        )
+        if options.thickness is not None:
+            raise PgsError(f"{record.path}: it does not hold the specimen's size. Give {missing[0]}, in mm.")
+        warn(f"{record.path}: no stress was computed. It needs {' and '.join(missing)}, in mm.")
+    else:
+        stress = np.stack([_sampled(instants, clock, channel) for channel in load.T], axis=1)
+        changes["stress"] = 1e3 * _newtons(record, options) * stress / options.thickness
+        changes["stress_unit"] = "kPa"
+    return dataclasses.replace(data, **changes)
+
+
+def _common_clock(
+    data: Measurement,
+    record: ForceRecord,
+    options: ReadOptions,
+    numbers: np.ndarray | None,
+    names: Sequence[str],
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where the (K,) samples and the (F,) frames lie on one axis: image names, else time, else numbers."""
+    rows = np.arange(len(record.force), dtype=float)
+    if record.image is not None and not options.time_offset:
+        row_of = {image.lower(): row for row, image in zip(rows, record.image, strict=True)}
+        row_of |= {image.rpartition(".")[0]: row for image, row in row_of.items()}
+        found = np.array([row_of.get(name.lower().rpartition(".")[0], np.nan) for name in names])
+        if np.isfinite(found).any() and len(set(names)) == data.n_frames:
+            return rows, found
+    if record.time is not None and data.time is not None:
+        return record.time, data.time + options.time_offset
+    if record.frame is not None and numbers is not None and (np.diff(record.frame) > 0).all():
+        if record.counted:
+            warn(f"{record.path}: row n was taken to belong to frame n. To join by time, give --frame-rate.")
+        return record.frame, numbers
+    if record.time is None:
+        raise PgsError(f"{record.path}: it has no times. Name their column with --force-columns time=NAME.")
+    raise PgsError(f"{record.path}: forces are joined by time, but the frames have none. Give --frame-rate.")
+
+
+def _sampled(instants: np.ndarray, clock: np.ndarray, channel: np.ndarray) -> np.ndarray:
+    """A (K,) channel at the (F,) instants: interpolated between its samples, NaN beyond them."""
+    clock, channel = clock[~np.isnan(channel)], channel[~np.isnan(channel)]
+    if not len(clock):
+        return np.full(len(instants), np.nan)
+    within = (instants >= clock[0] - _SAME_TIME) & (instants <= clock[-1] + _SAME_TIME)
+    return np.where(within, np.interp(instants, clock, channel), np.nan)
+
+
+def _newtons(record: ForceRecord, options: ReadOptions) -> float:
+    asked = standard_unit(options.force_unit)
+    if asked and record.unit in NEWTONS and asked != record.unit:
+        raise PgsError(f"{record.path}: its forces are in {record.unit}, not {asked}. Drop --force-unit.")
+    if (unit := record.unit or asked) is None:
+        raise PgsError(f"{record.path}: it names no unit for its forces. Give --force-unit, such as N or mN.")
+    return factor(unit, NEWTONS, record.path, "force")
+
+
+def _on_axes(record: ForceRecord, data: Measurement, options: ReadOptions) -> np.ndarray:
+    """(K, 2) forces along x and y. A single channel goes to the axis that stretches more, unless told."""
+    if record.force.shape[1] == 2:
+        return record.force
+    axis = options.force_axis
+    if axis == "auto":
+        stretches = np.zeros(2)
+        for motion, tracked in zip(data.displacement, ~data.lost, strict=True):
+            if tracked.sum() > 2:
+                centred = data.points[tracked] - data.points[tracked].mean(axis=0)
+                stretches += np.diag(np.linalg.lstsq(centred, motion[tracked])[0])
+        axis = "y" if np.nansum(record.force) * (stretches[1] - stretches[0]) > 0 else "x"
+        warn(
+            f"{record.path}: its one force was taken to act along {axis}, from the stretch. See --force-axis."
+        )
+    force = np.full((len(record.force), 2), np.nan)
+    force[:, "xy".index(axis)] = record.force[:, 0]
+    return force
+
+
+def _ratios(labels: np.ndarray, load: np.ndarray, travel: np.ndarray | None) -> np.ndarray:
+    """(K, 2) each sample's protocol ratio, at most 1: as its label states, else that of its peak loads."""
+    names, group = np.unique(labels, return_inverse=True)
+    peaks = np.zeros((len(names), 4))
+    np.fmax.at(peaks, group, np.hstack([load, load if travel is None else travel]))
+    ratios = peaks[:, :2].copy()
+    for ratio, name, peak in zip(ratios, names, peaks, strict=True):
+        if match := _RATIO_IN_LABEL.search(name):
+            stated = np.array(match.groups(), float)
+            # A label may be y : x or a time of day. Loads or travel must bear it out.
+            if stated.any() and (np.diff(stated) * (peak[1::2] - peak[0::2]) >= 0).any() and peak[:2].all():
+                ratio[:] = stated
+    largest = ratios.max(axis=1, keepdims=True)
+    return (ratios / np.where(largest > 0, largest, np.nan))[group]

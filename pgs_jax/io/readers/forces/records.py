@@ -1,0 +1,198 @@
+"""Force records: CellScale LabJoy's, the load logs of DaVis and MatchID, and any table."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from pgs_jax.errors import PgsError, warn
+from pgs_jax.io.readers.options import ReadOptions
+from pgs_jax.io.readers.tables.cells import is_infinite
+from pgs_jax.io.readers.tables.headers import head, headed_tables, numeric_table
+from pgs_jax.io.readers.tables.roles import Roles, locate, parse_roles
+from pgs_jax.io.readers.tables.rows import Header, Table
+from pgs_jax.io.readers.tables.text import open_texts
+from pgs_jax.io.readers.tables.units import MILLIMETRES, NEWTONS, SECONDS, factor, standard_unit
+
+_COLUMNS = {
+    "time": "time times timestamp t testtime elapsedtime totaltime",
+    "fx": "xforce forcex fx xload loadx",
+    "fy": "yforce forcey fy yload loady",
+    "protocol": "setname protocol",
+    "size_x": "xsize",
+    "size_y": "ysize",
+    "travel_x": "xdisplacement",
+    "travel_y": "ydisplacement",
+    "image": "file filename",
+    "frame": "frame imageindex",
+}
+_USER_ROLES = ("time", "fx", "fy", "protocol", "frame")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ForceRecord:
+    """K samples of one or two force channels.
+
+    Attributes:
+        force: (K, 2) along x and y with NaN for an absent channel, or (K, 1) along an unnamed axis.
+        unit: of `force`; None when the file does not say.
+        time: (K,) seconds, rising.
+        image: (K,) the name of the image taken with each sample.
+        frame: (K,) the number of that image.
+        counted: whether `frame` merely counts the rows.
+        size: the first rake separations along x and y, in mm.
+        travel: (K, 2) rake displacement.
+    """
+
+    path: Path
+    title: str
+    force: np.ndarray
+    unit: str | None
+    time: np.ndarray | None = None
+    protocol: np.ndarray | None = None
+    image: np.ndarray | None = None
+    frame: np.ndarray | None = None
+    counted: bool = False
+    size: tuple[float, float] | None = None
+    travel: np.ndarray | None = None
+
+
+def force_roles(header: Header, path: Path, given: Roles | None = None) -> Roles | None:
+    """The column of each role, or None when this is no force record."""
+    found = {role: header.find(aliases) for role, aliases in _COLUMNS.items()}
+    if given and ("fx" in given or "fy" in given):
+        found["fx"] = found["fy"] = []
+    found |= {role: [index] for role, index in (given or {}).items()}
+    if not found["fx"] and not found["fy"]:
+        found["force"] = header.find("force load f") or [
+            i for i, u in enumerate(header.units) if u in NEWTONS
+        ]
+    for role in {"fx", "fy", "force"} & set(found):  # Beside a calibrated channel, logs keep the raw volts.
+        found[role] = [index for index in found[role] if header.units[index] in NEWTONS] or found[role]
+    roles = {role: indices[0] for role, indices in found.items() if indices}
+    if not ({"fx", "fy", "force"} & set(roles) and {"time", "image", "frame"} & set(roles)):
+        return None
+    if given is not None and (several := next((found[role] for role in roles if found[role][1:]), None)):
+        raise PgsError(
+            f"{path}: the columns {[header.names[index] for index in several]} could mean the same. "
+            "Choose with --force-columns time=NAME fx=NAME fy=NAME, by header or by number from 1."
+        )
+    return roles
+
+
+def read_forces(path: Path, options: ReadOptions) -> ForceRecord:
+    """The record in a file, or in the one force file of a folder."""
+    if not path.is_dir():
+        return _record(*_find_table(path, options), options)
+    found = []
+    for entry in sorted(entry for entry in path.iterdir() if entry.is_file()):
+        try:
+            found.append(_find_table(entry, options))
+        except PgsError:
+            continue
+    if len(found) != 1:
+        raise PgsError(f"{path}: this folder holds {len(found)} force files. Give --forces one file.")
+    return _record(*found[0], options)
+
+
+def _find_table(path: Path, options: ReadOptions) -> tuple[Table, Roles]:
+    asked = parse_roles(options.force_columns, _USER_ROLES, "--force-columns")
+    numbered = [
+        int(column) - 1 for role, column in asked.items() if column.isdecimal() and role != "protocol"
+    ]
+    found, names = [], ""
+    for text in open_texts(path, options):
+        lines = head(text)
+        guess = numeric_table(text, lines, numbered if len(numbered) > 1 else (0, 1))
+        names = names or ", ".join(repr(name) for name in guess.header.names[:40] if name) if guess else names
+        for table in [guess] if guess and len(numbered) > 1 else headed_tables(text, lines):
+            given = locate(asked, table.header)
+            if given is not None and (roles := force_roles(table.header, path, given)):
+                found.append((table, roles))
+                break
+    if len(found) > 1:
+        raise PgsError(f"{path}: several sheets hold forces. Choose one with --sheet.")
+    if not found:
+        raise PgsError(
+            f"{path}: no time and force columns were found{f' among {names}' if names else ''}. "
+            "Name them with --force-columns time=NAME fx=NAME fy=NAME, by header or by number from 1."
+        )
+    return found[0]
+
+
+def _record(table: Table, roles: Roles, options: ReadOptions) -> ForceRecord:
+    path, header = table.text.path, table.header
+    labels = [roles[role] for role in ("protocol", "image") if role in roles]
+    values = table.read(set(roles.values()) - set(labels), labels)
+    columns = {role: values[index] for role, index in roles.items()}
+    units = {role: header.units[index] for role, index in roles.items()}
+    for role, column in columns.items():
+        if column.dtype != object and is_infinite(column).any():
+            raise PgsError(
+                f"{path}, line {table.line_of(int(np.argmax(is_infinite(column))))}: "
+                f"{header.names[roles[role]] or role!r} is infinite. Correct it, or leave it empty."
+            )
+    is_davis = "imageindex" in header.keys
+    counted = is_davis and np.isnan(columns["frame"]).all()
+    if counted:  # DaVis logs one row an image, and may leave the index empty.
+        columns["frame"] = np.arange(1.0, len(columns["frame"]) + 1)
+    if "time" in columns:
+        columns["time"] = columns["time"] * factor(units["time"] or "s", SECONDS, path, "time")
+        kept = _rising(table, columns["time"])
+        columns = {role: column[kept] for role, column in columns.items()}
+
+    channels = ["force"] if "force" in columns else ["fx", "fy"]
+    named = [units[role] for role in channels if units.get(role)]
+    unit = named[0] if named else None
+    absent = np.full(len(next(iter(columns.values()))), np.nan)
+    force = np.stack([columns.get(role, absent) for role in channels], axis=1)
+    if len(set(named)) > 1:
+        unit, force = "N", force * [factor(str(own), NEWTONS, path, "force") for own in named]
+    if np.isnan(force).all():
+        raise PgsError(f"{path}: its force columns are empty. Export it again.")
+
+    size = None
+    if {"size_x", "size_y"} <= set(columns):
+        size_x, size_y = (
+            columns[r][0] * MILLIMETRES.get(units[r] or "", np.nan) for r in ("size_x", "size_y")
+        )
+        size = (float(size_x), float(size_y)) if size_x > 0 and size_y > 0 else None
+    travel = [columns[role] for role in ("travel_x", "travel_y") if role in columns]
+    kinds = {
+        "CellScale force file": "xsize" in header.keys or "setname" in header.keys,
+        "DaVis load log": is_davis,
+    }
+    kinds["MatchID load log"] = "file" in header.keys and "timestamp" in header.keys
+    return ForceRecord(
+        path=path,
+        title=next((title for title, fits in kinds.items() if fits), "force table"),
+        force=force,
+        unit=standard_unit(unit),
+        time=columns.get("time"),
+        protocol=columns.get("protocol"),
+        image=np.array([re.split(r"[\\/]", name)[-1] for name in columns["image"]], object)
+        if "image" in columns
+        else None,
+        frame=columns.get("frame"),
+        counted=bool(counted),
+        size=size,
+        travel=np.stack(travel, axis=1) if len(travel) == 2 else None,
+    )
+
+
+def _rising(table: Table, time: np.ndarray) -> np.ndarray:
+    """The rows to keep: the first at each time."""
+    rows = np.flatnonzero(~np.isnan(time))
+    if not len(rows):
+        raise PgsError(f"{table.text.path}: its time column is empty. Export it again.")
+    if len(rows) < len(time):
+        line = table.line_of(int(np.argmax(np.isnan(time))))
+        warn(f"{table.text.path}, line {line}: {len(time) - len(rows)} row(s) without a time were left out.")
+    steps = np.diff(time[rows], prepend=-np.inf)
+    if (steps < 0).any():
+        raise PgsError(
+            f"{table.text.path}, line {table.line_of(int(rows[np.argmax(steps < 0)]))}: time runs "
+            "backwards, so frames cannot be joined to it. Give one continuous record, sorted by time."
+        )
+    return rows[steps > 0]

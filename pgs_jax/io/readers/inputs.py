@@ -1,0 +1,202 @@
+"""Which of the files that a user named are the series, and in which order."""
+
+import glob
+import os
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from pgs_jax.errors import PgsError, warn
+from pgs_jax.io.atomic import PathLike
+from pgs_jax.io.readers.detect import ForceFile, Stored, UnknownColumns, identify
+from pgs_jax.io.readers.frames import Export, NotAField, Unrecognised
+from pgs_jax.io.readers.options import ReadOptions
+from pgs_jax.io.readers.tables.text import explained
+
+Inputs = PathLike | Sequence[PathLike]
+
+_NUMBER = re.compile(r"\d+(?:[.,]\d+)?")
+_FIRST = re.compile(r"(?<![a-z])(init|ref|start|first|undeformed|unloaded|before)")
+_LAST = re.compile(r"(?<![a-z])(final|end|last|after)")
+_DATA_SUFFIXES = (".csv", ".txt", ".tsv", ".dat", ".xlsx", ".mat", ".h5", ".hdf5", ".npz")
+
+
+@dataclass(frozen=True)
+class Chosen:
+    """One stored container or the exports of one series, and why each other file was passed over."""
+
+    files: Stored | list[Export]
+    skipped: dict[Path, PgsError]
+    listed: bool
+    """Whether the user named each file, rather than a folder or a pattern."""
+
+
+def choose(inputs: Inputs, options: ReadOptions) -> Chosen:
+    """Expand folders and patterns, and keep the files of the one series among them."""
+    paths = _expand([inputs] if isinstance(inputs, str | os.PathLike) else inputs)
+    found: list[Export | Stored] = []
+    skipped: dict[Path, PgsError] = {}
+    for path in paths:
+        try:
+            found.append(identify(path, options))
+        except PgsError as error:
+            skipped[path] = error
+    if not found:
+        raise _best_reason(skipped, paths)
+
+    # A folder may hold earlier outputs and side tables. Whatever was named outright must be used.
+    best = min(map(_rank, found))
+    if any(_rank(item) > best and paths[item.path] and _is_whole(item) for item in found):
+        best = max(map(_rank, found))
+    kept = [item for item in found if _rank(item) <= best]
+    patterns = {_pattern(item.path) for item in kept}
+    for item in found:
+        if _rank(item) > best:
+            skipped[item.path] = UnknownColumns(
+                f"{item.path}: its columns or format differ from the other frames'."
+            )
+    for path, reason in skipped.items():
+        if _pattern(path) in patterns and not isinstance(reason, NotAField):
+            raise PgsError(f"{reason} It is named like a frame of the series: mend it or move it away.")
+        # Faults of a likely frame are always told, and so is a table that loses to an earlier output.
+        harmless = (NotAField, Unrecognised) if best == 2 else (NotAField, Unrecognised, UnknownColumns)
+        suspect = not isinstance(reason, harmless) and (best == 2 or path.suffix == kept[0].path.suffix)
+        if (paths[path] or suspect) and path != options.forces:
+            warn(f"left out {reason}")
+
+    kinds = {item.title if isinstance(item, Stored) else item.convention.title: item.path for item in kept}
+    if len(kinds) > 1:
+        listed = " and ".join(f"{path} ({title})" for title, path in kinds.items())
+        raise PgsError(f"{listed} are different kinds of export. Give the files of one test, or --format.")
+    named = all(paths[item.path] for item in kept)
+    if isinstance(kept[0], Stored):
+        if len(kept) > 1:
+            raise PgsError(f"{kept[0].path} and {kept[1].path} each hold a whole series. Give one at a time.")
+        return Chosen(kept[0], skipped, named)
+    return Chosen(_in_order([item for item in kept if isinstance(item, Export)], named), skipped, named)
+
+
+def numbers_in_names(paths: Sequence[Path]) -> list[float] | None:
+    """Each file's frame number: the one number in which the names differ, if there is just one."""
+    if len({_pattern(path) for path in paths}) > 1:
+        return None
+    places = _numbers(paths)
+    changing = [place for place in places if len(set(place)) > 1 or len(places) == len(paths) == 1]
+    return changing[0] if len(changing) == 1 else None
+
+
+def numbers_repeat(paths: Sequence[Path]) -> bool:
+    """Whether several numbers in the names vary, and none of them tells all the files apart."""
+    counts = [len(set(place)) for place in _numbers(paths)] if len(set(map(_pattern, paths))) == 1 else []
+    return sum(count > 1 for count in counts) > 1 and max(counts) < len(paths)
+
+
+def _expand(inputs: Sequence[PathLike]) -> dict[Path, bool]:
+    """Each file once, and whether it was named outright."""
+    if not inputs:
+        raise PgsError("no input was given. Give files, a folder or a pattern such as 'test/*.csv'.")
+    paths: dict[Path, tuple[Path, bool]] = {}
+    for given in inputs:
+        path = Path(os.path.expanduser(given))  # noqa: PTH111 (pathlib raises for an unknown user)
+        with explained(path):
+            matches = [path] if path.exists() else sorted(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH207
+            if not matches:
+                raise PgsError(
+                    f"{path}: there is no such file or folder, and no file matches. Check the path."
+                )
+            files = [file for match in matches for file in (_listing(match) if match.is_dir() else [match])]
+            if not (files := [file for file in files if file.is_file()]):
+                inner = [entry.name for entry in matches[0].iterdir()] if matches[0].is_dir() else []
+                cure = (
+                    f"Give one of its folders: {', '.join(sorted(inner)[:10])}" if inner else "Check the path"
+                )
+                raise PgsError(f"{path}: it holds no files. {cure}.")
+        for file in files:
+            paths.setdefault(file.resolve(), (file, file == path))
+    return dict(paths.values())
+
+
+def _listing(folder: Path) -> list[Path]:
+    """A folder's entries, without hidden files and the lock files of spreadsheets."""
+    return sorted(entry for entry in folder.iterdir() if not entry.name.startswith((".", "~$")))
+
+
+def _rank(item: Export | Stored) -> int:
+    return 2 if isinstance(item, Stored) else int(item.convention.minor)
+
+
+def _is_whole(item: Export | Stored) -> bool:
+    return isinstance(item, Stored) or item.convention.format == "table"
+
+
+def _best_reason(skipped: dict[Path, PgsError], paths: dict[Path, bool]) -> PgsError:
+    """Of the reasons why no file could be read, the one most likely to concern the user."""
+
+    def relevance(path: Path) -> tuple[bool, ...]:
+        return (
+            not isinstance(skipped[path], Unrecognised),
+            path.suffix.lower() in _DATA_SUFFIXES,
+            not isinstance(skipped[path], ForceFile),
+        )
+
+    path = max(skipped, key=relevance)
+    if paths[path] or relevance(path)[0]:
+        return skipped[path]
+    inner = [entry.name for entry in _listing(path.parent) if entry.is_dir()]
+    cure = f"Give one of its folders: {', '.join(inner[:10])}." if inner else f"For example, {skipped[path]}"
+    return PgsError(f"{path.parent}: it holds no DIC export. {cure}")
+
+
+def _pattern(path: Path) -> str:
+    return _NUMBER.sub("#", path.name.lower())
+
+
+def _numbers(paths: Sequence[Path]) -> list[list[float]]:
+    """For each place where names of one pattern have a number, its value in every name."""
+    places: list[list[float]] = []
+    for texts in zip(*(_NUMBER.findall(path.stem) for path in paths), strict=False):
+        whole, _, fraction = zip(*(text.replace(",", ".").partition(".") for text in texts), strict=True)
+        decimal = [float(text.replace(",", ".")) for text in texts]
+        # "0.25" and "0.5" are times, but in "run1.2" and "run1.10" the point only separates.
+        separates = all(fraction) and len(set(whole)) == 1 and int(whole[0]) > 0
+        if separates and not re.search(r"\d ?(s|mm|k?n)$", paths[0].stem.lower()):
+            places += [[float(part) for part in parts] for parts in (whole, fraction)]
+        else:
+            places.append(decimal)
+    return places
+
+
+def _in_order(exports: list[Export], named: bool) -> list[Export]:
+    patterns = Counter(_pattern(export.path) for export in exports)
+    folders = Counter(export.path.parent for export in exports)
+    for groups in (patterns, folders):
+        if sum(count > 1 for count in groups.values()) > 1:
+            raise PgsError(
+                f"{exports[0].path} ... {exports[-1].path}: these files form several series "
+                f"({', '.join(map(str, list(groups)[:4]))}). Give one, with a pattern such as 'name_*.csv'."
+            )
+    if len(patterns) == 1:
+        # Shells sort 10 before 2, so even a typed list is put in numeric order.
+        places = _numbers([e.path for e in exports]) + _numbers(
+            [Path(f"{e.path.parent.name}.x") for e in exports]
+        )
+        return [exports[i] for i in sorted(range(len(exports)), key=lambda i: [place[i] for place in places])]
+    if named and exports != sorted(exports, key=lambda export: export.path.name.lower()):
+        return exports
+
+    def place(export: Export) -> tuple[int, list[int]]:
+        name = export.path.stem.lower()
+        return bool(_LAST.search(name)) - bool(_FIRST.search(name)), [
+            int(n) for n in re.findall(r"\d+", name)
+        ]
+
+    return sorted(exports, key=place)
+
+
+def names_give_order(paths: Sequence[Path]) -> bool:
+    """Whether the names alone say which frame comes first."""
+    counts = Counter(map(_pattern, paths))
+    marked = sum(bool(_FIRST.search(path.stem.lower()) or _LAST.search(path.stem.lower())) for path in paths)
+    return len(counts) == 1 or len(paths) - max(counts.values()) <= marked

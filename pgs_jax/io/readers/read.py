@@ -1,0 +1,106 @@
+"""From the files that a user names to a Measurement."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from pgs_jax.data import Measurement, Progress
+from pgs_jax.errors import PgsError, warn
+from pgs_jax.io.readers.assembly import Assembled, assemble
+from pgs_jax.io.readers.detect import ForceFile, Stored
+from pgs_jax.io.readers.forces.joining import with_forces
+from pgs_jax.io.readers.forces.records import read_forces
+from pgs_jax.io.readers.inputs import Chosen, Inputs, choose
+from pgs_jax.io.readers.options import ReadOptions
+from pgs_jax.io.readers.selection import adjusted, frame_indices
+
+DEFAULTS = ReadOptions()
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The data, with the files that it came from, those passed over, and notes on how it was understood."""
+
+    data: Measurement
+    format: str
+    files: list[Path]
+    skipped: list[Path]
+    notes: dict[str, str]
+    sources: list[Path]
+    """All that was read, the force file too."""
+
+
+def read(inputs: Inputs, options: ReadOptions = DEFAULTS, *, progress: Progress | None = None) -> Measurement:
+    """Read one series from DIC exports, a table or a store. The format is detected from the content.
+
+    Args:
+        inputs: a file, a folder, a glob pattern, or a list of them. Other files among them are passed over.
+        options: what to read, and what the files do not say.
+        progress: called with (files read, files in all).
+
+    Returns:
+        The series in the file's own axes, with NaN at lost points. A stored result keeps its class.
+
+    Raises:
+        PgsError: naming the file, the cause and the cure.
+    """
+    return read_with_notes(inputs, options, progress=progress).data
+
+
+def read_with_notes(inputs: Inputs, options: ReadOptions, *, progress: Progress | None = None) -> Reading:
+    chosen = choose(inputs, options)
+    if isinstance(chosen.files, Stored):
+        files, title = [chosen.files.path], chosen.files.title
+        series = Assembled(adjusted(chosen.files.load(), options, files[0]))
+    else:
+        series = assemble(chosen.files, options, listed=chosen.listed, progress=progress)
+        by_name = {export.path.name: export.path for export in chosen.files}
+        files = [by_name[name] for name in dict.fromkeys(series.names)]
+        files = files if len(files) == len(chosen.files) else [export.path for export in chosen.files]
+        title = chosen.files[0].convention.title
+
+    data, notes = series.data, dict(series.notes)
+    kept = frame_indices(options.frames, data.n_frames, files[0])
+    if options.frame_rate:
+        rising = series.numbers is not None and (np.diff(series.numbers) > 0).all()
+        numbers = np.asarray(series.numbers) if rising else np.arange(data.n_frames)
+        data = dataclasses.replace(data, time=(numbers - numbers[0]) / options.frame_rate)
+    if len(kept) < data.n_frames:
+        data = data.select(frames=kept)
+    data, forces = _loaded(data, series, kept, chosen, options, files[0])
+    if forces:
+        notes["forces"] = forces
+    skipped = [path for path in chosen.skipped if path != options.forces]
+    return Reading(data, title, files, skipped, notes, [*files, *filter(None, [options.forces])])
+
+
+def _loaded(
+    data: Measurement, series: Assembled, kept: np.ndarray, chosen: Chosen, options: ReadOptions, path: Path
+) -> tuple[Measurement, str | None]:
+    """The `kept` frames with their forces, and a note on where those came from."""
+    numbers = None if series.numbers is None else series.numbers[kept]
+    names = [series.names[index] for index in kept] if series.names else []
+    logs = [log.name for log, reason in chosen.skipped.items() if isinstance(reason, ForceFile)]
+    sized = options.thickness or options.gauge_lengths
+    if options.forces:
+        record = read_forces(options.forces, options)
+        return with_forces(
+            data, record, options, numbers=numbers, names=names
+        ), f"{record.path} ({record.title})"
+    if series.forces and sized:
+        if logs:
+            warn(
+                f"{path}: its own force column was used. Exports can hold raw volts under that name: "
+                f"compare it with {logs[0]}, or give that with --forces."
+            )
+        return with_forces(data, series.forces, options, rows=kept), "from the export"
+    if sized or options.time_offset or options.force_columns or options.tare:
+        raise PgsError(
+            f"{path}: it holds no forces for --thickness and the other force options to act on. "
+            f"Give --forces {logs[0] if logs else 'FILE'}."
+        )
+    if series.forces:
+        return data, "in the export; --thickness and --gauge-lengths turn them into stress"
+    return data, f"not used; give --forces {logs[0]}" if logs else None

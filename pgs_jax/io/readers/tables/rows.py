@@ -1,0 +1,209 @@
+"""The one table reader: chosen columns of the rows below a header."""
+
+import csv
+import re
+import unicodedata
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain, islice
+
+import numpy as np
+
+from pgs_jax.errors import PgsError, warn
+from pgs_jax.io.readers.tables import cells
+from pgs_jax.io.readers.tables.text import Text, is_other_code_page, repaired
+from pgs_jax.io.readers.tables.units import split_name, standard_unit
+
+_CHUNK_CELLS = 50_000
+_SWAP_MARKS = str.maketrans(",.", ".,")
+STARTS_NUMERIC = re.compile(r"""[\s"]*[-+]?[\d.]""")
+_SUMMARY = re.compile(r"\s*(totals?|sum|mean|average)\s*:?\s*", re.IGNORECASE)
+
+# The apostrophe that keeps "=1+1" from being a formula in a spreadsheet is no part of the label.
+_FORMULA_GUARD = re.compile(r"""(^|[;\t\n])'(?=[\s"]*[=+\-@])""")
+
+
+@dataclass(frozen=True)
+class Header:
+    """Column names as written, and the units from a row of their own, if any."""
+
+    names: tuple[str, ...]
+    unit_row: tuple[str, ...] = ()
+
+    @cached_property
+    def keys(self) -> tuple[str, ...]:
+        return tuple(split_name(name)[0] for name in self.names)
+
+    @cached_property
+    def units(self) -> tuple[str | None, ...]:
+        below = self.unit_row + ("",) * len(self.names)
+        return tuple(split_name(name)[1] or standard_unit(below[i]) for i, name in enumerate(self.names))
+
+    def find(self, aliases: str) -> list[int]:
+        """The columns named by the first of the space-separated keys that names any."""
+        key = next((key for key in aliases.split() if key in self.keys), None)
+        return [index for index, own in enumerate(self.keys) if own == key] if key else []
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of `text` after its first `start` lines. `preamble` holds the lines above the header."""
+
+    text: Text
+    header: Header
+    delimiter: str
+    preamble: tuple[str, ...]
+    start: int
+
+    def read(self, numeric: Iterable[int], labels: Iterable[int] = ()) -> dict[int, np.ndarray]:
+        """Each asked column as an (R,) array of numbers or of text."""
+        numeric, labels = sorted(set(numeric)), sorted(set(labels))
+        columns = None if self.text.decimal == "comma" else self._read_regular(numeric, labels)
+        if columns is None and self._has_decimal_commas(numeric):
+            columns = self._read_regular(numeric, labels, swap_marks=True)
+        columns = columns or self._read_any(numeric, labels)
+        return columns | {index: self._labels(columns[index]) for index in labels}
+
+    def holds_words(self, column: int) -> bool:
+        """Whether the column opens with names, not numbers. One odd cell among numbers does not count."""
+        opening = [row[column] for _, row in islice(self._rows(), 3)]
+        return any(opening) and not any(map(cells.is_number, opening))
+
+    def line_of(self, row: int) -> int:
+        return next(islice(self._rows(), row, None))[0]
+
+    def _has_decimal_commas(self, numeric: list[int]) -> bool:
+        if self.delimiter == "," or self.text.decimal != "auto":
+            return self.delimiter != "," and self.text.decimal == "comma"
+        opening = (row[index] for _, row in islice(self._rows(), 1000) for index in numeric)
+        return cells.decimal_mark(opening)[0] == ","
+
+    def _read_regular(
+        self, numeric: list[int], labels: list[int], *, swap_marks: bool = False
+    ) -> dict[int, np.ndarray] | None:
+        """NumPy's fast parser. None unless every row has the header's width and plain numbers."""
+        kinds = {0: "U9"} | dict.fromkeys(numeric, "f8") | dict.fromkeys(labels, "O")
+        dtype = [(str(index), kinds.get(index, "U1")) for index in range(len(self.header.names))]
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                lines: Iterator[str] = islice(self.text.lines(), self.start, None)
+                lines = (line.translate(_SWAP_MARKS) for line in lines) if swap_marks else lines
+                rows = np.loadtxt(
+                    lines, dtype, delimiter=self.delimiter.strip(" ") or None, comments=None, ndmin=1
+                )
+        except ValueError:
+            return None
+        if not len(rows) or _SUMMARY.fullmatch(str(rows["0"][-1])):
+            return None
+        if any('"' in label for index in labels for label in set(rows[str(index)])):
+            return None
+        for index in labels if swap_marks else ():
+            rows[str(index)] = [label.translate(_SWAP_MARKS) for label in rows[str(index)]]
+        return {index: rows[str(index)].copy() for index in (*numeric, *labels)}
+
+    def _read_any(self, numeric: list[int], labels: list[int]) -> dict[int, np.ndarray]:
+        parts: dict[int, list[np.ndarray]] = {index: [] for index in (*numeric, *labels)}
+        mark = {"point": ".", "comma": ","}.get(self.text.decimal)
+        rows, count = self._rows(), 0
+        while chunk := list(islice(rows, 1 + _CHUNK_CELLS // len(self.header.names))):
+            count += len(chunk)
+            columns = {index: [row[index] for _, row in chunk] for index in parts}
+            mark = mark or self._decimal_mark(chain.from_iterable(columns[index] for index in numeric))
+            for index, column in columns.items():
+                try:
+                    values = (
+                        np.array(column, object) if index in labels else cells.numbers(column, mark or ".")
+                    )
+                except ValueError:
+                    line, row = next(
+                        item for item in chunk if not cells.reads_as(item[1][index], mark or ".")
+                    )
+                    raise PgsError(
+                        f"{self.text.path}, line {line}: {repaired(row[index])[:40]!r} in column "
+                        f"{self.header.names[index] or index + 1!r} is not a number with a decimal "
+                        f"{'comma' if mark == ',' else 'point'}. Correct it, or leave it empty."
+                    ) from None
+                parts[index].append(values)
+        if not count:
+            raise PgsError(f"{self.text.path}: there are no data rows below the header. Export it again.")
+        return {index: np.concatenate(part) for index, part in parts.items()}
+
+    def _decimal_mark(self, values: Iterable[str]) -> str | None:
+        mark, doubtful = cells.decimal_mark(values)
+        if doubtful and self.delimiter != ";":
+            raise PgsError(
+                f"{self.text.path}: the comma in {doubtful.strip()!r} could mark decimals or thousands. "
+                "Give --decimal comma or --decimal point."
+            )
+        return "," if doubtful else mark
+
+    def _rows(self) -> Iterator[tuple[int, list[str]]]:
+        """Line numbers and cells of the data rows. Blank rows, comments and repeated headers are passed."""
+        names = self.header.names
+        needed = max((index + 1 for index, name in enumerate(names) if name), default=len(names))
+        reader = csv.reader(
+            _spaced(islice(self.text.lines(), self.start, None), self.delimiter),
+            delimiter=self.delimiter,
+            skipinitialspace=True,
+        )
+        line, held = self.start, None
+        try:
+            for row in reader:
+                previous, line = line, self.start + reader.line_num
+                if line - previous > 5:
+                    raise csv.Error("a quote is never closed")
+                if not (row and STARTS_NUMERIC.match(row[0])) and self._is_no_data(row):
+                    continue
+                if len(row) < needed or "".join(row[len(names) :]).strip():
+                    cause = (
+                        "is truncated or damaged" if len(row) < needed else "has a separator inside a value"
+                    )
+                    raise PgsError(
+                        f"{self.text.path}, line {line}: {len(row)} values for {needed} columns. "
+                        f"The file {cause}: mend that line or export it again."
+                    )
+                if held:
+                    yield held
+                held = (line, row + [""] * (len(names) - len(row)))
+        except csv.Error as error:
+            raise PgsError(f"{self.text.path}, near line {line}: {error}. Mend it or export again.") from None
+        if held and not _SUMMARY.fullmatch(held[1][0]):
+            yield held
+
+    def _is_no_data(self, row: list[str]) -> bool:
+        if not "".join(row).strip("\x1a\x00 \t\N{NO-BREAK SPACE}"):
+            return True
+        if row[0].startswith(("#", "***", "```")) and not any(map(cells.is_number, row[1:])):
+            return True
+        names = self.header.names
+        return any(names) and all(clean_name(cell) == name for cell, name in zip(row, names, strict=False))
+
+    def _labels(self, column: np.ndarray) -> np.ndarray:
+        clean = {label: _label(label) for label in set(column)}
+        if any(map(is_other_code_page, clean)):
+            warn(f"{self.text.path}: labels are not UTF-8, and were read as Windows-1252. See --encoding.")
+        if max(map(len, clean.values())) > 500:
+            raise PgsError(f"{self.text.path}: a label passes the limit of 500 characters. Shorten it.")
+        return np.array([clean[label] for label in column], dtype=object)
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    try:
+        return next(csv.reader(_spaced([line], delimiter), delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+
+
+def _spaced(lines: Iterable[str], delimiter: str) -> Iterable[str]:
+    return (line.replace("\t", " ").strip() for line in lines) if delimiter == " " else lines
+
+
+def clean_name(cell: str) -> str:
+    return repaired(cell).strip().lstrip("#%\ufeff").strip().strip("\"'").strip()
+
+
+def _label(cell: str) -> str:
+    text = unicodedata.normalize("NFC", repaired(cell)).replace("\N{NO-BREAK SPACE}", " ").strip("\x00 \t")
+    return _FORMULA_GUARD.sub(r"\1", text)

@@ -1,0 +1,1 @@
+"""What each DIC program's files hold and mean."""

@@ -1,0 +1,1 @@
+"""Our own files: plain arrays and text, as HDF5 or .npz."""

@@ -1,0 +1,36 @@
+"""Model and checkpoint files as plain arrays and text. docs/learning.md has their keys."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pgs_jax.errors import PgsError
+from pgs_jax.io.atomic import PathLike
+from pgs_jax.io.store.entries import check_size, open_entries, read_entry, save_entries
+
+MODEL_VERSION = 1
+_MOST_VALUES = 2**26
+
+
+def save_arrays(path: PathLike, kind: str, entries: Mapping[str, Any]) -> None:
+    save_entries({"format_version": MODEL_VERSION, "kind": kind, **entries}, path)
+
+
+@contextmanager
+def opened_arrays(path: PathLike, kind: str) -> Iterator[dict[str, np.ndarray]]:
+    """A file's arrays. A missing key or a bad value inside the block is reported against the file."""
+    with open_entries(path) as lazy:
+        if "kind" not in lazy or read_entry(lazy["kind"]).item() != kind:
+            raise PgsError(f"it holds no {kind}. Give a file that `pgs train` wrote.")
+        if (version := read_entry(lazy["format_version"]).item()) != MODEL_VERSION:
+            raise PgsError(
+                f"it has format_version {version}, and this pgs-jax reads {MODEL_VERSION}. Upgrade pgs-jax."
+            )
+        check_size(lazy, Path(path).stat().st_size, _MOST_VALUES)
+        try:
+            yield {name: read_entry(entry) for name, entry in lazy.items()}
+        except TypeError as error:
+            raise ValueError(error) from None

@@ -1,0 +1,95 @@
+"""Series too long for memory: read a store lazily, and write a result in parts that survive a kill."""
+
+import shutil
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from pgs_jax.data import Measurement, carried_over
+from pgs_jax.errors import warn
+from pgs_jax.io.atomic import PathLike, atomic_output, make_folder
+from pgs_jax.io.store import containers as store
+from pgs_jax.io.store.entries import check_size, open_entries, write_entries
+
+
+@contextmanager
+def open_lazily(path: PathLike) -> Iterator[tuple[dict[str, Any], h5py.Dataset]]:
+    """An HDF5 store's checked keys, as `carried_over` gives them, and its displacement (F, N, 2) unread."""
+    with open_entries(path) as entries:
+        check_size(entries, Path(path).stat().st_size, np.inf)
+        store.container_of(entries)
+        displacement: Any = entries.get("displacement")
+        if np.ndim(displacement) != 3 or displacement.dtype.kind not in "fiu" or "points" not in entries:
+            store.from_entries(entries)  # raises, naming the fault
+        # A stand-in of one point checks the keys of each frame, and one of one frame checks the points.
+        names = [name for name in Measurement.__dataclass_fields__ if name in entries]
+        stand_in = {"points": np.zeros((1, 2)), "displacement": np.zeros((len(displacement), 1, 2))}
+        header = carried_over(store.from_entries({name: entries[name] for name in names} | stand_in))
+        header["points"] = Measurement(points=entries["points"][()], displacement=displacement[:1]).points
+    with h5py.File(path, "r") as file:
+        yield header, file["displacement"]
+
+
+class Parts:
+    """The finished chunks of a run, each in its own file in the folder OUTPUT.partial."""
+
+    def __init__(self, output: PathLike, fingerprint: str) -> None:
+        self.output = Path(output)
+        self.folder = self.output.with_name(self.output.name + ".partial")
+        self.prefix = fingerprint[:16]
+
+    def finished(self) -> list[int]:
+        """The chunks that an earlier run of the same data and settings left whole."""
+        files = list(self.folder.glob("*-*.npz"))
+        mine = [file for file in files if file.name.startswith(self.prefix)]
+        if any(not file.name.startswith(".") for file in set(files) - set(mine)):
+            warn(f"{self.folder} holds work on other data or settings, which is not used.")
+        return sorted(int(file.stem.split("-")[1]) for file in mine if _is_whole(file))
+
+    def write(self, number: int, arrays: Mapping[str, np.ndarray]) -> None:
+        make_folder(self.folder)
+        with atomic_output(self._path(number)) as scratch:
+            np.savez(scratch, allow_pickle=False, **arrays)
+
+    def read(self, number: int, prefix: str = "") -> dict[str, np.ndarray]:
+        with np.load(self._path(number)) as part:
+            return {name: part[name] for name in part if name.startswith(prefix)}
+
+    def assemble(self, chunks: list[np.ndarray], n_frames: int, entries: Mapping[str, Any]) -> None:
+        """Write the store from `entries` and the parts' other arrays, one chunk of frames at a time."""
+        # The scratch file lies among the parts, so that a run killed here leaves nothing else to clear up.
+        with (
+            atomic_output(self.output, scratch_folder=self.folder) as scratch,
+            h5py.File(scratch, "w") as file,
+        ):
+            write_entries(file, entries)
+            for number, frames in enumerate(chunks):
+                for name, values in self.read(number).items():
+                    if name in entries:
+                        continue
+                    if name not in file:
+                        # Filling costs a second pass, so it is left to runs with unusable frames.
+                        fill = (
+                            np.nan if values.dtype.kind == "f" and sum(map(len, chunks)) < n_frames else None
+                        )
+                        file.create_dataset(name, (n_frames, *values.shape[1:]), values.dtype, fillvalue=fill)
+                    runs = np.flatnonzero(np.diff(frames) > 1) + 1
+                    for run, block in zip(np.split(frames, runs), np.split(values, runs), strict=True):
+                        file[name][run[0] : run[-1] + 1] = block
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _path(self, number: int) -> Path:
+        return self.folder / f"{self.prefix}-{number:06d}.npz"
+
+
+def _is_whole(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return archive.testzip() is None
+    except (zipfile.BadZipFile, OSError, EOFError):
+        return False

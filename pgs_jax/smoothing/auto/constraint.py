@@ -1,0 +1,124 @@
+"""The constraint on a sparse basis: Algorithm 1 with banded solves.
+
+A correction for E11 moves material along the deformed x axis, and next to nothing across it. So each axis is
+corrected by one scalar field along that direction, which costs an eighth of a solve for both components.
+The cost of a correction is the rise in the penalised misfit, so it is as smooth as the fit.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pgs_jax.kinematics import area_ratio, deformation_gradient, green_lagrange
+from pgs_jax.rk.basis import accumulate, differentiate, interpolate
+from pgs_jax.smoothing.auto import banded
+from pgs_jax.smoothing.auto.smoother import Smoother, System
+from pgs_jax.smoothing.batching import minimise
+from pgs_jax.smoothing.fit import Fit
+from pgs_jax.smoothing.method.algorithm import Frame, Solver, Stop
+from pgs_jax.smoothing.method.strain_loss import Rows
+
+TOLERANCE = 1e-5
+"""The most negative strain that counts as meeting the constraint."""
+_STIFFNESS = 300.0
+"""Unless beta is given, one sweep shrinks a violation by about this factor."""
+_MOST_SWEEPS = 6
+_SHORTEST = 1.0
+"""The finest correction, in node spacings. Finer ones push the error out to the edges."""
+
+
+class Metric(NamedTuple):
+    weight: Any
+    """() the frame's lambda."""
+    axis: Any
+    """(2,) one-hot: the axis being corrected."""
+    direction: Any
+    """(2,) the unit vector that the correction moves along."""
+
+
+class SparseSpace(NamedTuple):
+    """Parameters are the coefficients (M,) of one scalar field, in node spacings."""
+
+    system: System
+
+    def zeros(self, frame: Frame) -> jax.Array:
+        return jnp.zeros(self.system.size, self.system.gram.dtype)
+
+    def misfit(self, frame: Frame, params: jax.Array) -> jax.Array:
+        data = jnp.sum(interpolate(self.system.shapes, params[:, None]) ** 2)
+        return data + frame.metric.weight * banded.quadratic_form(self.system.penalty, params)
+
+    def gradient(self, frame: Frame, params: jax.Array) -> jax.Array:
+        return frame.metric.direction[:, None, None] * differentiate(
+            self.system.shapes, params[:, None]
+        ).T.swapaxes(0, 1)
+
+    def newton(
+        self, frame: Frame, params: jax.Array, rows: Rows, beta: jax.Array, capacity: int | None
+    ) -> jax.Array:
+        shapes, metric = self.system.shapes, frame.metric
+        gain = jnp.einsum("ijn,i,j->n", rows.sensitivity, metric.direction, metric.axis)
+        slopes = shapes._replace(values=jnp.sum(shapes.gradients * metric.axis[None, None], axis=2))
+        matrix = self.system.gram + metric.weight * self.system.penalty
+        matrix = banded.add_products(matrix, shapes.index, slopes.values, beta * gain**2)
+        wanted = gain[:, None] * interpolate(slopes, params[:, None]) - rows.residual[:, None]
+        target = accumulate(slopes, beta * gain[:, None] * wanted, self.system.size)
+        return banded.solve(banded.cholesky(matrix), target)[:, 0] - params
+
+
+def constrain(
+    smoother: Smoother, fit: Fit, axes: np.ndarray, solver: Solver, beta: float | None
+) -> tuple[Fit, np.ndarray, np.ndarray]:
+    """Lift negative strain on the axes (f, 2): once with the paper's beta, or else until none is left."""
+    lengths, loss_u = np.maximum(fit.metric[0], _SHORTEST), fit.metric[1]
+    coefficients = np.zeros((len(axes), smoother.system.size, 2))
+    gradient, displacement = fit.gradient.copy(), fit.displacement.copy()
+    steps, stop = np.zeros(len(axes), int), np.full(len(axes), Stop.CLEAN)
+    suspects = np.arange(len(axes))
+
+    # Where the fit folds over, its strain means nothing, and no result is given.
+    watched = fit.supported & (area_ratio(deformation_gradient(gradient)) > 0)
+
+    def compression(frames: np.ndarray) -> np.ndarray:
+        mask = watched[frames, :, None] & axes[frames, None, :]
+        return np.where(mask, np.maximum(-green_lagrange(gradient[frames])[..., :2], 0), 0)
+
+    for _ in range(_MOST_SWEEPS if beta is None else 1):
+        suspects = suspects[compression(suspects).max(axis=(1, 2), initial=0) > TOLERANCE]
+        for axis, one_hot in enumerate(np.eye(2)):
+            compressed = compression(suspects)[..., axis]
+            violating = compressed.max(axis=1, initial=0) > TOLERANCE
+            if not len(frames := suspects[violating]):
+                continue
+            stretched = gradient[frames, :, :, axis].mean(axis=1) + one_hot
+            direction = stretched / np.linalg.norm(stretched, axis=1, keepdims=True)
+            weight = smoother.density / smoother.stiffness(lengths[frames] ** -2.0)
+            misfit = loss_u[frames] / smoother.unit**2
+            # A gradient's variance under unit noise is also its compliance to the penalty.
+            stiff = _STIFFNESS * 30 * smoother.density * lengths[frames] ** 4
+            strength = stiff * np.sum(compressed[violating] ** 2, axis=1) / misfit
+            problems = Frame(
+                np.moveaxis(gradient[frames], 1, 3),
+                watched[frames, None, :] & (one_hot[:, None] > 0),
+                misfit,
+                strength if beta is None else np.full(len(frames), beta),
+                Metric(weight, np.tile(one_hot, (len(frames), 1)), direction),
+            )
+            states = minimise(SparseSpace(smoother.system), problems, solver, batch=smoother.factor_batch)
+            correction = states.params[:, :, None] * direction[:, None, :] * smoother.unit
+            coefficients[frames] += correction
+            displacement[frames] += smoother.values(correction)
+            gradient[frames] += smoother.gradients(correction)
+            steps[frames] += states.steps
+            stop[frames] = np.maximum(stop[frames], states.stop)
+    if beta is None:
+        stop[steps > 0] = Stop.TOLERANCE
+        stop[suspects[compression(suspects).max(axis=(1, 2), initial=0) > TOLERANCE]] = Stop.STEP_LIMIT
+    fit = fit._replace(
+        coefficients=fit.coefficients + coefficients[:, : smoother.basis.size],
+        displacement=displacement,
+        gradient=gradient,
+    )
+    return fit, steps, stop

@@ -1,0 +1,144 @@
+"""The level and the spatial correlation of DIC noise. Host code.
+
+Overlapping subsets share pixels, so their errors are correlated. Such noise looks smooth, and any rule that
+takes it for white (plain cross-validation, for one) keeps it as signal. A series shows its noise best in
+what does not follow the load. A lone frame can show it only by its texture; in doubt it counts as signal,
+since erasing a real feature is worse than keeping some noise.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from pgs_jax.smoothing.auto.patches import PATCH_POINTS, Correlation, Likelihood, Patches, lay_patches
+
+_EVIDENCE = 0.04
+"""The gain in -2 log likelihood, for each value, that correlated noise needs to be believed."""
+_LEAST_FRAMES, _TRENDS, _SAMPLES = 8, 5, 8
+_PROBES = (
+    Correlation("box", 2, 0.3),
+    Correlation("box", 5, 0.3),
+    Correlation("box", 3, 0.05),
+    Correlation("gaussian", 6, 1e-6),
+)
+"""Lengths are in point spacings. If none of these beats white noise, the full search is skipped."""
+_BOX_WIDTHS = (1.3, 1.6, 2, 2.5, 3, 4, 5, 6, 7, 9)
+_GAUSSIAN_WIDTHS = tuple(1.8 * 1.19 ** np.arange(11))
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseModel:
+    likelihood: Likelihood
+    series_level: float | None = None
+    """Set for Gaussian noise seen in a series. It looks like signal, so a field cannot tell its level."""
+
+    @property
+    def correlation(self) -> Correlation:
+        return self.likelihood.correlation
+
+    def of_frames(self, fields: np.ndarray, trusted: np.ndarray, *, together: bool) -> np.ndarray:
+        """The noise (f,) in fields (f, N, 2). Seen `together`, it is the part that varies between them."""
+        index = self.likelihood.patches.members
+        values = fields[:, index]
+        moving = _moving(values)
+        if together and len(moving) >= _LEAST_FRAMES and self.likelihood.count:
+            trends = _trends(values[moving])
+            spare = np.sqrt(np.maximum(1 - np.sum(trends**2, axis=1), 0.05))
+            rest = np.tensordot(np.eye(len(moving)) - trends @ trends.T, values[moving], axes=1)
+            found = (self.likelihood.plain_level if self.series_level else self.likelihood.level)(
+                rest
+            ) / spare
+            level = np.zeros(len(fields))
+            level[moving] = np.maximum(found, 0.3 * np.median(found))
+        else:
+            level = (
+                np.full(len(fields), self.series_level)
+                if self.series_level
+                else self.likelihood.level(values)
+            )
+        # Filled values carry no noise, which would otherwise pass for less of it.
+        return level / np.sqrt(np.maximum(trusted[:, index].mean(axis=(1, 2)), 0.1))
+
+    def of_mixtures(self, fields: np.ndarray, mixing: np.ndarray) -> np.ndarray:
+        """The noise (S,) in mixtures (S, f) of fields (f, N, 2), which are weighted to have about 1."""
+        if self.series_level:
+            return np.ones(len(mixing))
+        return self.likelihood.level(np.tensordot(mixing, fields[:, self.likelihood.patches.members], axes=1))
+
+
+def learn_noise(points: np.ndarray, frames: np.ndarray, spacing: float, length: float | None) -> NoiseModel:
+    """From frames (F, N, 2) with no gaps. A given correlation `length` is taken as it is."""
+    if length is not None:
+        given = Correlation("box", length, 0.02) if length > spacing else Correlation()
+        return NoiseModel(Likelihood(lay_patches(points, max(1, length / (6 * spacing))), given))
+    for thinning in (1, 3, 9):  # noise that is correlated across a patch needs a wider, sparser one
+        model = _learn_on(lay_patches(points, thinning), frames, thinning * spacing)
+        if (
+            model.correlation.length < 6.5 * thinning * spacing
+            or len(points) < 9 * PATCH_POINTS * thinning**2
+        ):
+            break
+    return model
+
+
+def _learn_on(patches: Patches, frames: np.ndarray, step: float) -> NoiseModel:
+    """From patches whose points are `step` apart."""
+    white = NoiseModel(Likelihood(patches, Correlation()))
+    samples, pure = _samples(frames[:, patches.members], patches)
+    if white.likelihood.count < 100 or not len(samples):
+        return white
+    plain = white.likelihood.deviance(samples)
+
+    @cache
+    def gain(correlation: Correlation) -> float:
+        return plain - Likelihood(patches, correlation).deviance(samples)
+
+    if all(gain(probe._replace(length=probe.length * step)) < 0 for probe in _PROBES):
+        return white
+    box = max((Correlation("box", width * step, 0.05) for width in _BOX_WIDTHS), key=gain)
+    box = max((box._replace(white_share=share) for share in (0.002, 0.05, 0.3)), key=gain)
+    # Smooth signal under white noise would pass for Gaussian noise with a white share.
+    shares = (1e-6, 0.01) if pure else (1e-6,)
+    gaussians = [
+        Correlation("gaussian", width * step, share) for share in shares for width in _GAUSSIAN_WIDTHS
+    ]
+    best = max(box, *gaussians, key=gain)
+    if gain(best) < _EVIDENCE:
+        return white
+    likelihood = Likelihood(patches, best)
+    if best.shape != "gaussian":
+        return NoiseModel(likelihood)
+    if pure:
+        return NoiseModel(likelihood, float(np.median(likelihood.plain_level(samples))))
+    levels = likelihood.levels_without_signal(samples)
+    uneven = np.median(levels.max(axis=(1, 2)) / levels.min(axis=(1, 2))) > 1.8
+    return white if best.length > 5.5 * step or uneven else NoiseModel(likelihood)
+
+
+def _samples(values: np.ndarray, patches: Patches) -> tuple[np.ndarray, bool]:
+    """A few fields on the patches with as little signal as can be had, and whether they are noise alone."""
+    values = values[_moving(values)]
+    if len(values) < _LEAST_FRAMES:
+        return values, False
+    mixes = np.random.default_rng(0).normal(size=(len(values), min(_SAMPLES, len(values) - _TRENDS)))
+    contrasts = np.linalg.qr(np.column_stack([_trends(values), mixes]))[0][:, _TRENDS:]
+    samples = np.tensordot(contrasts.T, values, axes=1)
+    if not patches.contrasts.size:
+        return samples, False
+    # Signal that is left repeats between the samples, and unrelated frames do not cancel at all.
+    strengths = np.linalg.svd((patches.contrasts.mT @ samples).reshape(len(samples), -1), compute_uv=False)
+    cancelled = np.var(samples, axis=2).mean() < 0.2 * np.var(values, axis=2).mean()
+    return samples, bool(cancelled and strengths[-1] > 0.2 * strengths[0])
+
+
+def _moving(values: np.ndarray) -> np.ndarray:
+    """The frames that are not a reference frame's exact zeros."""
+    return np.flatnonzero(values.reshape(len(values), -1).any(axis=1))
+
+
+def _trends(values: np.ndarray) -> np.ndarray:
+    """Orthonormal columns (f, 5) that follow the load: a cubic in the first component, and the second."""
+    flat = values.reshape(len(values), -1)
+    second, load = np.linalg.eigh(flat @ flat.T)[1][:, -2:].T
+    return np.linalg.qr(np.column_stack([np.vander(load / np.abs(load).max(), 4), second]))[0]

@@ -1,0 +1,65 @@
+"""Each point's neighbours, and whether enough of them were tracked to give it a strain."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from pgs_jax.rk.cloud import support_distance, surrounded, untied
+from pgs_jax.rk.resample import frames_by_pattern
+
+_COUNT = 20
+
+
+class Neighbours(NamedTuple):
+    """A pytree. `fix_a_plane` takes NumPy or JAX arrays; the rest is host code."""
+
+    points: Any
+    """(N, 2) about their mean."""
+    nearest: Any
+    """(N, K) the nearest other points."""
+    near: Any
+    """(N, K) those at a distance that is normal for the neighbour, unlike a stray point's."""
+
+    def fix_a_plane(self, trusted: Any, rows: Any = slice(None)) -> Any:
+        """Whether the trusted (N,) neighbours of some points are enough, and spread enough, for a strain."""
+        usable = trusted[self.nearest[rows]] & self.near[rows]
+        offsets = (self.points[self.nearest[rows]] - self.points[rows][:, None]) * usable[..., None]
+        x, y = offsets[..., 0], offsets[..., 1]
+        xx, yy, xy = ((a * b).sum(axis=1) for a, b in ((x, x), (y, y), (x, y)))
+        mean, radius, count = (xx + yy) / 2, (((xx - yy) / 2) ** 2 + xy**2) ** 0.5, usable.sum(axis=1)
+        return (count >= 3) & ((count > usable.shape[1] // 2) | (mean - radius > 1e-3 * (mean + radius)))
+
+    def supported(self, tracked: np.ndarray, trusted: np.ndarray, *, fill_gaps: bool) -> np.ndarray:
+        """(F, N) points that get a value: tracked ones with trusted neighbours that span a plane."""
+        result = tracked.copy()
+        for frames, pattern in frames_by_pattern(tracked) if fill_gaps else []:
+            result[frames] |= fillable(self.points, pattern)
+        for frames, pattern in frames_by_pattern(trusted):
+            count = (pattern[self.nearest] & self.near).sum(axis=1)
+            doubtful = np.flatnonzero(count <= max(self.nearest.shape[1] // 2, 2))
+            result[np.ix_(frames, doubtful)] &= self.fix_a_plane(pattern, doubtful)
+        return result
+
+    def coverage(self, trusted: np.ndarray) -> np.ndarray:
+        """The share (F, N) of trusted points (F, N) around each point, kept above zero."""
+        result = np.ones(trusted.shape)
+        for frame in np.flatnonzero(~trusted.all(axis=1)):
+            result[frame] = (trusted[frame][self.nearest].sum(axis=1) + 1) / (self.nearest.shape[1] + 1)
+        return result
+
+
+def neighbours_of(points: np.ndarray) -> Neighbours:
+    """Of points (N, 2)."""
+    skewed = untied(points)
+    gaps, index = KDTree(skewed).query(skewed, min(_COUNT + 1, len(points)))
+    near = gaps[:, 1:] <= 4 * gaps[index[:, 1:], min(4, len(points) - 1)]
+    return Neighbours(points - points.mean(axis=0), index[:, 1:], near)
+
+
+def fillable(points: np.ndarray, tracked: np.ndarray) -> np.ndarray:
+    """(N,) the tracked ones of points (N, 2), and lost ones that they closely surround."""
+    result = tracked.copy()
+    if not tracked.all():
+        result[~tracked] = surrounded(points[tracked], points[~tracked], support_distance(points))
+    return result

@@ -1,0 +1,1 @@
+"""Running a long series: chunks, processes and results."""

@@ -1,0 +1,104 @@
+"""The paper preset over many frames: the steps of `method.frame.smooth_frame`, in batches.
+
+They are run one by one here, so that frames which have stopped can leave their batch.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from pgs_jax.rk.basis import Basis
+from pgs_jax.smoothing.batching import batch_size, map_frames, minimise, replicate
+from pgs_jax.smoothing.config import SmoothConfig
+from pgs_jax.smoothing.fit import GAUGE_PER_SPACING, Fit
+from pgs_jax.smoothing.method.algorithm import ROUNDING, Solver
+from pgs_jax.smoothing.method.frame import centred, posed
+from pgs_jax.smoothing.method.least_squares import corrections, fields, least_squares
+from pgs_jax.smoothing.method.space import RKSpace, paper_basis, space_on
+from pgs_jax.smoothing.neighbours import Neighbours
+from pgs_jax.smoothing.series import split
+
+_CHUNK_VALUES = 2**19
+
+
+@dataclass(frozen=True, eq=False)
+class PaperPlan:
+    """A fixed coarse basis, no other penalty, every frame on its own."""
+
+    config: SmoothConfig
+    solver: Solver
+    basis: Basis
+    space: RKSpace
+    """On the devices, in the run's precision."""
+    scale: float
+    neighbours: Neighbours
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"beta": 100.0 if self.config.beta is None else self.config.beta}
+
+    def chunks(self, protocols: list[np.ndarray]) -> list[np.ndarray]:
+        most = _CHUNK_VALUES // max(len(self.neighbours.points), self.basis.size**2 // 8)
+        return split(np.sort(np.concatenate(protocols)), max(1, most))
+
+    def fit(self, displacement: np.ndarray) -> Fit:
+        tracked, (field, shift) = ~np.isnan(displacement[..., 0]), centred(displacement)
+        complete = bool(tracked.all())
+        batch = self._batch if complete else batch_size(self.space.slopes.size, 32)
+        frames = _cast((field / self.scale,), self.config)
+        fit = map_frames(least_squares, self.space, frames, batch=batch, complete=complete)
+        coefficients, fitted, gradient = map_frames(fields, self.space, (fit.weights,), batch=self._batch)
+
+        spare = tracked.sum(axis=1) - fit.weights.shape[2]
+        noise = np.sqrt(fit.loss_u / (2 * np.where(spare > 0, spare, np.nan)))
+        gauge = np.full(len(noise), GAUGE_PER_SPACING * self.basis.spacing.max())
+        return Fit(
+            coefficients=coefficients + shift,
+            displacement=fitted + shift,
+            gradient=gradient.astype(float),
+            covariance=fit.covariance * noise[:, None, None] ** 2,
+            supported=self.neighbours.supported(tracked, tracked, fill_gaps=self.config.fill_gaps) & fit.firm,
+            outlier=np.zeros_like(tracked),
+            diagnostics={"noise": noise * self.scale, "gauge_length": gauge},
+            metric=(fit.loss_u, fit.metric),
+        )
+
+    def constrain(self, fit: Fit, axes: np.ndarray) -> tuple[Fit, np.ndarray, np.ndarray]:
+        solver, capacities = self.solver, ()
+        if solver.second_order:
+            corners = bool(axes.all(axis=1).any())
+            solver = dataclasses.replace(solver, rounding=ROUNDING * corners)
+            rows = fit.supported.shape[1] * (1 + corners)
+            capacities = (*(32 * 3**n for n in range(12) if 32 * 3**n < 0.7 * rows), rows)
+        (loss_u, metric), beta = fit.metric, np.full(len(axes), self.settings["beta"], float)
+        problems = _cast(posed(fit.gradient, fit.supported, axes, loss_u, beta, metric), self.config)
+        moves = corrections(self.space, second_order=solver.second_order)
+        states = minimise(moves, problems, solver, batch=self._batch, capacities=capacities)
+        weights = jax.device_get(moves).weights(states.params)
+        coefficients, moved, turned = map_frames(fields, self.space, (weights,), batch=self._batch)
+        fit = fit._replace(
+            coefficients=fit.coefficients + coefficients,
+            displacement=fit.displacement + moved,
+            gradient=fit.gradient + turned,
+        )
+        return fit, np.asarray(states.steps), np.asarray(states.stop)
+
+    @property
+    def _batch(self) -> int:
+        return batch_size(len(self.neighbours.points) * 16, 32)
+
+
+def plan_paper(points: np.ndarray, config: SmoothConfig, solver: Solver) -> PaperPlan:
+    """For points (n, 2)."""
+    basis = paper_basis(points, config)
+    space = space_on(points, basis)
+    return PaperPlan(
+        config, solver, basis, replicate(_cast(space, config)), float(space.scale), space.neighbours
+    )
+
+
+def _cast(tree: Any, config: SmoothConfig) -> Any:
+    return jax.tree.map(lambda leaf: leaf.astype(config.precision) if leaf.dtype.kind == "f" else leaf, tree)

@@ -1,0 +1,84 @@
+"""A model or a checkpoint to the plain arrays of its file, and back."""
+
+import dataclasses
+import json
+
+import numpy as np
+from flax import nnx
+
+from pgs_jax.io.atomic import PathLike
+from pgs_jax.io.store.models import opened_arrays, save_arrays
+from pgs_jax.pno.config import TrainConfig
+from pgs_jax.pno.grid import Grid
+from pgs_jax.pno.material import PNO, make_material
+from pgs_jax.pno.model import HISTORY, Model, architecture_of
+from pgs_jax.pno.split import Split
+from pgs_jax.pno.training import Checkpoint
+
+_SCALES = ("horizon", "stress_scale", "spring_modulus")
+_LABELS = ("length_unit", "stress_unit", "y_down", "source")
+
+
+def save_model(model: Model, path: PathLike) -> None:
+    """Write a model, whole or not at all: as .npz if the name ends so, and else as HDF5."""
+    entries = {name: getattr(model, name) for name in (*_SCALES, *_LABELS, "strain_range", "point_order")}
+    entries["settings"] = json.dumps(dataclasses.asdict(model.config))
+    groups = {
+        "grid": dataclasses.asdict(model.grid),
+        "split": model.split._asdict(),
+        "history": model.history,
+        "weights": {name: variable.get_value() for name, variable in _variables(model.material).items()},
+    }
+    for group, members in groups.items():
+        entries |= {f"{group}/{name}": np.asarray(value) for name, value in members.items()}
+    save_arrays(path, "model", {name: value for name, value in entries.items() if value is not None})
+
+
+def load_model(path: PathLike) -> Model:
+    """Read a model that `save_model` or `pgs train` wrote."""
+    with opened_arrays(path, "model") as entries:
+        config = TrainConfig(**json.loads(entries["settings"].item()))
+        grid = Grid(*(tuple(entries[f"grid/{name}"].tolist()) for name in ("lower", "upper", "counts")))
+        scales = {name: entries[name].item() for name in _SCALES}
+        sizes = np.r_[grid.size, list(scales.values())]
+        if not (np.isfinite(sizes) & (sizes > 0)).all() or grid.size.max() > 100 * grid.size.min():
+            raise ValueError("its grid or scales make no sense")
+        order = entries.get("point_order")
+        if order is not None and not np.array_equal(np.sort(order), np.arange(len(grid.nodes))):
+            raise ValueError("its point_order does not number the grid")
+        material = make_material(architecture_of(config, grid))
+        for name, variable in _variables(material).items():
+            value = entries[f"weights/{name}"].astype(np.float32)
+            if value.shape != variable.shape or not np.isfinite(value).all():
+                raise ValueError(f"weights/{name} is not {variable.shape} finite numbers")
+            variable.set_value(value)
+        return Model(
+            material=material,
+            config=config,
+            grid=grid,
+            strain_range=entries["strain_range"].reshape(2, 2),
+            split=Split(*(entries[f"split/{name}"] for name in Split._fields)),
+            history={name: entries[f"history/{name}"] for name in (*HISTORY, "best")},
+            point_order=order,
+            **scales,
+            **{name: entries[name].item() for name in _LABELS if name in entries},
+        )
+
+
+def save_checkpoint(checkpoint: Checkpoint, path: PathLike) -> None:
+    save_arrays(path, "checkpoint", checkpoint._asdict())
+
+
+def load_checkpoint(path: PathLike) -> Checkpoint:
+    with opened_arrays(path, "checkpoint") as entries:
+        return Checkpoint(entries["fingerprint"].item(), *(entries[name] for name in Checkpoint._fields[1:]))
+
+
+def _variables(material: PNO) -> dict[str, nnx.Variable]:
+    """The weights and the strain scale by module path. The other scales follow from the model's keys."""
+    weights = {
+        "/".join(map(str, path)): node
+        for path, node in nnx.iter_graph(material)
+        if isinstance(node, nnx.Param)
+    }
+    return weights | {"strain_scale": material.strain_scale}
