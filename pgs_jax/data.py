@@ -22,7 +22,7 @@ def _array(*shape: int | str, dtype: type = float, required: bool = False) -> An
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Measurement:
-    """A series of planar displacement fields on fixed reference points.
+    """A series of displacement fields on fixed reference points.
 
     Attributes:
         points: (N, 2) reference positions, in any order.
@@ -35,6 +35,11 @@ class Measurement:
         stress_unit: such as "kPa".
         y_down: whether y points down, as in an image; None when unknown.
         source: where the data came from, such as a format's name. Simulated data says so here.
+        z: (N,) stereo data: the reference height over the x-y plane.
+        w: (F, N) stereo data: the displacement along z.
+        force: (F, 2) grip forces along x and y, in N; NaN on an axis without one.
+        thickness: the unloaded specimen's, in the length unit.
+        gauge_lengths: (2,) its size along x and y, in the length unit: P11 = Fx / (LY thickness).
     """
 
     points: np.ndarray = _array("N", 2, required=True)
@@ -47,6 +52,11 @@ class Measurement:
     stress_unit: str | None = None
     y_down: bool | None = None
     source: str | None = None
+    z: np.ndarray | None = _array("N")
+    w: np.ndarray | None = _array("F", "N")
+    force: np.ndarray | None = _array("F", 2)
+    thickness: float | None = None
+    gauge_lengths: np.ndarray | None = _array(2)
 
     def __post_init__(self) -> None:
         sizes: dict[str, int] = {}
@@ -57,6 +67,13 @@ class Measurement:
             raise PgsError("the data has no frames or no points. Check the export and any selection.")
         if np.isnan(self.points).any():
             raise PgsError("points holds NaN. Give every point a position; mark lost ones in displacement.")
+        if self.thickness is not None:
+            object.__setattr__(self, "thickness", _checked("thickness", self.thickness, (), float, {}).item())
+        for name in ("thickness", "gauge_lengths"):
+            if getattr(self, name) is not None and np.any(getattr(self, name) <= 0):
+                raise PgsError(f"{name} is {getattr(self, name)}, but a length must be positive.")
+        if (self.z is None) != (self.w is None):
+            raise PgsError("stereo data needs both z and w. For a specimen that starts flat, give z = 0.")
 
     @property
     def n_frames(self) -> int:
@@ -68,8 +85,9 @@ class Measurement:
 
     @property
     def lost(self) -> np.ndarray:
-        """(F, N) true where either displacement component is NaN."""
-        return np.isnan(self.displacement[..., 0]) | np.isnan(self.displacement[..., 1])
+        """(F, N) true where any displacement component is NaN."""
+        lost = np.isnan(self.displacement[..., 0]) | np.isnan(self.displacement[..., 1])
+        return lost if self.z is None or self.w is None else lost | np.isnan(self.w + self.z)
 
     def select(self, *, frames: Any = slice(None), points: Any = slice(None)) -> Self:
         """Keep some frames or points. Each is a slice, an array of indices or a boolean mask."""
@@ -97,7 +115,12 @@ class Smoothed(Measurement):
         deformation_gradient: (F, N, 2, 2) with [i, j] = d x_i / d X_j.
         converged: (F,) whether the solve met its tolerance.
         outlier: (F, N) measured values that the fit rejected.
-        coefficients: (F, M, 2) of the fitted field, on the nodes that `settings["basis"]` describes.
+        coefficients: (F, M, 2) of the fitted field, on the nodes that `settings["basis"]` describes; (F, M,
+            3)
+            for stereo data, whose strain and F are along the surface.
+        z_coefficients: (M,) of the fitted reference surface.
+        discontinuities: (K, 2, 2) the ends of segments along cracks, tears and slip lines.
+        opening: (F, K) how far the two sides of each segment have moved apart or along each other.
         diagnostics: named (F,) arrays.
         settings: every setting used, as JSON values.
     """
@@ -107,7 +130,10 @@ class Smoothed(Measurement):
     deformation_gradient: np.ndarray | None = _array("F", "N", 2, 2)
     converged: np.ndarray | None = _array("F", dtype=bool)
     outlier: np.ndarray | None = _array("F", "N", dtype=bool)
-    coefficients: np.ndarray | None = _array("F", "M", 2)
+    coefficients: np.ndarray | None = _array("F", "M", "C")
+    z_coefficients: np.ndarray | None = _array("M")
+    discontinuities: np.ndarray | None = _array("K", 2, 2)
+    opening: np.ndarray | None = _array("F", "K")
     diagnostics: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
     settings: dict[str, Any] = field(default_factory=dict)
 
@@ -143,8 +169,10 @@ def array_layout(container: type) -> dict[str, tuple[tuple[int | str, ...], type
 
 
 def carried_over(data: Measurement) -> dict[str, Any]:
-    """All that a result keeps from its input: every Measurement field but the displacement."""
-    names = [entry.name for entry in dataclasses.fields(Measurement) if entry.name != "displacement"]
+    """All that a result keeps from its input: every Measurement field but the displacement and its w."""
+    names = [
+        entry.name for entry in dataclasses.fields(Measurement) if entry.name not in ("displacement", "w")
+    ]
     return {name: getattr(data, name) for name in names}
 
 

@@ -1,4 +1,4 @@
-"""Strain measures of a planar deformation gradient.
+"""Strain measures of a deformation gradient, in a plane or along a surface.
 
 Every function takes NumPy or JAX arrays with any leading axes and returns the same kind. Symmetric tensors
 are stored as (..., 3): components 11, 22 and 12 (tensor shear, half the engineering shear).
@@ -15,23 +15,49 @@ Array = TypeVar("Array", np.ndarray, "jax.Array")
 
 
 def deformation_gradient(displacement_gradient: Array) -> Array:
-    """F = I + grad u; (..., 2, 2) to (..., 2, 2), with [i, j] the derivative of component i along j."""
+    """F = I + grad u; (..., 2, 2) to (..., 2, 2), with [i, j] the derivative of component i along j.
+
+    From the (..., N, 3, 2) of `along_surface` it gives F between the reference and the current tangent
+    frames.
+    """
     xp = displacement_gradient.__array_namespace__()
-    identity = xp.eye(2, dtype=displacement_gradient.dtype)
-    return displacement_gradient + xp.broadcast_to(identity, displacement_gradient.shape)
+    identity = xp.eye(*displacement_gradient.shape[-2:], dtype=displacement_gradient.dtype)
+    stretch = displacement_gradient + xp.broadcast_to(identity, displacement_gradient.shape)
+    if stretch.shape[-2] == 2:
+        return stretch
+    normal = xp.cross(stretch[..., 0], stretch[..., 1])
+    # A point whose normal opposes the specimen's has folded over, and must keep its negative determinant.
+    usual = xp.nansum(normal, axis=-2, keepdims=True)
+    normal = xp.where(xp.sum(normal * usual, axis=-1, keepdims=True) < 0, -normal, normal)
+    return tangent_frame(normal).mT @ stretch
+
+
+def tangent_frame(normal: Array) -> Array:
+    """Unit tangents (..., 3, 2) of surfaces with normals (..., 3). The first is the projection of x."""
+    xp = normal.__array_namespace__()
+    second = xp.stack([xp.zeros_like(normal[..., 0]), normal[..., 2], -normal[..., 1]], axis=-1)
+    tangents = xp.stack([xp.cross(second, normal), second], axis=-1)
+    return tangents / xp.maximum(xp.linalg.norm(tangents, axis=-2, keepdims=True), 1e-30)
+
+
+def along_surface(displacement_gradient: np.ndarray, tangents: np.ndarray) -> np.ndarray:
+    """From grad (u, v, w) by x and y to the H (..., 3, 2) whose strain is along the tangents (..., 3, 2).
+
+    H is the deformed tangents less the x and y axes, so it is the displacement gradient of a flat specimen.
+    """
+    return tangents + displacement_gradient @ tangents[..., :2, :] - np.eye(3, 2)
 
 
 def green_lagrange(displacement_gradient: Array) -> Array:
-    """E = (H + H'+ H'H) / 2 from H = grad u; (..., 2, 2) to (..., 3).
+    """E = (H + H'+ H'H) / 2 from H = grad u; (..., 2, 2) or (..., 3, 2) to (..., 3).
 
     It starts from H, not from F, so that small strains keep their digits in float32.
     """
     xp = displacement_gradient.__array_namespace__()
-    ux, uy = displacement_gradient[..., 0, 0], displacement_gradient[..., 0, 1]
-    vx, vy = displacement_gradient[..., 1, 0], displacement_gradient[..., 1, 1]
-    normal_x = ux + (ux * ux + vx * vx) / 2
-    normal_y = vy + (uy * uy + vy * vy) / 2
-    return xp.stack([normal_x, normal_y, (uy + vx + ux * uy + vx * vy) / 2], axis=-1)
+    rows = range(displacement_gradient.shape[-2])
+    by_x, by_y = ([displacement_gradient[..., i, j] for i in rows] for j in (0, 1))
+    xx, yy, xy = (sum(a[i] * b[i] for i in rows) for a, b in ((by_x, by_x), (by_y, by_y), (by_x, by_y)))
+    return xp.stack([by_x[0] + xx / 2, by_y[1] + yy / 2, (by_y[0] + by_x[1] + xy) / 2], axis=-1)
 
 
 def area_ratio(gradient: Array) -> Array:

@@ -15,8 +15,9 @@ LAYERS = [
     {"core"},
     {"io"},
     {"smoothing", "pno", "simulate"},
+    {"specimen"},
     {"rk"},
-    {"kinematics", "data"},
+    {"kinematics", "geometry", "data"},
     {"errors"},
 ]
 DEPTH = {part: depth for depth, parts in enumerate(LAYERS) for part in parts}
@@ -50,5 +51,6 @@ def test_io_imports_no_numerics():
         "io",
         "data",
         "errors",
+        "geometry",
         "kinematics",
     }

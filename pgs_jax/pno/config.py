@@ -9,9 +9,9 @@ from pgs_jax.errors import PgsError
 
 _PRESETS: dict[str, dict[str, Any]] = {
     "fast": {"steps": 2000, "epochs": 16, "learning_rate": 1e-2, "collar_balance": 0.2},
-    "paper": {"steps": 3000, "epochs": 20, "learning_rate": 1e-3, "collar_balance": 0.0},
+    "paper": {"steps": 2000, "epochs": 16, "learning_rate": 2e-4, "collar_balance": 0.0},
 }
-_PLAIN_EPOCHS = 200
+_PLAIN_SCHEDULE = {"epochs": 200, "learning_rate": 1e-3}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,12 +26,12 @@ class TrainConfig:
     """Picks the split, the first weights and the batches."""
 
     steps: int | None = None
-    """Warm-start steps on the force residual, which need no solve (fast: 2000, paper: 3000). With 0, the
-    paper preset takes the paper's plain schedule: 200 epochs, with the rate halved every 50."""
+    """Warm-start steps on the force residual, which need no solve (2000). With 0, the
+    paper preset takes the paper's plain schedule: 200 epochs from a rate of 0.001, halved every 50."""
     epochs: int | None = None
-    """Passes over the training frames with the paper's loss (fast: 16, paper: 20)."""
+    """Passes over the training frames with the paper's loss (16)."""
     learning_rate: float | None = None
-    """Adam's first rate in the epochs (fast: 0.01, paper: 0.001)."""
+    """Adam's first rate in the epochs (fast: 0.01, paper: 0.0002)."""
     batch_size: int = 4
     """Frames a step."""
     gamma: float = 0.5
@@ -86,8 +86,8 @@ class TrainConfig:
     def value(self, name: str) -> Any:
         """A setting, or the preset's value for it."""
         own = getattr(self, name)
-        if own is None and name == "epochs" and self.plain_schedule:
-            return _PLAIN_EPOCHS
+        if own is None and name in _PLAIN_SCHEDULE and self.plain_schedule:
+            return _PLAIN_SCHEDULE[name]
         return _PRESETS[self.preset].get(name) if own is None else own
 
     def resolved(self) -> Self:

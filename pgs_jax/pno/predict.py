@@ -128,7 +128,7 @@ def _solve_batch_on_tables(
     )
     close = (
         jnp.abs(exact - rough).max(axis=(1, 2))
-        <= 1e-6 * jnp.abs(exact).max(axis=(1, 2)) + 1e-12 * jnp.abs(exact).max()
+        <= 1e-4 * jnp.abs(exact).max(axis=(1, 2)) + 1e-12 * jnp.abs(exact).max()
     )
     return (solution, jnp.diagonal(stress, axis1=1, axis2=2)), (close & solution.converged).all()
 

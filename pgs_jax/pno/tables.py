@@ -19,8 +19,8 @@ from pgs_jax.pno.networks import PerceptronForceState, PerceptronKernel
 Degrees = tuple[int, int, int, int]
 """Harmonics of the kernel; then Chebyshev terms in the kernel's value, the dilatation and the extension."""
 
-TRAINING_DEGREES: Degrees = (10, 8, 14, 16)
-PREDICTION_DEGREES: Degrees = (24, 20, 40, 40)
+TRAINING_DEGREES: Degrees = (8, 12, 20, 20)
+PREDICTION_DEGREES: Degrees = (20, 24, 40, 40)
 _RADII = LENGTHS[::DIRECTIONS]
 _MARGIN = 0.1  # of a range; Newton's iterates stray a little outside the data
 

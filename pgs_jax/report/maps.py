@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from pgs_jax.errors import PgsError
-from pgs_jax.io.exports.mesh import longest_edges, triangles
+from pgs_jax.geometry import longest_edges, triangles
 
 COMPONENTS = ("E11", "E22", "E12")
 COLOUR_MAP = "RdBu"

@@ -93,10 +93,6 @@ class Basis:
         nx, ny = np.maximum(np.floor(np.ptp(points, axis=0) / spacing + 0.513), 1) + 1
         return cls.around(points, nodes=(nx, ny), support=support, order=order, window="tensor")
 
-    @classmethod
-    def from_json(cls, values: dict[str, Any]) -> Self:
-        return cls(**{**values, **{name: tuple(values[name]) for name in ("lower", "upper", "nodes")}})
-
     def to_json(self) -> dict[str, Any]:
         return {k: list(v) if isinstance(v, tuple) else v for k, v in dataclasses.asdict(self).items()}
 
@@ -117,6 +113,15 @@ class Basis:
         """
         nx, ny = (count + 2 * self.rings for count in self.nodes)
         return np.arange(nx * ny).reshape(nx, ny) if ny <= nx else np.arange(nx * ny).reshape(ny, nx).T
+
+    @property
+    def originals(self) -> np.ndarray:
+        """(M,) the grid's node that each one is, or is a copy of."""
+        return np.arange(self.size)
+
+    def windows(self, shape: tuple[int, int]) -> np.ndarray:
+        """(W, shape[0] shape[1]) the nodes of every block of the grid that has this shape."""
+        return np.lib.stride_tricks.sliding_window_view(self.numbering, shape).reshape(-1, math.prod(shape))
 
     @property
     def positions(self) -> np.ndarray:

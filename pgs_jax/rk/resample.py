@@ -36,7 +36,7 @@ def resample(
 def read_out(
     basis: Basis, coefficients: np.ndarray, targets: np.ndarray, inside: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Fields (F, Q, 2) and gradients (F, Q, 2, 2) of coefficients (F, M, 2) at targets (Q, 2).
+    """Fields (F, Q, C) and gradients (F, Q, C, 2) of coefficients (F, M, C) at targets (Q, 2).
 
     They are NaN where `inside` (F, Q) is false.
     """
@@ -44,7 +44,7 @@ def read_out(
     columns = coefficients.transpose(1, 0, 2).reshape(basis.size, -1)
     parts = (shapes.values, shapes.gradients[..., 0], shapes.gradients[..., 1])
     values = np.stack([shapes.matrix(basis.size, part) @ columns for part in parts], axis=-1)
-    values = values.reshape(len(targets), -1, 2, 3).transpose(1, 0, 2, 3)
+    values = values.reshape(len(targets), len(coefficients), -1, 3).transpose(1, 0, 2, 3)
     values[~inside] = np.nan
     return values[..., 0], values[..., 1:]
 

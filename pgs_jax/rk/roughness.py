@@ -19,20 +19,26 @@ def roughness(basis: Basis, used: np.ndarray, degree: int) -> scipy.sparse.csr_a
     The sum is unchanged by rotation. Lengths are in units of the mean node spacing. `used` (M,) marks
     the nodes that touch data.
     """
-    numbering = basis.numbering
     spacing = basis.spacing / np.sqrt(basis.spacing.prod())
     total = scipy.sparse.csr_array((basis.size, basis.size))
     for along_x in range(degree + 1):
         along_y = degree - along_x
         stencil = np.outer(_difference(along_x, spacing[0]), _difference(along_y, spacing[1])).ravel()
-        windows = np.lib.stride_tricks.sliding_window_view(numbering, (along_x + 1, along_y + 1))
-        index = windows.reshape(-1, stencil.size)
+        index = basis.windows((along_x + 1, along_y + 1))
         weight = np.sqrt(math.comb(degree, along_x) * np.where(used[index].all(axis=1), 1, _BRIDGE))
         rows = np.repeat(np.arange(len(index)), stencil.size)
         entries = np.outer(weight, stencil).ravel()
         differences = scipy.sparse.csr_array((entries, (rows, index.ravel())), (len(index), basis.size))
         total = total + differences.T @ differences
     return total
+
+
+def ties(basis: Basis) -> scipy.sparse.csr_array:
+    """The matrix (M, M) of the squared differences between nodes and their copies."""
+    copies = np.flatnonzero(np.diff(basis.originals) == 0) + 1
+    identity = scipy.sparse.eye_array(basis.size, format="csr")
+    differences = identity[copies] - identity[copies - 1]
+    return scipy.sparse.csr_array(differences.T @ differences)
 
 
 def fit_on_host(

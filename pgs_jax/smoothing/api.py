@@ -9,9 +9,9 @@ import optax
 
 from pgs_jax.data import DIAGNOSTICS, Measurement, Progress, Smoothed, carried_over, checked_points
 from pgs_jax.errors import PgsError
-from pgs_jax.kinematics import deformation_gradient, green_lagrange
-from pgs_jax.rk.basis import Basis
+from pgs_jax.kinematics import along_surface, deformation_gradient, green_lagrange, tangent_frame
 from pgs_jax.rk.cloud import support_distance, surrounded
+from pgs_jax.rk.cuts import basis_from_json
 from pgs_jax.rk.resample import frames_by_pattern, read_out
 from pgs_jax.smoothing.config import SmoothConfig
 from pgs_jax.smoothing.running.run import Run, plan_run
@@ -53,7 +53,8 @@ def in_memory(run: Run, header: dict[str, Any], progress: Progress | None) -> Sm
     diagnostics = {
         name.removeprefix(DIAGNOSTICS): arrays.pop(name) for name in list(arrays) if DIAGNOSTICS in name
     }
-    return Smoothed(**header, **arrays, diagnostics=diagnostics, settings=run.settings(diagnostics))
+    arrays = header | run.constants | arrays
+    return Smoothed(**arrays, diagnostics=diagnostics, settings=run.settings(diagnostics))
 
 
 def evaluate(result: Smoothed, points: np.ndarray) -> Smoothed:
@@ -64,15 +65,25 @@ def evaluate(result: Smoothed, points: np.ndarray) -> Smoothed:
     if result.coefficients is None or "basis" not in result.settings:
         raise PgsError("this result holds no fitted field to evaluate. Make it with `smooth`.")
     targets = checked_points(points)
-    basis = Basis.from_json(result.settings["basis"])
+    basis = basis_from_json(result.settings["basis"])
     distance, inside = support_distance(result.points), np.empty((result.n_frames, len(targets)), bool)
     for frames, supported in frames_by_pattern(~result.lost):
         inside[frames] = surrounded(result.points[supported], targets, distance)
     displacement, gradient = read_out(basis, result.coefficients, targets, inside)
+    stereo: dict[str, Any] = {}
+    if result.z_coefficients is not None:
+        z, slopes = read_out(
+            basis, result.z_coefficients[None, :, None], targets, np.any(inside, axis=0, keepdims=True)
+        )
+        gradient = along_surface(
+            gradient, tangent_frame(np.column_stack([-slopes[0, :, 0], np.ones(len(targets))]))
+        )
+        stereo = {"z": z[0, :, 0], "w": displacement[..., 2]}
     return dataclasses.replace(
         result,
+        **stereo,
         points=targets,
-        displacement=displacement,
+        displacement=displacement[..., :2],
         strain=green_lagrange(gradient),
         deformation_gradient=deformation_gradient(gradient),
         strain_std=None,
@@ -105,4 +116,13 @@ def sweep(
 
 
 def series_of(data: Measurement) -> Series:
-    return Series(data.points, data.displacement, data.protocol, data.load_ratio, data.length_unit)
+    return Series(
+        data.points,
+        data.displacement,
+        data.protocol,
+        data.load_ratio,
+        data.length_unit,
+        data.stress,
+        data.z,
+        data.w,
+    )

@@ -26,9 +26,10 @@ def rough(data: Measurement) -> Smoothed:
     """
     steps = _grid_steps(data.points)
     # This ball holds the four nearest neighbours of a grid, whose plane is the central difference.
-    gradient = _local_fit(data, steps, 1.2 if steps is not None else 1.8, 2, 1)[..., 1:]
+    fit = _local_fit(data, steps, 1.2 if steps is not None else 1.8, 2, 1)
+    fit[..., 0] = _components(data)
     method = "Strain was computed from the measured displacements by finite differences, without smoothing."
-    return _result(data, data.displacement, gradient, {"preset": "rough", "method": method})
+    return _result(data, fit, {"preset": "rough", "method": method})
 
 
 def strain_window(data: Measurement, *, size: int = 5, order: int = 1) -> Smoothed:
@@ -42,7 +43,14 @@ def strain_window(data: Measurement, *, size: int = 5, order: int = 1) -> Smooth
     fit = _local_fit(data, _grid_steps(data.points), size / 2, np.inf, order)
     method = f"Strain was computed from a local fit of order {order} to windows of {size} x {size} points."
     settings = {"preset": "window", "size": size, "order": order, "method": method}
-    return _result(data, fit[..., 0], fit[..., 1:], settings)
+    return _result(data, fit, settings)
+
+
+def _components(data: Measurement) -> np.ndarray:
+    """(F, N, C) u and v, and for stereo data w and z."""
+    if data.z is None or data.w is None:
+        return data.displacement
+    return np.concatenate([data.displacement, np.stack(np.broadcast_arrays(data.w, data.z), axis=2)], axis=2)
 
 
 def _grid_steps(points: np.ndarray) -> np.ndarray | None:
@@ -59,14 +67,14 @@ def _grid_steps(points: np.ndarray) -> np.ndarray | None:
 def _local_fit(
     data: Measurement, steps: np.ndarray | None, radius: float, norm: float, order: int
 ) -> np.ndarray:
-    """Value and slopes (F, N, 2, 3) of polynomials fitted within `radius` steps of each point."""
+    """Value and slopes (F, N, C, 3) of polynomials fitted within `radius` steps of each point."""
     scale = np.full(2, point_spacing(data.points)) if steps is None else steps
     scaled = data.points / scale
     tree = KDTree(scaled)
     count = int(tree.query_ball_point(scaled, radius, p=norm, return_length=True).max())
     patterns = frames_by_pattern(~data.lost)
-    filled = np.nan_to_num(data.displacement)
-    fit = np.empty((data.n_frames, data.n_points, 2, 3))
+    filled = np.nan_to_num(_components(data))
+    fit = np.empty((*filled.shape, 3))
     for part in np.array_split(np.arange(data.n_points), -(-data.n_points * count // _PAIRS_AT_ONCE)):
         gaps, index = tree.query(scaled[part], range(1, count + 1), p=norm, distance_upper_bound=radius)
         index = index % data.n_points
@@ -76,7 +84,7 @@ def _local_fit(
             weights = _fit_weights(monomials * (np.isfinite(gaps) & tracked[index])[:, None])
             rows = SparseShapes(np.repeat(index, 3, axis=0), weights, None).matrix(data.n_points)
             values = rows @ filled[frames].transpose(1, 0, 2).reshape(data.n_points, -1)
-            fit[np.ix_(frames, part)] = values.reshape(len(part), 3, -1, 2).transpose(2, 0, 3, 1)
+            fit[np.ix_(frames, part)] = values.reshape(len(part), 3, len(frames), -1).transpose(2, 0, 3, 1)
     fit[data.lost] = np.nan
     return fit / [1, *scale]
 
@@ -93,12 +101,16 @@ def _fit_weights(monomials: np.ndarray) -> np.ndarray:
     return weights
 
 
-def _result(
-    data: Measurement, displacement: np.ndarray, gradient: np.ndarray, settings: dict[str, Any]
-) -> Smoothed:
+def _result(data: Measurement, fit: np.ndarray, settings: dict[str, Any]) -> Smoothed:
+    """From values and slopes (F, N, C, 3)."""
+    gradient = fit[:, :, :3, 1:]
+    if data.z is not None:
+        normal = np.concatenate([-fit[:, :, 3, 1:], np.ones_like(fit[:, :, 3, :1])], axis=2)
+        gradient = kinematics.along_surface(gradient, kinematics.tangent_frame(normal))
     return Smoothed(
         **carried_over(data),
-        displacement=displacement,
+        displacement=fit[:, :, :2, 0],
+        w=None if data.z is None else fit[:, :, 2, 0],
         strain=kinematics.green_lagrange(gradient),
         deformation_gradient=kinematics.deformation_gradient(gradient),
         settings=settings,

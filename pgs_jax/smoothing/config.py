@@ -44,6 +44,8 @@ class SmoothConfig:
     """auto only. Whether the frames of one protocol share what they have in common."""
     robust: bool = True
     """auto only. Whether outliers are found and left out of the fit."""
+    discontinuities: bool = True
+    """auto only. Whether cracks, slip lines and slots are found, so that the fit does not reach over them."""
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():

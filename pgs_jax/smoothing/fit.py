@@ -13,16 +13,18 @@ GAUGE_PER_SPACING = 1.6
 
 
 class Fit(NamedTuple):
-    """f frames on the n points that were ever tracked, in the data's units."""
+    """f frames on the n points that were ever tracked, in the data's units. C is 2, or 3 with stereo's w."""
 
     coefficients: np.ndarray
-    """(f, M, 2)"""
+    """(f, M, C)"""
     displacement: np.ndarray
-    """(f, n, 2)"""
+    """(f, n, C)"""
     gradient: np.ndarray
-    """(f, n, 2, 2)"""
+    """(f, n, C, 2)"""
     covariance: np.ndarray
-    """(f, n, 3) xx, yy and xy covariance of the gradient of either displacement component."""
+    """(f, n, 3) xx, yy and xy covariance of the gradient of a displacement component."""
+    spread: np.ndarray
+    """(f, C) each component's factor on that covariance."""
     supported: np.ndarray
     """(f, n)"""
     outlier: np.ndarray
@@ -42,11 +44,23 @@ class Plan(Protocol):
     @property
     def settings(self) -> dict[str, Any]: ...
 
+    @property
+    def discontinuities(self) -> np.ndarray:
+        """(K, 2, 2) the segments across which the displacement may jump."""
+
     def chunks(self, protocols: list[np.ndarray]) -> list[np.ndarray]:
         """The groups of frames to fit together."""
 
     def fit(self, displacement: np.ndarray) -> Fit:
-        """The unconstrained fit of one chunk (f, n, 2)."""
+        """The unconstrained fit of one chunk (f, n, C)."""
 
-    def constrain(self, fit: Fit, axes: np.ndarray) -> tuple[Fit, np.ndarray, np.ndarray]:
-        """The fit with no negative strain on the axes (f, 2), and each frame's steps and Stop (f,)."""
+    def fit_heights(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Coefficients (M,), values (n,) and slopes (n, 2) of a fit to heights (n,)."""
+
+    def constrain(
+        self, fit: Fit, axes: np.ndarray, tangents: np.ndarray | None
+    ) -> tuple[Fit, np.ndarray, np.ndarray]:
+        """The fit with no negative strain on the axes (f, 2), and each frame's steps and Stop (f,).
+
+        On a curved surface, gradients and axes are along the tangents (n, 3, 2).
+        """

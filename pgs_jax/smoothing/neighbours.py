@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from pgs_jax.geometry import crossings
 from pgs_jax.rk.cloud import support_distance, surrounded, untied
 from pgs_jax.rk.resample import frames_by_pattern
 
@@ -49,11 +50,15 @@ class Neighbours(NamedTuple):
         return result
 
 
-def neighbours_of(points: np.ndarray) -> Neighbours:
-    """Of points (N, 2)."""
+def neighbours_of(points: np.ndarray, cuts: np.ndarray | None = None) -> Neighbours:
+    """Of points (N, 2). None is near another across cuts (K, 2, 2)."""
     skewed = untied(points)
     gaps, index = KDTree(skewed).query(skewed, min(_COUNT + 1, len(points)))
     near = gaps[:, 1:] <= 4 * gaps[index[:, 1:], min(4, len(points) - 1)]
+    if cuts is not None and len(cuts):
+        rows, places = np.nonzero(near)
+        crossed = crossings(points[rows], points[index[rows, places + 1]], cuts)[0]
+        near[rows, places] = np.bincount(crossed, minlength=len(rows)) % 2 == 0
     return Neighbours(points - points.mean(axis=0), index[:, 1:], near)
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pgs_jax.errors import PgsError
-from pgs_jax.kinematics import green_lagrange
+from pgs_jax.kinematics import along_surface, green_lagrange, tangent_frame
 from pgs_jax.rk.cloud import check_spread, spans_plane
 
 _SURVEY_VALUES = 2**18
@@ -23,13 +23,23 @@ class Series(NamedTuple):
     load_ratio: np.ndarray | None
     """(F, 2)"""
     length_unit: str | None
+    stress: np.ndarray | None = None
+    """(F, 2)"""
+    z: np.ndarray | None = None
+    """(N,)"""
+    w: Any = None
+    """(F, N), indexed as the displacement is."""
 
     def read(self, frames: np.ndarray) -> np.ndarray:
-        """Displacements (f, N, 2) of increasing frames (f,). NaN in one component spreads to both."""
+        """Displacements (f, N, C) of increasing frames (f,), with any w.
+
+        NaN in a component spreads to all.
+        """
         contiguous = frames[-1] - frames[0] + 1 == len(frames)
-        values = np.array(
-            self.displacement[slice(frames[0], frames[-1] + 1) if contiguous else frames], float
-        )
+        rows = slice(frames[0], frames[-1] + 1) if contiguous else frames
+        values = np.array(self.displacement[rows], float)
+        if self.z is not None:
+            values = np.concatenate([values, (self.w[rows] + 0 * self.z)[..., None]], axis=2)
         if not np.isfinite(values).all():
             if np.isinf(values).any():
                 frame, point, _ = np.argwhere(np.isinf(values))[0]
@@ -37,7 +47,7 @@ class Series(NamedTuple):
                     f"displacement is infinite at frame {frames[frame]}, point {point}. "
                     "Mark lost points with NaN."
                 )
-            values[np.isnan(values[..., 0] + values[..., 1])] = np.nan
+            values[np.isnan(values.sum(axis=2))] = np.nan
         return values
 
     def protocols(self) -> list[np.ndarray]:
@@ -69,9 +79,9 @@ class Survey(NamedTuple):
 def survey(series: Series) -> Survey:
     n_frames, n_points = series.displacement.shape[:2]
     tracked, usable = np.zeros(n_points, bool), np.zeros(n_frames, bool)
-    gradient, unevenness = np.zeros((n_frames, 2, 2)), np.zeros(n_frames)
+    gradient, unevenness = np.zeros((n_frames, 2 if series.z is None else 4, 2)), np.zeros(n_frames)
     digest = hashlib.sha256()
-    for part in (series.points, series.protocol, series.load_ratio):
+    for part in (series.points, series.protocol, series.load_ratio, series.stress, series.z):
         digest.update(b"" if part is None else part.tobytes())
     order = canonical_order(series.points)
     for frames in split(np.arange(n_frames), max(1, _SURVEY_VALUES // n_points)):
@@ -88,12 +98,17 @@ def survey(series: Series) -> Survey:
             usable[frame], samples[row] = spans, sample
         rows = np.flatnonzero(usable[frames])
         fields = values[rows[:, None], samples[rows]]
+        if series.z is not None:
+            fields = np.concatenate([fields, series.z[samples[rows], None]], axis=2)
         gradient[frames[rows]], unevenness[frames[rows]] = _robust_affine(
             series.points[samples[rows]], fields
         )
     if not usable.any():
         check_spread(series.points[tracked])
         raise PgsError("too few points are tracked in every frame, or they are collinear. Check the export.")
+    if series.z is not None:
+        normal = np.column_stack([-gradient[:, 3], np.ones(n_frames)])
+        gradient = along_surface(gradient[:, :3], tangent_frame(normal))
     return Survey(tracked, usable, green_lagrange(gradient), unevenness, digest.hexdigest())
 
 
@@ -118,17 +133,17 @@ def _spread_out(count: int, total: int) -> np.ndarray:
 
 
 def _robust_affine(points: np.ndarray, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Gradients (F, 2, 2) and RMS residuals (F,) of fields on points, both (F, n, 2), wild values aside."""
+    """Gradients (F, C, 2) and RMS residuals (F,) of fields (F, n, C) on points (F, n, 2), wild ones aside."""
     centred = points - points.mean(axis=1, keepdims=True)
     scale = np.abs(centred).max(axis=(1, 2), keepdims=True)
     design = np.concatenate([centred / scale, np.ones_like(centred[..., :1])], axis=2)
     residual = fields - np.median(fields, axis=1, keepdims=True)
     for _ in range(3):
-        distance = np.hypot(residual[..., 0], residual[..., 1])
+        distance = np.linalg.norm(residual[..., :3], axis=2)
         kept = distance <= 6 * np.median(distance, axis=1, keepdims=True)
         weighted = (design * (kept + 1e-12)[..., None]).transpose(0, 2, 1)
         solution = np.linalg.solve(weighted @ design + 1e-12 * np.eye(3), weighted @ fields)
         residual = fields - design @ solution
     return solution[:, :2].transpose(0, 2, 1) / scale, np.sqrt(
-        np.mean(kept[..., None] * residual**2, axis=(1, 2))
+        np.mean(kept[..., None] * residual[..., :3] ** 2, axis=(1, 2))
     )

@@ -15,6 +15,8 @@ from pgs_jax.pno.model import HISTORY, Model, architecture_of
 from pgs_jax.pno.split import Split
 from pgs_jax.pno.training import Checkpoint
 
+_BEFORE_TABLES = {"exact_networks": True}
+"""A model that does not name this setting was trained, and so predicts, without interpolants."""
 _SCALES = ("horizon", "stress_scale", "spring_modulus")
 _LABELS = ("length_unit", "stress_unit", "y_down", "source")
 
@@ -37,7 +39,7 @@ def save_model(model: Model, path: PathLike) -> None:
 def load_model(path: PathLike) -> Model:
     """Read a model that `save_model` or `pgs train` wrote."""
     with opened_arrays(path, "model") as entries:
-        config = TrainConfig(**json.loads(entries["settings"].item()))
+        config = TrainConfig(**_BEFORE_TABLES | json.loads(entries["settings"].item()))
         grid = Grid(*(tuple(entries[f"grid/{name}"].tolist()) for name in ("lower", "upper", "counts")))
         scales = {name: entries[name].item() for name in _SCALES}
         sizes = np.r_[grid.size, list(scales.values())]

@@ -54,11 +54,11 @@ def smooth_files(
         progress: called with the frames done and their total.
     """
     on_first_process(lambda: _check_outputs(output, report, quantities))
-    with _opened(inputs, options) as (header, displacement, sources):
+    with _opened(inputs, options) as (header, displacement, w, sources):
         check_not_input(output, sources)
-        keys = (header[name] for name in ("protocol", "load_ratio", "length_unit"))
+        keys = {name: header[name] for name in Series._fields if name in header}
         try:
-            run = plan_run(Series(header["points"], displacement, *keys), config or SmoothConfig())
+            run = plan_run(Series(**keys, displacement=displacement, w=w), config or SmoothConfig())
         except PgsError as error:
             raise PgsError(f"{sources[0]}: {error}") from None
         rows = {"data": "{:,} frames of {:,} points".format(*displacement.shape)}
@@ -79,8 +79,13 @@ def smooth_files(
             if report:
                 from pgs_jax.report.page import write_report  # matplotlib is slow to import
 
-                write_report(Measurement(**header, displacement=displacement[:]), result, report)
+                measured = Measurement(**header, displacement=displacement[:], w=None if w is None else w[:])
+                write_report(measured, result, report, input_name=_name_of(sources))
     return rows | {"wrote": ", ".join(str(path) for path in (output, report) if path)}
+
+
+def _name_of(sources: list[Path]) -> str:
+    return sources[0].name if len(sources) == 1 else f"{sources[0].name} and {len(sources) - 1} more"
 
 
 def _check_outputs(output: PathLike, report: PathLike | None, quantities: Sequence[Quantity]) -> None:
@@ -92,16 +97,16 @@ def _check_outputs(output: PathLike, report: PathLike | None, quantities: Sequen
 
 
 @contextmanager
-def _opened(inputs: Inputs, options: ReadOptions) -> Iterator[tuple[dict[str, Any], Any, list[Path]]]:
-    """The keys that a result carries over, the displacement (F, N, 2), and the files that they came from."""
+def _opened(inputs: Inputs, options: ReadOptions) -> Iterator[tuple[dict[str, Any], Any, Any, list[Path]]]:
+    """The keys that a result carries over, the displacement (F, N, 2), any w (F, N), and their files."""
     names = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
     first = Path(names[0]) if len(names) == 1 else Path()
     if options == DEFAULTS and first.is_file() and h5py.is_hdf5(first) and store.is_store(first):
-        with open_lazily(first) as (header, displacement):
-            yield header, displacement, [first]
+        with open_lazily(first) as (header, displacement, w):
+            yield header, displacement, w, [first]
     else:
         reading = read_with_notes(inputs, options)
-        yield carried_over(reading.data), reading.data.displacement, reading.sources
+        yield carried_over(reading.data), reading.data.displacement, reading.data.w, reading.sources
 
 
 def _stream(run: Run, header: dict[str, Any], output: PathLike, progress: Progress | None) -> dict[str, str]:
@@ -114,7 +119,9 @@ def _stream(run: Run, header: dict[str, Any], output: PathLike, progress: Progre
     recorded = run.gather((number, parts.read(number, DIAGNOSTICS)) for number in range(len(run.chunks)))
     diagnostics = {name.removeprefix(DIAGNOSTICS): values for name, values in recorded.items()}
     settings = run.settings(diagnostics)
-    entries = store.entries_for(Smoothed, header | {"diagnostics": diagnostics, "settings": settings})
+    entries = store.entries_for(
+        Smoothed, header | run.constants | {"diagnostics": diagnostics, "settings": settings}
+    )
     parts.assemble(run.chunks, len(run.axes), entries)
     rows = summary(settings, diagnostics, header["length_unit"])
     kept = sum(len(run.chunks[number]) for number in finished)

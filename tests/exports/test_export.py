@@ -11,8 +11,8 @@ import scipy.linalg
 
 from pgs_jax.data import Measurement, Prediction, Smoothed, carried_over
 from pgs_jax.errors import PgsError
+from pgs_jax.geometry import triangles
 from pgs_jax.io.exports import matlab, vtk
-from pgs_jax.io.exports.mesh import triangles
 from pgs_jax.io.exports.write import check_export, export
 from pgs_jax.io.store import containers as store
 

@@ -27,9 +27,16 @@ def with_unit(names: list[str], unit: str | None) -> list[str]:
     return [f"{name} [{unit}]" if unit else name for name in names]
 
 
+def positions(data: Measurement) -> np.ndarray:
+    """(N, 2) the reference points, or (N, 3) with stereo's z."""
+    return data.points if data.z is None else np.column_stack([data.points, data.z])
+
+
 def point_fields(data: Measurement, quantities: Collection[str]) -> list[Field]:
     """The displacement, then all else that `data` holds at its points, and the quantities asked for."""
     fields = [Field("displacement", with_unit(["u", "v"], data.length_unit), data.displacement)]
+    if data.w is not None:
+        fields.append(Field("w", with_unit(["w"], data.length_unit), data.w))
     if (strain := getattr(data, "strain", None)) is None:
         return fields
     fields.append(Field("strain", _tensor("E", "Green-Lagrange"), strain))
@@ -60,6 +67,7 @@ def frame_columns(data: Measurement) -> dict[str, np.ndarray]:
     for headings, pairs in [
         (["load ratio x", "load ratio y"], data.load_ratio),
         (with_unit(["P11", "P22"], data.stress_unit), data.stress),
+        (["force x [N]", "force y [N]"], data.force),
     ]:
         if pairs is not None:
             columns.update(zip(headings, pairs.T, strict=True))

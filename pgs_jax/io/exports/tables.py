@@ -9,16 +9,20 @@ import numpy as np
 
 from pgs_jax.data import Measurement
 from pgs_jax.io.atomic import atomic_output
-from pgs_jax.io.exports.fields import Field, frame_columns, mean_over_points, with_unit
+from pgs_jax.io.exports.fields import Field, frame_columns, mean_over_points, positions, with_unit
 
 
 def write_long_table(data: Measurement, fields: list[Field], path: Path) -> None:
     """Fields get 10 significant digits; positions, which may lie far from the origin, get all of theirs."""
-    columns = frame_columns(data)
+    columns, points = frame_columns(data), positions(data)
     headings = [heading for field in fields for heading in field.headings]
-    header = csv_line(["frame", "point", *with_unit(["x", "y"], data.length_unit), *headings, *columns])
+    header = csv_line(
+        ["frame", "point", *with_unit(list("xyz"[: points.shape[1]]), data.length_unit), *headings, *columns]
+    )
     numbers = ",%.10g" * len(headings)
-    template = "".join(f"{index},{x!r},{y!r}{numbers}\n" for index, (x, y) in enumerate(data.points.tolist()))
+    template = "".join(
+        f"{index},{','.join(map(repr, point))}{numbers}\n" for index, point in enumerate(points.tolist())
+    )
     with atomic_output(path) as scratch, _opened(scratch, header, data) as stream:
         for frame in range(data.n_frames):
             values = np.hstack([field.frame(frame) for field in fields]).ravel().tolist()

@@ -13,9 +13,9 @@ from xml.etree.ElementTree import Element, SubElement
 import numpy as np
 
 from pgs_jax.data import Measurement
+from pgs_jax.geometry import triangles
 from pgs_jax.io.atomic import atomic_output
 from pgs_jax.io.exports.fields import Field, frame_columns
-from pgs_jax.io.exports.mesh import triangles
 
 _VERTEX, _TRIANGLE = 1, 5
 _TYPES = {"Float64": "<f8", "Int32": "<i4", "UInt8": "u1"}
@@ -26,7 +26,7 @@ def write_series(data: Measurement, fields: list[Field], path: Path) -> None:
     superseded = _frames_listed_in(path)
     names = (f"{path.stem}_frames{count if count > 1 else ''}" for count in itertools.count(1))
     folder = next(path.with_name(name) for name in names if not path.with_name(name).exists())
-    geometry, columns = _geometry(data.points), frame_columns(data)
+    geometry, columns = _geometry(data), frame_columns(data)
     index = Element("VTKFile", type="Collection", version="1.0")
     collection = SubElement(index, "Collection")
     with atomic_output(path) as scratch:
@@ -65,12 +65,16 @@ def _timesteps(data: Measurement) -> np.ndarray:
     return np.arange(data.n_frames)
 
 
-def _geometry(points: np.ndarray) -> Element:
-    surface = triangles(points)
+def _geometry(data: Measurement) -> Element:
+    points = data.points
+    surface = triangles(points, getattr(data, "discontinuities", None))
+    if data.z is not None:  # a point with no height has no values either, but needs a place
+        surface = surface[~np.isnan(data.z[surface]).any(axis=1)]
+    heights = None if data.z is None else np.nan_to_num(data.z, nan=np.nanmean(data.z))
     alone = np.setdiff1d(np.arange(len(points)), surface)
     counts = [len(surface), len(alone)]
     piece = Element("Piece", NumberOfPoints=str(len(points)), NumberOfCells=str(sum(counts)))
-    SubElement(piece, "Points").append(_array("points", _in_space(points)))
+    SubElement(piece, "Points").append(_array("points", _in_space(points, heights)))
     SubElement(piece, "Cells").extend(
         [
             _array("connectivity", np.concatenate([surface.ravel(), alone]), "Int32"),
@@ -97,14 +101,16 @@ def _frame(
     piece = SubElement(grid, "Piece", geometry.attrib)
     piece.extend(geometry)
     point_data = SubElement(piece, "PointData", Vectors="displacement")
-    point_data.append(_array("displacement", _in_space(data.displacement[frame])))
+    point_data.append(
+        _array("displacement", _in_space(data.displacement[frame], None if data.w is None else data.w[frame]))
+    )
     for field in fields:
         point_data.extend(list(map(_array, field.headings, field.frame(frame).T)))
     return root
 
 
-def _in_space(planar: np.ndarray) -> np.ndarray:
-    return np.pad(planar, [(0, 0), (0, 1)])
+def _in_space(planar: np.ndarray, third: np.ndarray | None) -> np.ndarray:
+    return np.column_stack([planar, np.zeros(len(planar)) if third is None else third])
 
 
 def _array(name: str, values: np.ndarray, kind: str = "Float64") -> Element:

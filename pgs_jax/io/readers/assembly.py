@@ -15,7 +15,7 @@ from pgs_jax.io.readers.frames import Export, Frame
 from pgs_jax.io.readers.inputs import names_give_order, numbers_in_names, numbers_repeat
 from pgs_jax.io.readers.matching import match
 from pgs_jax.io.readers.options import ReadOptions
-from pgs_jax.io.readers.plane import flatten
+from pgs_jax.io.readers.plane import position_keys
 from pgs_jax.io.readers.selection import inside, scale_and_unit
 
 
@@ -61,10 +61,8 @@ def assemble(
     if options.roi:  # First, because only the region's own shape and plane matter.
         region = inside(points[:, :2] * scale, options.roi, path)
         points, displacement = points[region], displacement[:, region]
-    points, displacement = flatten(points, displacement, fit=options.plane == "fit", path=path)
     data = Measurement(
-        points=points * scale,
-        displacement=displacement * scale,
+        **position_keys(points * scale, displacement * scale, options, path),
         time=_gathered(frames, "time", np.nan),
         protocol=_gathered(frames, "protocol", ""),
         stress=_gathered(frames, "stress", (np.nan, np.nan)),

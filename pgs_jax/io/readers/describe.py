@@ -48,6 +48,8 @@ def summary(data: Measurement) -> dict[str, str]:
         "extent": f"x {_span(data.points[:, 0])}, y {_span(data.points[:, 1])}{unit}",
         "displacement": f"u {_span(data.displacement[..., 0])}, v {_span(data.displacement[..., 1])}{unit}",
     }
+    if data.z is not None and data.w is not None:
+        rows["surface"] = f"z {_span(data.z)}, w {_span(data.w)}{unit}"
     if data.time is not None:
         rows["time"] = f"{_span(data.time)} s"
     if data.protocol is not None:
@@ -55,6 +57,8 @@ def summary(data: Measurement) -> dict[str, str]:
     if data.stress is not None:
         spans = f"P11 {_span(data.stress[:, 0])}, P22 {_span(data.stress[:, 1])}"
         rows["stress"] = f"{spans} {_printable(data.stress_unit or '')}".strip()
+    if data.force is not None:
+        rows["grip force"] = f"x {_span(data.force[:, 0])}, y {_span(data.force[:, 1])} N"
     if isinstance(data, Smoothed | Prediction):
         spans = ", ".join(
             f"E{name} {_span(data.strain[..., i])}" for i, name in enumerate(("11", "22", "12"))

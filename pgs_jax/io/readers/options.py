@@ -36,7 +36,11 @@ class ReadOptions:
     y_axis: Literal["auto", "up", "down"] = "auto"
     """Which way the file's y points, for figures. No number is changed."""
     plane: Literal["keep", "fit"] = "keep"
-    """Stereo data: keep the file's x and y, or rotate every frame into its best-fit plane."""
+    """Stereo data: fit rotates every frame into its best-fit plane, and then drops z and w."""
+    planar: bool = False
+    """Stereo data: drop z and w, so that strain is that of the projection on x and y, not the surface's."""
+    reference_frame: int | None = None
+    """Measure from this frame, counted from 0 before --frames picks any; -1 is the last."""
     frames: str | None = None
     """Frames to keep, counted from 0: numbers and START:STOP:STEP ranges, such as 0,10:50:2."""
     roi: tuple[float, float, float, float] | None = None
@@ -81,6 +85,8 @@ class ReadOptions:
         for flag, value in [*sizes.items(), *lengths]:
             if value is not None and not 0 < value < math.inf:
                 raise PgsError(f"--{flag} is {value}. Give a positive, finite number.")
+        if self.reference_frame is not None and not hasattr(self.reference_frame, "__index__"):
+            raise PgsError(f"--reference-frame is {self.reference_frame!r}. Give a whole number.")
         if not math.isfinite(self.time_offset):
             raise PgsError(f"--time-offset is {self.time_offset}. Give a finite number of seconds.")
         if self.roi is not None and not (self.roi[0] < self.roi[1] and self.roi[2] < self.roi[3]):

@@ -1,17 +1,42 @@
-"""Stereo data on a method that is planar: say how far from planar it is, or rotate it into its plane."""
+"""Stereo data: keep z and w, or drop them and say what that costs, or rotate the data into its plane."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from pgs_jax.errors import PgsError, warn
+from pgs_jax.io.readers.options import ReadOptions
 
 _MAX_TILT_DEGREES = 5.0
 _MAX_TURN_DEGREES = 2.5  # Turning out of the plane by this much looks like a strain of -0.001.
 _MAX_RELIEF = 0.05
 
 
-def flatten(
+def position_keys(
+    points: np.ndarray, displacement: np.ndarray, options: ReadOptions, path: Path
+) -> dict[str, Any]:
+    """A Measurement's points, displacement, z and w, from (N, D) and (F, N, D), where D is 2 or 3."""
+    if points.shape[1] == 3 and not options.planar and options.plane == "keep":
+        z, w = points[:, 2], displacement[..., 2]
+        tracked = np.isfinite(displacement[..., 0])
+        # Some programs write a constant z and zeros for w in a 2D export.
+        if np.isfinite(w + z)[tracked].mean() > 0.5 and (
+            np.nanmax(z) > np.nanmin(z) or np.nan_to_num(w).any()
+        ):
+            lost = np.isnan(displacement.sum(axis=2) + z)[..., None]
+            displacement = np.where(lost, np.nan, displacement)
+            return {
+                "points": points[:, :2],
+                "displacement": displacement[..., :2],
+                "z": z,
+                "w": displacement[..., 2],
+            }
+    points, displacement = _flatten(points, displacement, fit=options.plane == "fit", path=path)
+    return {"points": points, "displacement": displacement, "z": None, "w": None}
+
+
+def _flatten(
     points: np.ndarray, displacement: np.ndarray, *, fit: bool, path: Path
 ) -> tuple[np.ndarray, np.ndarray]:
     """Planar points (N, 2) and displacement (F, N, 2) from (N, D) and (F, N, D), where D is 2 or 3."""
@@ -39,11 +64,9 @@ def flatten(
     if not fit and (turn := _degrees((normals @ normal).min())) > _MAX_TURN_DEGREES:
         faults.append(f"turns {turn:.1f} degrees out of its plane")
     if faults:
-        cure = (
-            "Choose a flatter region with --roi."
-            if fit
-            else "--plane fit removes tilt; --roi limits curvature."
-        )
+        cure = "Export w too, to measure along the surface."
+        if np.isfinite(displacement[..., 2]).any():
+            cure = f"Drop {'--plane fit' if fit else '--planar'} to measure along the surface."
         warn(f"{path}: the surface {' and '.join(faults)}. Strain is planar and ignores z and w. {cure}")
     if not fit:
         return points[:, :2], displacement[..., :2]

@@ -14,6 +14,7 @@ from pgs_jax.io.readers.forces.joining import with_forces
 from pgs_jax.io.readers.forces.records import read_forces
 from pgs_jax.io.readers.inputs import Chosen, Inputs, choose
 from pgs_jax.io.readers.options import ReadOptions
+from pgs_jax.io.readers.reference import from_frame
 from pgs_jax.io.readers.selection import adjusted, frame_indices
 
 DEFAULTS = ReadOptions()
@@ -62,6 +63,11 @@ def read_with_notes(inputs: Inputs, options: ReadOptions, *, progress: Progress 
         title = chosen.files[0].convention.title
 
     data, notes = series.data, dict(series.notes)
+    if options.reference_frame is not None:
+        data = from_frame(data, options.reference_frame, files[0])
+        notes["positions"] = (
+            f"those of frame {options.reference_frame}, from which displacements are measured"
+        )
     kept = frame_indices(options.frames, data.n_frames, files[0])
     if options.frame_rate:
         rising = series.numbers is not None and (np.diff(series.numbers) > 0).all()

@@ -10,6 +10,7 @@ import numpy as np
 from pgs_jax.data import Measurement, drawn_y_down
 from pgs_jax.errors import PgsError, warn
 from pgs_jax.io.readers.options import ReadOptions
+from pgs_jax.io.readers.plane import position_keys
 from pgs_jax.io.readers.tables.units import MILLIMETRES, standard_unit
 
 
@@ -33,10 +34,10 @@ def scale_and_unit(unit: str | None, options: ReadOptions, path: Path) -> tuple[
 
 def adjusted(data: Measurement, options: ReadOptions, path: Path) -> Measurement:
     """A stored container with the scale, unit, y direction and region that were asked for."""
-    if options.columns or options.coordinates == "current" or options.plane == "fit":
+    if options.columns or options.coordinates == "current" or (options.plane == "fit" and data.z is None):
         raise PgsError(
-            f"{path}: it is stored planar, on reference points, so --columns, --coordinates and "
-            "--plane do not apply. Drop them."
+            f"{path}: it is stored on reference points, so --columns and --coordinates do not apply, and "
+            "--plane needs z and w. Drop them."
         )
     scale, unit = scale_and_unit(data.length_unit, options, path)
     y_down = data.y_down if options.y_axis == "auto" else options.y_axis == "down"
@@ -46,12 +47,28 @@ def adjusted(data: Measurement, options: ReadOptions, path: Path) -> Measurement
                 f"{path}: it is a result, whose fitted field and settings are in its own length unit. "
                 "Scale the measurement that it came from, and compute it again."
             )
-        data = dataclasses.replace(data, points=data.points * scale, displacement=data.displacement * scale)
+        lengths = {
+            name: getattr(data, name)
+            for name in ("points", "displacement", "z", "w", "thickness", "gauge_lengths")
+        }
+        data = dataclasses.replace(
+            data, **{name: value * scale for name, value in lengths.items() if value is not None}
+        )
     if unit != data.length_unit and y_down is None and drawn_y_down(data):
         y_down = True
     if (unit, y_down) != (data.length_unit, data.y_down):
         data = dataclasses.replace(data, length_unit=unit, y_down=y_down)
-    return data.select(points=inside(data.points, options.roi, path)) if options.roi else data
+    if options.roi:
+        data = data.select(points=inside(data.points, options.roi, path))
+    if data.z is not None and data.w is not None and (options.planar or options.plane == "fit"):
+        if type(data) is not Measurement:
+            raise PgsError(
+                f"{path}: it is a result, whose strain is along the surface. "
+                "Give --planar to `pgs smooth`, with the measurement that it came from."
+            )
+        in_space = np.column_stack([data.points, data.z]), np.dstack([data.displacement, data.w])
+        data = dataclasses.replace(data, **position_keys(*in_space, options, path))
+    return data
 
 
 def frame_indices(wanted: str | None, count: int, path: Path) -> np.ndarray:

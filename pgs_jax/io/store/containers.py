@@ -13,7 +13,8 @@ from pgs_jax.errors import PgsError, warn
 from pgs_jax.io.atomic import PathLike
 from pgs_jax.io.store.entries import DAMAGE, check_size, open_entries, read_entry, save_entries
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Format 2 only adds keys to format 1, so a file of either is read as it is."""
 HDF5_SUFFIXES = (".h5", ".hdf5")
 MAX_VALUES = 2**30
 """The most numbers that are loaded at once: 8 GB in float64."""
@@ -100,9 +101,9 @@ def from_entries(entries: Mapping[str, Any]) -> Measurement:
 
 def container_of(entries: Mapping[str, Any]) -> type[Measurement]:
     version = read_entry(entries.get("format_version", FORMAT_VERSION)).item()
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise PgsError(
-            f"it has format_version {version}, and this pgs-jax reads {FORMAT_VERSION}. Upgrade pgs-jax."
+            f"it has format_version {version}, and this pgs-jax reads 1 to {FORMAT_VERSION}. Upgrade pgs-jax."
         )
     if "kind" not in entries:
         return Prediction if "free" in entries else Smoothed if "strain" in entries else Measurement

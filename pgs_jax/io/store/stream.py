@@ -18,21 +18,28 @@ from pgs_jax.io.store.entries import check_size, open_entries, write_entries
 
 
 @contextmanager
-def open_lazily(path: PathLike) -> Iterator[tuple[dict[str, Any], h5py.Dataset]]:
-    """An HDF5 store's checked keys, as `carried_over` gives them, and its displacement (F, N, 2) unread."""
+def open_lazily(path: PathLike) -> Iterator[tuple[dict[str, Any], h5py.Dataset, h5py.Dataset | None]]:
+    """An HDF5 store's checked keys, as `carried_over` gives them, and its displacement and w unread."""
     with open_entries(path) as entries:
         check_size(entries, Path(path).stat().st_size, np.inf)
         store.container_of(entries)
-        displacement: Any = entries.get("displacement")
-        if np.ndim(displacement) != 3 or displacement.dtype.kind not in "fiu" or "points" not in entries:
+        large: dict[str, Any] = {name: entries[name] for name in ("displacement", "w") if name in entries}
+        sound = np.ndim(large.get("displacement", 0)) == 3 and "points" in entries
+        if not sound or any(
+            values.dtype.kind not in "fiu" or values.shape[:2] != large["displacement"].shape[:2]
+            for values in large.values()
+        ):
             store.from_entries(entries)  # raises, naming the fault
-        # A stand-in of one point checks the keys of each frame, and one of one frame checks the points.
-        names = [name for name in Measurement.__dataclass_fields__ if name in entries]
-        stand_in = {"points": np.zeros((1, 2)), "displacement": np.zeros((len(displacement), 1, 2))}
-        header = carried_over(store.from_entries({name: entries[name] for name in names} | stand_in))
-        header["points"] = Measurement(points=entries["points"][()], displacement=displacement[:1]).points
+        # The first point checks the keys of each frame, and the first frame those of each point.
+        keys = {name: entries[name] for name in Measurement.__dataclass_fields__ if name in entries}
+        of_points = {name: entries[name][()] for name in ("points", "z") if name in entries}
+        first_frame = Measurement(**of_points, **{name: values[:1] for name, values in large.items()})
+        first_point: dict[str, Any] = {name: values[:1] for name, values in of_points.items()}
+        first_point |= {name: np.zeros((len(values), 1, *values.shape[2:])) for name, values in large.items()}
+        header = carried_over(store.from_entries(keys | first_point))
+        header |= {"points": first_frame.points, "z": first_frame.z}
     with h5py.File(path, "r") as file:
-        yield header, file["displacement"]
+        yield header, file["displacement"], file.get("w")
 
 
 class Parts:

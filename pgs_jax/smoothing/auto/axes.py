@@ -9,11 +9,13 @@ from collections.abc import Callable
 import numpy as np
 
 from pgs_jax.errors import PgsError, warn
+from pgs_jax.kinematics import green_lagrange
 from pgs_jax.smoothing.config import Constrain
+from pgs_jax.smoothing.fit import Fit
 from pgs_jax.smoothing.series import Series, Survey
 
 StrainAt = Callable[[int], tuple[np.ndarray, np.ndarray]]
-"""The unconstrained strain (n, 3) of one frame at its supported points, and its uncertainty (n, 3)."""
+"""The unconstrained strain (N, 3) of one frame, NaN where it has none, and its uncertainty (N, 3)."""
 
 _FORCED = {"both": (True, True), "x": (True, False), "y": (False, True), "none": (False, False)}
 _CONTRADICTION = 0.1
@@ -31,9 +33,10 @@ def constrained_axes(series: Series, survey: Survey, mode: Constrain, strain_at:
         if not len(frames := frames[survey.usable[frames]]):
             continue
         peak = frames[np.abs(survey.mean_strain[frames]).max(axis=1).argmax()]
-        strain, uncertainty = strain_at(int(peak))
-        if not len(strain):
+        at_peak = strain_at(int(peak))
+        if not (known := ~np.isnan(at_peak[0][:, 0])).any():
             continue
+        strain, uncertainty = (values[known] for values in at_peak)
         mean = survey.mean_strain[peak]
         margin = np.maximum(3 * uncertainty[:, :2], max(0.05 * np.abs(mean).max(), 1e-6))
         compressed = np.mean(strain[:, :2] < -margin, axis=0)
@@ -43,9 +46,13 @@ def constrained_axes(series: Series, survey: Survey, mode: Constrain, strain_at:
             doubt = uncertainty[:, :2] * (ratio[peak] > ratio[peak, ::-1])
             dips = np.any(strain[:, :2] < np.minimum(-doubt, mean[:2] - 4 * uncertainty[:, :2]), axis=0)
             stretched = _stretched_at_peak(mean, compressed, dips, ratio[peak], np.median(uncertainty))
+            stretched &= ~_deepened(at_peak, frames, survey.mean_strain, peak, stretched, strain_at)
             axes[frames] = stretched & ~_released(survey.mean_strain[frames], mean, ratio[frames])
         else:
             contradicted = np.maximum(contradicted, compressed * axes[peak])
+    if mode == "auto" and series.stress is not None:
+        # The margin is for a load cell's noise at rest.
+        axes &= ~(series.stress < -2e-3 * np.nanmax(np.abs(series.stress), initial=0))
     for name, component, share in zip("xy", ("E11", "E22"), contradicted, strict=True):
         if share > _CONTRADICTION:
             warn(
@@ -54,6 +61,38 @@ def constrained_axes(series: Series, survey: Survey, mode: Constrain, strain_at:
                 "constraint will destroy. Use --constrain auto, or leave that axis free."
             )
     return axes
+
+
+def shortened(fit: Fit, axes: np.ndarray) -> np.ndarray:
+    """(f, 2) those of the axes (f, 2) along which a frame's whole field is shorter, which no artefact
+    explains.
+    """
+    result = np.zeros_like(axes)
+    step = 1 + fit.supported.shape[1] // 2000
+    for frame in np.flatnonzero(axes.any(axis=1)):
+        rows = np.flatnonzero(fit.supported[frame])[::step]
+        strain, variance = green_lagrange(fit.gradient[frame, rows])[:, :2], fit.covariance[frame, rows, :2]
+        result[frame] = np.sum(strain < -np.sqrt(variance), axis=0) > 0.75 * len(rows)
+    return result
+
+
+def _deepened(
+    at_peak: tuple[np.ndarray, np.ndarray],
+    frames: np.ndarray,
+    means: np.ndarray,
+    peak: int,
+    axes: np.ndarray,
+    strain_at: StrainAt,
+) -> np.ndarray:
+    """(2,) those of the axes (2,) on which a dip below zero at peak load was shallower at a lower load."""
+    strain, uncertainty = (values[:, :2] for values in at_peak)
+    dips = (strain < -3 * uncertainty - 1e-6) & axes
+    loads = means[frames] @ means[peak] / max(means[peak] @ means[peak], 1e-300)
+    if not dips.any() or loads.min() > 0.9:
+        return np.zeros(2, bool)
+    earlier = strain_at(int(frames[np.abs(loads - 0.4).argmin()]))[0][:, :2]
+    dips &= ~np.isnan(earlier)
+    return np.sum(strain, axis=0, where=dips) < 1.1 * np.minimum(np.sum(earlier, axis=0, where=dips), 0)
 
 
 def _dominant(ratio: np.ndarray) -> np.ndarray:

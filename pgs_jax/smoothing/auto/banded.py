@@ -4,13 +4,13 @@ A matrix is stored as (B, b, 2b): each of its B block rows holds the block left 
 diagonal block. Its Cholesky factor has the same layout. Vectors are (B b, C), padded past the last node.
 """
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax.scipy.linalg import solve_triangular
-
-from pgs_jax.rk.basis import SparseShapes
 
 
 def from_sparse(matrix: scipy.sparse.csr_array, block: int) -> np.ndarray:
@@ -25,17 +25,29 @@ def from_sparse(matrix: scipy.sparse.csr_array, block: int) -> np.ndarray:
     return result.reshape(-1, block, 2 * block)
 
 
-def add_products(matrix: jax.Array, index: jax.Array, entries: jax.Array, weights: jax.Array) -> jax.Array:
-    """matrix + R' diag(weights) R, for the sparse rows R given by node numbers and entries, both (N, K)."""
-    block = matrix.shape[1]
-    size = matrix.shape[0] * block
-    # Points of one cell share their nodes, so they are summed before the costly scatter.
+class Cells(NamedTuple):
+    """Points that share their K nodes. Costly scatters and gathers are done once for each such cell."""
+
+    of_point: Any
+    """(N,)"""
+    nodes: Any
+    """(S, K)"""
+
+
+def cells_of(index: np.ndarray, size: int) -> Cells:
+    """Host set-up, from each point's nodes (N, K). Spare cells fill up to a multiple of `size`."""
+    fingerprint = index @ np.random.default_rng(0).integers(2**40, size=index.shape[1])
+    _, first, of_point = np.unique(fingerprint, return_index=True, return_inverse=True)
+    return Cells(of_point.astype(np.int32), index[np.resize(first, -(-len(first) // size) * size)])
+
+
+def add_products(matrix: jax.Array, cells: Cells, entries: jax.Array, weights: jax.Array) -> jax.Array:
+    """matrix + R' diag(weights) R, for the sparse rows R with entries (N, K) at each point's nodes."""
+    block, index = matrix.shape[1], cells.nodes
     products = (weights[:, None] * entries)[:, :, None] * entries[:, None, :]
-    if len(index) > size:
-        products = jax.ops.segment_sum(products, index[:, 0], size)
-        index = _stencils(index, size)
+    products = jax.ops.segment_sum(products, cells.of_point, len(index))
     rows, columns = index[:, :, None], _column(index[:, :, None], index[:, None, :], block)
-    return matrix.reshape(size, -1).at[rows, columns].add(products, mode="drop").reshape(matrix.shape)
+    return matrix.reshape(-1, 2 * block).at[rows, columns].add(products, mode="drop").reshape(matrix.shape)
 
 
 def quadratic_form(matrix: jax.Array, vector: jax.Array) -> jax.Array:
@@ -98,33 +110,21 @@ def inverse_band(factor: jax.Array) -> jax.Array:
     return jnp.concatenate([jnp.roll(blocks[:, 0], 1, axis=0), blocks[:, 1]], axis=2)
 
 
-def gradient_covariance(covariance: jax.Array, shapes: SparseShapes) -> jax.Array:
-    """xx, yy and xy covariance (N, 3) of a field's gradient, from its coefficients' banded covariance."""
-    block = covariance.shape[1]
-    flat = covariance.reshape(-1, 2 * block)
+def gradient_covariance(covariance: jax.Array, cells: Cells, gradients: jax.Array) -> jax.Array:
+    """xx, yy and xy covariance (N, 3) of a field's gradient.
 
-    # Points of one cell share their nodes' covariance, so it is gathered once for each cell.
-    stencils = _stencils(shapes.index, len(flat))
-    rows, columns = (
-        jnp.maximum(stencils[:, :, None], stencils[:, None]),
-        jnp.minimum(stencils[:, :, None], stencils[:, None]),
-    )
-    cells = flat.at[rows, _column(rows, columns, block)].get(mode="clip")
+    It takes the banded covariance of the coefficients, and the shape functions' gradients (N, K, 2).
+    """
+    block, first, second = covariance.shape[1], cells.nodes[:, :, None], cells.nodes[:, None]
+    rows, columns = jnp.maximum(first, second), jnp.minimum(first, second)
+    of_cells = covariance.reshape(-1, 2 * block).at[rows, _column(rows, columns, block)].get(mode="clip")
 
     def at_point(point: tuple[jax.Array, jax.Array]) -> jax.Array:
-        local, gradients = cells[point[0]], point[1]
-        dx, dy = gradients.T
+        local, (dx, dy) = of_cells[point[0]], point[1].T
         along_x, along_y = jnp.sum(local * dx[None], axis=1), jnp.sum(local * dy[None], axis=1)
         return jnp.stack([jnp.sum(dx * along_x), jnp.sum(dy * along_y), jnp.sum(dx * along_y)])
 
-    return jax.lax.map(
-        at_point, (shapes.index[:, 0], shapes.gradients), batch_size=min(512, len(shapes.index))
-    )
-
-
-def _stencils(index: jax.Array, size: int) -> jax.Array:
-    """The nodes (size, K) of the cell that starts at each node, from any points' nodes (N, K)."""
-    return jnp.arange(size, dtype=index.dtype)[:, None] + (index[0] - index[0, 0])[None]
+    return jax.lax.map(at_point, (cells.of_point, gradients), batch_size=min(512, len(gradients)))
 
 
 def _column(row: jax.Array, column: jax.Array, block: int) -> jax.Array:

@@ -35,7 +35,7 @@ class Metric(NamedTuple):
     axis: Any
     """(2,) one-hot: the axis being corrected."""
     direction: Any
-    """(2,) the unit vector that the correction moves along."""
+    """(C,) the unit vector that the correction moves along."""
 
 
 class SparseSpace(NamedTuple):
@@ -62,18 +62,29 @@ class SparseSpace(NamedTuple):
         gain = jnp.einsum("ijn,i,j->n", rows.sensitivity, metric.direction, metric.axis)
         slopes = shapes._replace(values=jnp.sum(shapes.gradients * metric.axis[None, None], axis=2))
         matrix = self.system.gram + metric.weight * self.system.penalty
-        matrix = banded.add_products(matrix, shapes.index, slopes.values, beta * gain**2)
+        matrix = banded.add_products(matrix, self.system.cells, slopes.values, beta * gain**2)
         wanted = gain[:, None] * interpolate(slopes, params[:, None]) - rows.residual[:, None]
         target = accumulate(slopes, beta * gain[:, None] * wanted, self.system.size)
         return banded.solve(banded.cholesky(matrix), target)[:, 0] - params
 
 
 def constrain(
-    smoother: Smoother, fit: Fit, axes: np.ndarray, solver: Solver, beta: float | None
+    smoother: Smoother,
+    fit: Fit,
+    axes: np.ndarray,
+    tangents: np.ndarray | None,
+    solver: Solver,
+    beta: float | None,
 ) -> tuple[Fit, np.ndarray, np.ndarray]:
-    """Lift negative strain on the axes (f, 2): once with the paper's beta, or else until none is left."""
+    """Lift negative strain on the axes (f, 2): once with the paper's beta, or else until none is left.
+
+    On a curved surface, the fit's gradients and the axes are along the tangents (n, 3, 2).
+    """
+    system, turn = smoother.system, np.eye(2) if tangents is None else tangents[:, :2]
+    if tangents is not None:
+        system = system._replace(shapes=system.shapes._replace(gradients=system.shapes.gradients @ turn))
     lengths, loss_u = np.maximum(fit.metric[0], _SHORTEST), fit.metric[1]
-    coefficients = np.zeros((len(axes), smoother.system.size, 2))
+    coefficients = np.zeros((len(axes), system.size, smoother.components))
     gradient, displacement = fit.gradient.copy(), fit.displacement.copy()
     steps, stop = np.zeros(len(axes), int), np.full(len(axes), Stop.CLEAN)
     suspects = np.arange(len(axes))
@@ -92,7 +103,7 @@ def constrain(
             violating = compressed.max(axis=1, initial=0) > TOLERANCE
             if not len(frames := suspects[violating]):
                 continue
-            stretched = gradient[frames, :, :, axis].mean(axis=1) + one_hot
+            stretched = gradient[frames, :, :, axis].mean(axis=1) + np.eye(smoother.components)[axis]
             direction = stretched / np.linalg.norm(stretched, axis=1, keepdims=True)
             weight = smoother.density / smoother.stiffness(lengths[frames] ** -2.0)
             misfit = loss_u[frames] / smoother.unit**2
@@ -106,11 +117,11 @@ def constrain(
                 strength if beta is None else np.full(len(frames), beta),
                 Metric(weight, np.tile(one_hot, (len(frames), 1)), direction),
             )
-            states = minimise(SparseSpace(smoother.system), problems, solver, batch=smoother.factor_batch)
+            states = minimise(SparseSpace(system), problems, solver, batch=smoother.factor_batch)
             correction = states.params[:, :, None] * direction[:, None, :] * smoother.unit
             coefficients[frames] += correction
             displacement[frames] += smoother.values(correction)
-            gradient[frames] += smoother.gradients(correction)
+            gradient[frames] += smoother.gradients(correction) @ turn
             steps[frames] += states.steps
             stop[frames] = np.maximum(stop[frames], states.stop)
     if beta is None:

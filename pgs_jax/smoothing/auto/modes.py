@@ -10,10 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pgs_jax.smoothing.auto.detail import Detail, ordinary_share
 from pgs_jax.smoothing.auto.noise import NoiseModel
 from pgs_jax.smoothing.auto.smoother import Smoother
 
-_REMAINDER_SAMPLE = 8
+_REMAINDER_SAMPLE, _AT_ONCE = 8, 16
+_DOUBT = 0.3
+"""The share of the shortest well-resolved band that counts towards the likely bias."""
+_BENT = 25.0
+"""The energy of a quadratic part that unit noise all but never reaches."""
 
 
 class Modes(NamedTuple):
@@ -29,19 +34,42 @@ class Modes(NamedTuple):
     """(L, f) each mode's weights on the levels, summing to 1."""
     patterns: int
     """How many modes hold signal; 0 when frames are fitted one by one."""
+    local: dict[int, np.ndarray]
+    """For the modes with local detail, their weights (L, M) on the levels at each node."""
+    finest_waves: dict[int, np.ndarray]
+    """For those with detail at the limit of what the points can show, its coefficients (M, C)."""
+    bending: np.ndarray
+    """(f,) the share of each mode's quadratic part that goes around the levels."""
 
-    def smooth(self, smoother: Smoother, projected: np.ndarray) -> np.ndarray:
-        """Coefficients (f, M, 2) from Phi' u (f, M, 2)."""
+    def smooth(self, smoother: Smoother, projected: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """Coefficients (f, M, C) from Phi' u (f, M, C), and any part of them that is barely resolved."""
         mixed = np.tensordot(self.mixing.T / self.scale, projected, axes=1)
-        result = np.zeros_like(mixed)
-        for level in np.flatnonzero(self.blend.any(axis=1)).tolist():
-            modes = np.flatnonzero(self.blend[level])
-            result[modes] += self.blend[level, modes, None, None] * smoother.solve(level, mixed[modes])
-        return np.tensordot(self.scale[:, None] * self.mixing, result, axes=1)
+        result, mixed = _split_bending(smoother, mixed, self.bending)
+        used = self.blend > 0
+        for mode, weights in self.local.items():
+            used[:, mode] = weights.any(axis=1)
+        for level in np.flatnonzero(used.any(axis=1)).tolist():
+            modes = np.flatnonzero(used[level]).tolist()
+            for mode, fit in zip(modes, smoother.solve(level, mixed[modes]), strict=True):
+                result[mode] += fit * (
+                    self.local[mode][level, :, None] if mode in self.local else self.blend[level, mode]
+                )
+        unmixing = self.scale[:, None] * self.mixing
+        finest = (
+            np.tensordot(unmixing[:, list(self.finest_waves)], list(self.finest_waves.values()), axes=1)
+            if self.finest_waves
+            else None
+        )
+        return np.tensordot(unmixing, result, axes=1), finest
 
     def variances(self) -> np.ndarray:
-        """(f, L) the noise variance that reaches each frame through each level."""
-        return self.scale[:, None] ** 2 * ((self.mixing * self.noise) ** 2 @ self.blend.T)
+        """(f,) of each frame's noise."""
+        return self.scale**2 * np.sum((self.mixing * self.noise) ** 2, axis=1)
+
+    def finest(self, smoother: Smoother) -> float:
+        """The shortest smoothing length anywhere, in node spacings."""
+        local = [np.exp(np.log(smoother.lengths) @ weights).min() for weights in self.local.values()]
+        return min([self.lengths(smoother).min(), *local])
 
     def lengths(self, smoother: Smoother) -> np.ndarray:
         """(f,) the smoothing length of each frame, in node spacings: its finest pattern's."""
@@ -52,8 +80,8 @@ class Modes(NamedTuple):
 class Selector:
     """Chooses Modes for frames on one smoother, under one noise model."""
 
-    def __init__(self, smoother: Smoother, model: NoiseModel, spacing: float, screening_level: int) -> None:
-        self.smoother, self.model, self.screening_level = smoother, model, screening_level
+    def __init__(self, smoother: Smoother, model: NoiseModel, spacing: float) -> None:
+        self.smoother, self.model, screening_level = smoother, model, smoother.screening_level
         # Each level's response, on an endless grid, tells how much of the noise's spectrum it sees.
         edges = np.concatenate([[0], np.geomspace(1e-3, 1, 60)]) * np.pi / spacing
         waves, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
@@ -77,86 +105,145 @@ class Selector:
             mean(power**2, passed[screening_level] ** 2 / np.outer(widths, widths)),
         )
 
+        self.detail = Detail(smoother, self.band_power, spacing)
+
     def fixed(self, scale: np.ndarray, level: int) -> Modes:
         blend = np.zeros((len(self.smoother.lengths), len(scale)))
         blend[level] = 1
-        return Modes(scale, np.eye(len(scale)), np.ones(len(scale)), blend, 0)
+        return Modes(scale, np.eye(len(scale)), np.ones(len(scale)), blend, 0, {}, {}, np.zeros(len(scale)))
 
     def choose(
         self,
         fields: np.ndarray,
         projected: np.ndarray,
         scale: np.ndarray,
+        orderly: np.ndarray,
         *,
         across_frames: bool,
         known_noise: bool,
     ) -> Modes:
-        """Modes for fields (f, N, 2) with no affine part, their projections (f, M, 2) and noise (f,)."""
+        """Modes for fields (f, N, C) with no affine part, their projections (f, M, C) and noise (f,).
+
+        Only the `orderly` (N,) points may have local detail.
+        """
         count = len(fields)
         scaled = projected / scale[:, None, None]
-        mixing, noise, patterns = np.eye(count), np.ones(count), 0
+        mixing, noise, patterns, distinct = np.eye(count), np.ones(count), 0, count
         if across_frames and count >= 3:
             gram = np.tensordot(
-                scaled, self.smoother.solve(self.screening_level, scaled), axes=((1, 2), (1, 2))
+                scaled, self.smoother.solve(self.smoother.screening_level, scaled), axes=((1, 2), (1, 2))
             )
             energy, vectors = (part[..., ::-1] for part in np.linalg.eigh((gram + gram.T) / 2))
             # Noise that all frames share, such as the reference image's, gathers in a mode as signal does.
             spreads = noise if known_noise else self.model.of_mixtures(fields, vectors.T / scale)
             typical = max(np.median(spreads), 1e-3)
-            found = max(1, int(np.sum(energy > typical**2 * self._noise_ceiling(count))))
+            found = int(np.sum(energy > typical**2 * self._noise_ceiling(count)))
             if found < 0.7 * np.count_nonzero(energy > 1e-3):
-                mixing, patterns = vectors, found
+                # Motion that is all affine counts as one pattern, though no mode holds it.
+                mixing, patterns, distinct = vectors, max(found, 1), found
                 noise = np.where(np.arange(count) < found, np.maximum(spreads, typical), typical)
 
         if not patterns and not known_noise:
             noise = np.maximum(self.model.of_mixtures(fields, mixing / scale), 1e-3)
-        distinct = patterns or count
-        sample = mixing.T[: distinct + _REMAINDER_SAMPLE] / scale
-        explained = self._explained(np.tensordot(sample, projected, axes=1))
+        # The first modes of the remainder were picked for being strong, so its sample is spread over all.
+        rest = np.arange(distinct, count)[:: max((count - distinct) // _REMAINDER_SAMPLE, 1)]
+        sample = mixing.T[np.r_[:distinct, rest]] / scale
+        mixed = np.tensordot(sample, projected, axes=1)
         if not known_noise:
             # The patches can miss a bad corner; what the finest level leaves over, anywhere, is noise too.
             flat = fields.reshape(count, -1)
-            left = np.sum(sample @ (flat @ flat.T) * sample, axis=1) - explained[0]
+            left = np.sum(sample @ (flat @ flat.T) * sample, axis=1) - np.sum(
+                mixed * self.smoother.solve(0, mixed), axis=(1, 2)
+            )
             least = np.sqrt(np.maximum(left, 0) / self._spare_freedom(fields.shape[1]))
             noise[:distinct] = np.maximum(noise[:distinct], least[:distinct])
-        deviance = self._deviance(explained / noise[: len(explained.T)] ** 2)
-        blend = np.zeros((len(self.smoother.lengths), count))
-        blend[: self.smoother.count, :distinct] = _blend_at_minimum(deviance[:, :distinct])
-        if distinct < count:
-            blend[: self.smoother.count, distinct:] = _blend_at_minimum(
-                deviance[:, distinct:].sum(axis=1, keepdims=True)
-            )
-        return Modes(scale, mixing, noise, blend, patterns)
+        mixed /= noise[: len(mixed), None, None]
+        # The penalty charges for curvature, which would make plain bending look like fine detail.
+        strength = (
+            np.sum((self.smoother.quadratics[0] @ mixed[:distinct]) ** 2, axis=(1, 2)) / self.band_power[-1]
+        )
+        bending = np.zeros(count)
+        bending[:distinct] = 1 - _BENT / np.maximum(strength, _BENT)
+        mixed = _split_bending(self.smoother, mixed, bending[: len(mixed)])[1]
+        blend, remainder = np.zeros((len(self.smoother.lengths), count)), 0
+        local: dict[int, np.ndarray] = {}
+        finest: dict[int, np.ndarray] = {}
+        for first in range(0, len(mixed), _AT_ONCE):
+            deviance, weights, waves = self._levels(mixed[first : first + _AT_ONCE], orderly)
+            own = max(min(distinct - first, len(deviance.T)), 0)
+            blend[: len(deviance), first : first + own] = _blend_at_minimum(deviance[:, :own])
+            local |= {first + mode: each for mode, each in weights.items() if mode < own}
+            finest |= {first + mode: noise[first + mode] * each for mode, each in waves.items() if mode < own}
+            remainder += deviance[:, own:].sum(axis=1, keepdims=True)
+        blend[: self.smoother.count, distinct:] = _blend_at_minimum(np.asarray(remainder))
+        return Modes(scale, mixing, noise, blend, patterns, local, finest, bending)
+
+    def _levels(
+        self, projected: np.ndarray, orderly: np.ndarray
+    ) -> tuple[np.ndarray, dict[int, np.ndarray], dict[int, np.ndarray]]:
+        """Each level's deviance (L, S) for unit-noise projections (S, M, C), and `Modes.local` for them."""
+        fits = self.smoother.solve_levels(projected, self.smoother.count)
+        energy = -np.diff(np.einsum("smc,lsmc->ls", projected, fits), axis=0)
+        deviance = self._deviance(energy)
+        if not (count := self.detail.count):
+            return deviance, {}, {}
+        excess = self.detail.excess(-np.diff(fits[: count + 1], axis=0))
+        clear = self.detail.clear_of(~orderly)
+        kept = self.detail.kept_share(excess * clear)
+        # Details are looked after where they are, so they need not hold the whole field at a short length.
+        energy[:count] *= ordinary_share(excess, np.maximum(kept, ~clear), self.smoother.mass)
+        everywhere = np.cumsum(_blend_at_minimum(self._deviance(energy)), axis=0)
+        local, finest, limit = {}, {}, self.smoother.resolved_level
+        own = (kept.max(axis=2) > everywhere[:count] + 0.5).any(axis=0) | (not orderly.all())
+        for mode in np.flatnonzero(own | (everywhere[limit - 1] > 0)).tolist():
+            shares = np.repeat(everywhere[:, mode, None], kept.shape[2], axis=1)
+            shares[:count] = np.maximum(shares[:count], kept[:, mode])
+            shares = np.maximum.accumulate(shares, axis=0)
+            if shares[: limit + 1].any():
+                doubted = shares[: limit + 1] * np.r_[np.ones(limit), _DOUBT][:, None]
+                finest[mode] = np.einsum("lm,lmc->mc", doubted, -np.diff(fits[: limit + 2, mode], axis=0))
+            if own[mode]:
+                shares[: self.smoother.aliased_level] = 0
+                local[mode] = np.diff(shares, axis=0, prepend=0).round(12)
+        return deviance, local, finest
 
     def _noise_ceiling(self, count: int) -> float:
         """The largest eigenvalue of unit noise in `count` frames: a tenth over the Marchenko-Pastur edge."""
-        freedom = self._freedom(self.screening_level)
+        freedom = self._freedom(self.smoother.screening_level)
         mean, square = freedom * self.screening_power[0], 0.75 * freedom * self.screening_power[1]
         return 1.1 * (mean + 2 * np.sqrt(square * count) + count * square / mean)
 
     def _freedom(self, level: int) -> float:
         """How many numbers a level fits in a frame: the trace of its smoother."""
         near = slice(max(level - 1, 0), min(level + 2, self.smoother.count))
-        return 2 * (3 - np.polyfit(np.log(self.smoother.weights[near]), self.smoother.complexity[near], 1)[0])
+        slope = np.polyfit(np.log(self.smoother.weights[near]), self.smoother.complexity[near], 1)[0]
+        return self.smoother.components * (self.smoother.free_motions - slope)
 
     def _spare_freedom(self, n_points: int) -> float:
         """The misfit that unit noise leaves at the finest level, or somewhat more."""
-        return max(2 * n_points - self._freedom(0), n_points) * max(float(self.leftover_power), 1)
+        values = self.smoother.components * n_points
+        return max(values - self._freedom(0), values / 2) * max(float(self.leftover_power), 1)
 
-    def _explained(self, projected: np.ndarray) -> np.ndarray:
-        """(L, S) the sum of squares that each level explains, for projections (S, M, 2)."""
-        levels = range(self.smoother.count)
-        return np.stack([np.sum(projected * self.smoother.solve(r, projected), axis=(1, 2)) for r in levels])
-
-    def _deviance(self, explained: np.ndarray) -> np.ndarray:
-        """-2 log marginal likelihood (L, S) of each level, from what it explains (L, S) of unit-noise fields.
+    def _deviance(self, energy: np.ndarray) -> np.ndarray:
+        """-2 log marginal likelihood (L, S) of each level, from the energy (L - 1, S) in unit-noise fields'
+        bands.
 
         From one level to the next the misfit grows by the energy of one band of waves. Dividing each band by
         its own noise power carries the white-noise formula over to correlated noise.
         """
-        bands = -np.diff(explained, axis=0, prepend=explained[:1])
-        bands[1:] /= self.band_power[:, None]
-        return np.cumsum(bands, axis=0) + 2 * self.smoother.complexity[:, None]
+        misfit = np.cumsum(np.pad(energy / self.band_power[:, None], [(1, 0), (0, 0)]), axis=0)
+        return misfit + self.smoother.components * self.smoother.complexity[:, None]
+
+
+def _split_bending(
+    smoother: Smoother, projected: np.ndarray, share: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Coefficients of a share (S,) of the quadratic part of projections (S, M, C), and the rest's
+    projections.
+    """
+    coefficients, projections = smoother.quadratics
+    amounts = share[:, None, None] * (coefficients @ projected)
+    return coefficients.T @ amounts, projected - projections.T @ amounts
 
 
 def _blend_at_minimum(deviance: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from pgs_jax.rk.roughness import fit_on_host
 from pgs_jax.smoothing.auto.noise import NoiseModel
 from pgs_jax.smoothing.config import SmoothConfig
 
-_FINE, _FINEST = 1.4, 1.1
+_FINE, _FINEST = 1.4, 1.0
 """In point spacings: enough for most fields, and for those with detail as fine as the points can show."""
 _BAND_ENTRIES, _MOST_BAND_ENTRIES = 3_000_000, 10_000_000
 """Nodes times band: what the choice stays under, and what users may ask for. A level takes 16 bytes each."""
@@ -53,7 +53,7 @@ def sufficient_basis(
     model: NoiseModel,
     length: float | None,
 ) -> Basis:
-    """A coarser basis if it holds all the signal in fields (f, n, 2) with no affine part, else `finest`.
+    """A coarser basis if it holds all the signal in fields (f, n, C) with no affine part, else `finest`.
 
     Grids are refined until Mallows's Cp of the strongest patterns rises and their misfit is only noise.
     For a fixed smoothing `length`, the grid that resolves it is enough.
@@ -84,7 +84,7 @@ def _needed_spacing(
         basis = Basis.with_spacing(points, trial)
         phi = basis.at(points).matrix(basis.size)
         residual = columns - phi @ fit_on_host(basis, phi, columns, 1e-6)
-        misfit = np.sum(residual**2, axis=0).reshape(-1, 2).mean(axis=1) / variance
+        misfit = np.sum(residual**2, axis=0).reshape(len(mixing), -1).mean(axis=1) / variance
         risk = misfit + 2 * plateau * len(np.unique(phi.indices))
         if np.all(risk > previous) and np.all(misfit < 1.15 * len(points)):
             return trial

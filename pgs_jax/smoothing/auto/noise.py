@@ -38,7 +38,7 @@ class NoiseModel:
         return self.likelihood.correlation
 
     def of_frames(self, fields: np.ndarray, trusted: np.ndarray, *, together: bool) -> np.ndarray:
-        """The noise (f,) in fields (f, N, 2). Seen `together`, it is the part that varies between them."""
+        """The noise (f,) in fields (f, N, C). Seen `together`, it is the part that varies between them."""
         index = self.likelihood.patches.members
         values = fields[:, index]
         moving = _moving(values)
@@ -61,14 +61,27 @@ class NoiseModel:
         return level / np.sqrt(np.maximum(trusted[:, index].mean(axis=(1, 2)), 0.1))
 
     def of_mixtures(self, fields: np.ndarray, mixing: np.ndarray) -> np.ndarray:
-        """The noise (S,) in mixtures (S, f) of fields (f, N, 2), which are weighted to have about 1."""
+        """The noise (S,) in mixtures (S, f) of fields (f, N, C), which are weighted to have about 1."""
         if self.series_level:
             return np.ones(len(mixing))
         return self.likelihood.level(np.tensordot(mixing, fields[:, self.likelihood.patches.members], axes=1))
 
 
+def component_weights(points: np.ndarray, frames: np.ndarray) -> np.ndarray:
+    """(C,) factors that give frames (F, N, C) one level of noise. Stereo's w is noisier than u and v."""
+    if frames.shape[2] == 2:
+        return np.ones(2)
+    white = NoiseModel(Likelihood(lay_patches(points, 1), Correlation()))
+    trusted, tiny = np.ones(frames.shape[:2], bool), 1e-9 * np.ptp(points)
+    in_plane, across = (
+        np.median(white.of_frames(part, trusted, together=True)) + tiny
+        for part in (frames[..., :2], frames[..., 2:])
+    )
+    return np.array([1, 1, np.clip(in_plane / across, 0.05, 2)])
+
+
 def learn_noise(points: np.ndarray, frames: np.ndarray, spacing: float, length: float | None) -> NoiseModel:
-    """From frames (F, N, 2) with no gaps. A given correlation `length` is taken as it is."""
+    """From frames (F, N, C) with no gaps. A given correlation `length` is taken as it is."""
     if length is not None:
         given = Correlation("box", length, 0.02) if length > spacing else Correlation()
         return NoiseModel(Likelihood(lay_patches(points, max(1, length / (6 * spacing))), given))
@@ -86,7 +99,7 @@ def _learn_on(patches: Patches, frames: np.ndarray, step: float) -> NoiseModel:
     """From patches whose points are `step` apart."""
     white = NoiseModel(Likelihood(patches, Correlation()))
     samples, pure = _samples(frames[:, patches.members], patches)
-    if white.likelihood.count < 100 or not len(samples):
+    if white.likelihood.count < 50 or not len(samples):
         return white
     plain = white.likelihood.deviance(samples)
 

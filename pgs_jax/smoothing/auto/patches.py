@@ -75,13 +75,13 @@ def lay_patches(points: np.ndarray, thinning: float) -> Patches:
 
 
 class Likelihood:
-    """Of values (S, P, p, 2), S fields on the patches, under one correlation."""
+    """Of values (S, P, p, C), S fields on the patches, under one correlation."""
 
     def __init__(self, patches: Patches, correlation: Correlation) -> None:
         self.patches, self.correlation = patches, correlation
         contrasts = patches.contrasts
-        self.count = 2 * contrasts.shape[0] * contrasts.shape[2]
-        """The number of independent values in a field."""
+        self.count = contrasts.shape[0] * contrasts.shape[2]
+        """The number of independent values in one component of a field."""
         if not self.count:
             return
         noise = contrasts.mT @ correlation.between(patches.offsets) @ contrasts
@@ -93,7 +93,7 @@ class Likelihood:
         strengths, vectors = map(np.array, zip(*pairs, strict=True))
         variances = 1 + np.maximum(strengths / strengths[:, -1:], 0)[..., None] * _SIGNAL_RATIOS
         self.whiten, self.precisions = (contrasts @ vectors).mT, 1 / variances
-        self.volumes = 2 * (np.log(variances).sum(axis=1) + np.linalg.slogdet(noise)[1][:, None])
+        self.volumes = np.log(variances).sum(axis=1) + np.linalg.slogdet(noise)[1][:, None]
 
     def level(self, values: np.ndarray) -> np.ndarray:
         """The likeliest standard deviation (S,) of the noise."""
@@ -104,7 +104,7 @@ class Likelihood:
         return np.sqrt(np.mean(self.levels_without_signal(values) ** 2, axis=(1, 2)))
 
     def levels_without_signal(self, values: np.ndarray) -> np.ndarray:
-        """The standard deviations (S, P, 2) if each patch held a quadratic and noise alone."""
+        """The standard deviations (S, P, C) if each patch held a quadratic and noise alone."""
         return np.sqrt(np.sum((self.patches.contrasts.mT @ values) ** 2, axis=2) / self.unit_energy[:, None])
 
     def deviance(self, values: np.ndarray) -> float:
@@ -113,7 +113,7 @@ class Likelihood:
 
     def _maximise(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Variance (S,) and deviance (S,), by turns between the noise and each patch's signal ratio."""
-        energy = np.sum((self.whiten @ values) ** 2, axis=3).swapaxes(0, 1)
+        energy = np.mean((self.whiten @ values) ** 2, axis=3).swapaxes(0, 1)
         squares, volumes = np.maximum(energy @ self.precisions, 1e-200), self.volumes[:, None, :]
         share = self.count / len(squares)
         choice = np.argmin(share * np.log(squares) + volumes, axis=2, keepdims=True)

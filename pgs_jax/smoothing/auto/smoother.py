@@ -6,15 +6,16 @@ wavenumber 1 / l are halved: the response is close to 1 / (1 + (k l)^6).
 """
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from pgs_jax.errors import PgsError
 from pgs_jax.rk.basis import Basis, SparseShapes, accumulate, differentiate, interpolate
-from pgs_jax.rk.roughness import roughness
+from pgs_jax.rk.roughness import roughness, ties
 from pgs_jax.smoothing.auto import banded
 from pgs_jax.smoothing.batching import batch_size, map_frames, replicate
 
@@ -30,9 +31,12 @@ class System(NamedTuple):
     """What all frames share. Lengths in `shapes` are in node spacings."""
 
     shapes: SparseShapes
-    gram: jax.Array
-    """Banded Phi' Phi."""
-    penalty: jax.Array
+    cells: banded.Cells
+    gram: Any
+    """Banded Phi' Phi, with the ties."""
+    ties: Any
+    """Banded. They hold a piece of the specimen that has no data to the other side of its cut."""
+    penalty: Any
     """Banded P."""
 
     @property
@@ -44,8 +48,13 @@ class System(NamedTuple):
 class Smoother:
     """It never changes; factorisations are only made when first needed."""
 
-    def __init__(self, points: np.ndarray, basis: Basis, fixed: tuple[float, ...] = ()) -> None:
-        """`fixed` lengths, in the data's unit, get levels after the regular ones."""
+    def __init__(
+        self, points: np.ndarray, basis: Basis, spacing: float, components: int, fixed: tuple[float, ...] = ()
+    ) -> None:
+        """For fields of so many components on points (n, 2) at this spacing.
+
+        `fixed` lengths, in the data's unit, get levels after the regular ones.
+        """
         self.basis, self.unit = basis, float(np.sqrt(basis.spacing.prod()))
         shapes = basis.at(points)
         if np.isnan(shapes.values).any():
@@ -53,11 +62,17 @@ class Smoother:
                 f"the support {basis.support:g} is too small: points reach too few nodes for a basis of "
                 f"order {basis.order}. Raise --support to 2 or more."
             )
-        used = np.bincount(shapes.index.ravel(), np.abs(shapes.values).ravel(), basis.size) > 1e-6
+        self.components, self.matrix = components, shapes.matrix(basis.size)
+        self.mass = np.bincount(shapes.index.ravel(), np.abs(shapes.values).ravel(), basis.size)
+        """(M,) how many points each node stands for."""
+        used = self.mass > 1e-6
         self.density = len(points) / min(used.sum(), np.prod(np.array(basis.nodes) - 1))
         extent = np.ptp(points, axis=0).max() / self.unit
         self.crossover = _SECOND_ORDER_WAVES / extent
         penalty = roughness(basis, used, 3) + self.crossover**2 * roughness(basis, used, 2)
+        pieces, tied = connected_components(penalty, directed=False)[1], ties(basis)
+        self.free_motions = 3 * int(np.sum(np.bincount(pieces, self.mass) > 3))
+        """The affine fields that cost nothing: three for each piece of the specimen."""
 
         steps = np.arange(2 * np.log2(_SHORTEST), 2 * np.log2(min(_LONGEST, 1.1 * extent)) + 0.01)
         self.count = len(steps)
@@ -65,11 +80,21 @@ class Smoother:
         """(L,) in node spacings."""
         self.weights = self.density / self.stiffness(self.lengths**-2.0)
         """(L,) lambda."""
+        self.screening_level = self.level_near(max(1.03 * spacing, 0.7 * self.unit))
+        self.resolved_level = self.level_near(0.6 * spacing)
+        """The levels before this one add waves at the very limit of what the points can show."""
+        self.aliased_level = self.level_near(0.35 * spacing)
+        """Those before this one add more of the waves that the points mistake for others than of true ones.
+        """
 
-        shapes, blocks = replicate(
-            (shapes._replace(gradients=shapes.gradients * self.unit), banded.from_sparse(penalty, basis.band))
+        # Each tie is just strong enough to outlast the rounding errors of the term beside it.
+        blocks = banded.from_sparse(penalty + 1e-12 * tied, basis.band)
+        weak = 1e-9 * banded.from_sparse(tied, basis.band)
+        scaled = shapes._replace(gradients=shapes.gradients * self.unit)
+        system = replicate(
+            System(scaled, banded.cells_of(shapes.index, len(blocks) * basis.band), weak, weak, blocks)
         )
-        self.system = System(shapes, _gram(shapes, blocks), blocks)
+        self.system = system._replace(gram=_gram(system))
         self.batch = batch_size(4 * len(points), 16)
         self.factor_batch = batch_size(blocks.size * 4 + shapes.index.size * 16, 4)
         self._factors: dict[int, jax.Array] = {}
@@ -91,43 +116,58 @@ class Smoother:
     def complexity(self) -> np.ndarray:
         """(L,) log det (Phi' Phi + lambda P) - log det (lambda P) of the regular levels, up to a constant."""
         volumes = np.array([_log_determinant(self.factor(level)) for level in range(self.count)])
-        return volumes - (self.system.size - 3) * np.log(self.weights[: self.count])
+        return volumes - (self.system.size - self.free_motions) * np.log(self.weights[: self.count])
+
+    @cached_property
+    def quadratics(self) -> tuple[np.ndarray, np.ndarray]:
+        """Coefficients and projections (3, M) of x^2, xy and y^2, made orthonormal and free of planes."""
+        x, y = (self.basis.positions - np.add(self.basis.lower, self.basis.upper) / 2).T / self.unit
+        monomials = np.stack([x**0, x, y, x * x, x * y, y * y], axis=1)
+        fields, triangle = np.linalg.qr(self.matrix @ monomials)
+        parts = np.zeros((2, 3, self.system.size))
+        if len(triangle) == 6 and np.abs(triangle.diagonal()).min() > 1e-6:  # else a few markers cannot tell
+            parts[..., : self.basis.size] = (
+                (monomials @ np.linalg.inv(triangle)).T[3:],
+                (self.matrix.T @ fields).T[3:],
+            )
+        return parts[0], parts[1]
 
     def covariance(self, level: int) -> np.ndarray:
         """(N, 3) posterior covariance of a gradient under unit white noise. It allows for the bias too."""
         if level not in self._covariances:
-            self._covariances[level] = (
-                np.asarray(_covariance(self.factor(level), self.system.shapes)) / self.unit**2
-            )
+            self._covariances[level] = np.asarray(_covariance(self.factor(level), self.system)) / self.unit**2
         return self._covariances[level]
 
     def project(self, fields: np.ndarray) -> np.ndarray:
-        """Phi' u: (f, N, 2) to (f, M, 2)."""
+        """Phi' u: (f, N, C) to (f, M, C)."""
         return map_frames(_project, self.system, (fields,), batch=self.batch)
 
     def solve(self, level: int, projected: np.ndarray) -> np.ndarray:
-        """Coefficients (f, M, 2) from Phi' u (f, M, 2)."""
+        """Coefficients (f, M, C) from Phi' u (f, M, C)."""
         return map_frames(banded.solve, self.factor(level), (projected,), batch=16)
 
+    def solve_levels(self, projected: np.ndarray, count: int) -> np.ndarray:
+        """Coefficients (count, f, M, C) at the first levels."""
+        return np.stack([self.solve(level, projected) for level in range(count)])
+
     def solve_weighted(self, levels: np.ndarray, fields: np.ndarray, trusted: np.ndarray) -> np.ndarray:
-        """Coefficients (f, M, 2) that fit fields (f, N, 2) at levels (f,), on trusted points (f, N) alone."""
+        """Coefficients (f, M, C) that fit fields (f, N, C) at levels (f,), on trusted points (f, N) alone."""
         frames = (fields, trusted, self.weights[levels])
         return map_frames(_solve_weighted, self.system, frames, batch=self.factor_batch)
 
     def values(self, coefficients: np.ndarray) -> np.ndarray:
-        """(f, M, 2) to (f, N, 2)."""
+        """(f, M, C) to (f, N, C)."""
         return map_frames(interpolate, self.system.shapes, (coefficients,), batch=self.batch)
 
     def gradients(self, coefficients: np.ndarray) -> np.ndarray:
-        """(f, M, 2) to (f, N, 2, 2), in the data's unit."""
+        """(f, M, C) to (f, N, C, 2), in the data's unit."""
         return map_frames(differentiate, self.system.shapes, (coefficients / self.unit,), batch=self.batch)
 
 
 @jax.jit
-def _gram(shapes: SparseShapes, like: jax.Array) -> jax.Array:
-    return banded.add_products(
-        jnp.zeros_like(like), shapes.index, shapes.values, jnp.ones_like(shapes.values[:, 0])
-    )
+def _gram(system: System) -> jax.Array:
+    values = system.shapes.values
+    return banded.add_products(system.ties, system.cells, values, jnp.ones_like(values[:, 0]))
 
 
 @jax.jit
@@ -136,8 +176,8 @@ def _factorise(system: System, weight: jax.Array) -> jax.Array:
 
 
 @jax.jit
-def _covariance(factor: jax.Array, shapes: SparseShapes) -> jax.Array:
-    return banded.gradient_covariance(banded.inverse_band(factor), shapes)
+def _covariance(factor: jax.Array, system: System) -> jax.Array:
+    return banded.gradient_covariance(banded.inverse_band(factor), system.cells, system.shapes.gradients)
 
 
 _log_determinant = jax.jit(banded.log_determinant)
@@ -150,6 +190,6 @@ def _project(system: System, field: jax.Array) -> jax.Array:
 def _solve_weighted(system: System, field: jax.Array, trusted: jax.Array, weight: jax.Array) -> jax.Array:
     shapes = system.shapes
     matrix = banded.add_products(
-        weight * system.penalty, shapes.index, shapes.values, trusted.astype(field.dtype)
+        weight * system.penalty + system.ties, system.cells, shapes.values, trusted.astype(field.dtype)
     )
     return banded.solve(banded.cholesky(matrix), _project(system, jnp.where(trusted[:, None], field, 0)))

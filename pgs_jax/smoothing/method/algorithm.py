@@ -41,7 +41,7 @@ class Frame(NamedTuple):
     """One frame's unconstrained fit, as JAX arrays; or a stack of frames on the host."""
 
     gradient: Any
-    """(2, 2, N) displacement gradient."""
+    """(C, 2, N) displacement gradient."""
     mask: Any
     """(2, N) whether E11 and E22 are constrained at each point."""
     loss_u: Any
@@ -62,7 +62,7 @@ class Space(Protocol):
         """The rise in loss_u: a quadratic form."""
 
     def gradient(self, frame: Frame, params: jax.Array) -> jax.Array:
-        """The change (2, 2, N) in displacement gradient: linear."""
+        """The change (C, 2, N) in displacement gradient: linear."""
 
     def newton(
         self, frame: Frame, params: jax.Array, rows: strain_loss.Rows, beta: jax.Array, capacity: int | None

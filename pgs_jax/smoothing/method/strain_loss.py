@@ -1,7 +1,7 @@
 """The paper's physical loss (equation 9) and its Gauss-Newton linearisation, for one frame.
 
 At each point the residual is r = relu(-E11) + relu(-E22), over the constrained axes, and loss_E = sum r^2.
-Points are on the last axis here, which lets the compiler vectorise over them: gradients are (2, 2, N).
+Points are on the last axis here, which lets the compiler vectorise over them: gradients are (C, 2, N).
 """
 
 from collections.abc import Callable
@@ -20,14 +20,14 @@ class Rows(NamedTuple):
     residual: jax.Array
     """(R,)"""
     sensitivity: jax.Array
-    """(2, 2, R): the derivative by the displacement gradient at the row's point."""
+    """(C, 2, R): the derivative by the displacement gradient at the row's point."""
     active: jax.Array
     """(R,) the rows that are not zero."""
 
 
 def compression(gradient: jax.Array, mask: jax.Array) -> jax.Array:
-    """-E11 and -E22 (2, N) from displacement gradients (2, 2, N); -1 where the mask (2, N) frees them."""
-    normal = jnp.stack([gradient[0, 0], gradient[1, 1]]) + (gradient[0] ** 2 + gradient[1] ** 2) / 2
+    """-E11 and -E22 (2, N) from displacement gradients (C, 2, N); -1 where the mask (2, N) frees them."""
+    normal = jnp.stack([gradient[0, 0], gradient[1, 1]]) + sum(row**2 for row in gradient) / 2
     return jnp.where(mask, -normal, -1)
 
 
@@ -54,19 +54,19 @@ def loss_e_along(
 ) -> Callable[[jax.Array], jax.Array]:
     """loss_E at gradient + t change, as a cheap function of t: strain is quadratic in it."""
     first, slope = jax.jvp(lambda g: compression(g, mask), (gradient,), (change,))
-    bend = jnp.where(mask, -(change[0] ** 2 + change[1] ** 2) / 2, 0)
+    bend = jnp.where(mask, -sum(row**2 for row in change) / 2, 0)
     # The barrier keeps the compiler from redoing this work in every trial of a search.
     terms = jax.lax.optimization_barrier([(first[j], slope[j], bend[j]) for j in (0, 1)])
     return lambda t: loss_e([a + t * (b + t * c) for a, b, c in terms], rounding)
 
 
 def linearise(gradient: jax.Array, mask: jax.Array, rounding: float) -> Rows:
-    """The rows of the Gauss-Newton model of loss_E at displacement gradients (2, 2, N)."""
+    """The rows of the Gauss-Newton model of loss_E at displacement gradients (C, 2, N)."""
     compressed = compression(gradient, mask)
     value, pull_back = jax.vjp(lambda c: residual(c, rounding), compressed)
     (slope,) = pull_back(jnp.ones_like(value))
     # d(-E_jj) / dH_ij = -F_ij
-    by_gradient = -gradient - jnp.eye(2, dtype=gradient.dtype)[:, :, None]
+    by_gradient = -gradient - jnp.eye(len(gradient), 2, dtype=gradient.dtype)[:, :, None]
     rows = Rows(value, by_gradient * slope[None], value > 0)
     if not rounding:
         return rows

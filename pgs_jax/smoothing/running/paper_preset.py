@@ -40,6 +40,10 @@ class PaperPlan:
     def settings(self) -> dict[str, Any]:
         return {"beta": 100.0 if self.config.beta is None else self.config.beta}
 
+    @property
+    def discontinuities(self) -> np.ndarray:
+        return np.empty((0, 2, 2))
+
     def chunks(self, protocols: list[np.ndarray]) -> list[np.ndarray]:
         most = _CHUNK_VALUES // max(len(self.neighbours.points), self.basis.size**2 // 8)
         return split(np.sort(np.concatenate(protocols)), max(1, most))
@@ -53,20 +57,27 @@ class PaperPlan:
         coefficients, fitted, gradient = map_frames(fields, self.space, (fit.weights,), batch=self._batch)
 
         spare = tracked.sum(axis=1) - fit.weights.shape[2]
-        noise = np.sqrt(fit.loss_u / (2 * np.where(spare > 0, spare, np.nan)))
+        noise = np.sqrt(fit.loss_u / (field.shape[2] * np.where(spare > 0, spare, np.nan)))
         gauge = np.full(len(noise), GAUGE_PER_SPACING * self.basis.spacing.max())
         return Fit(
             coefficients=coefficients + shift,
             displacement=fitted + shift,
             gradient=gradient.astype(float),
             covariance=fit.covariance * noise[:, None, None] ** 2,
+            spread=np.ones((len(field), field.shape[2])),
             supported=self.neighbours.supported(tracked, tracked, fill_gaps=self.config.fill_gaps) & fit.firm,
             outlier=np.zeros_like(tracked),
             diagnostics={"noise": noise * self.scale, "gauge_length": gauge},
             metric=(fit.loss_u, fit.metric),
         )
 
-    def constrain(self, fit: Fit, axes: np.ndarray) -> tuple[Fit, np.ndarray, np.ndarray]:
+    def fit_heights(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        fit = self.fit(z[None, :, None])
+        return fit.coefficients[0, :, 0], fit.displacement[0, :, 0], fit.gradient[0, :, 0]
+
+    def constrain(
+        self, fit: Fit, axes: np.ndarray, tangents: np.ndarray | None
+    ) -> tuple[Fit, np.ndarray, np.ndarray]:
         solver, capacities = self.solver, ()
         if solver.second_order:
             corners = bool(axes.all(axis=1).any())
@@ -76,13 +87,16 @@ class PaperPlan:
         (loss_u, metric), beta = fit.metric, np.full(len(axes), self.settings["beta"], float)
         problems = _cast(posed(fit.gradient, fit.supported, axes, loss_u, beta, metric), self.config)
         moves = corrections(self.space, second_order=solver.second_order)
+        turn = np.eye(2) if tangents is None else tangents[:, :2]
+        if tangents is not None:
+            moves = moves._replace(slopes=_cast(np.einsum("inm,nij->jnm", moves.slopes, turn), self.config))
         states = minimise(moves, problems, solver, batch=self._batch, capacities=capacities)
         weights = jax.device_get(moves).weights(states.params)
         coefficients, moved, turned = map_frames(fields, self.space, (weights,), batch=self._batch)
         fit = fit._replace(
             coefficients=fit.coefficients + coefficients,
             displacement=fit.displacement + moved,
-            gradient=fit.gradient + turned,
+            gradient=fit.gradient + turned @ turn,
         )
         return fit, np.asarray(states.steps), np.asarray(states.stop)
 

@@ -6,18 +6,21 @@ import json
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from importlib.metadata import version
 from typing import Any
 
 import jax
 import numpy as np
 import optax
+import scipy.sparse
 from threadpoolctl import threadpool_limits
 
 from pgs_jax.data import DIAGNOSTICS, Progress
 from pgs_jax.errors import PgsError, warn
-from pgs_jax.smoothing.auto import plan as auto
-from pgs_jax.smoothing.auto.axes import constrained_axes
+from pgs_jax.smoothing.auto.axes import constrained_axes, shortened
+from pgs_jax.smoothing.auto.fitting import chunks
+from pgs_jax.smoothing.auto.plan import plan_auto
 from pgs_jax.smoothing.batching import replicate, take
 from pgs_jax.smoothing.config import Constrain, SmoothConfig
 from pgs_jax.smoothing.fit import Arrays, Fit, Plan
@@ -29,7 +32,10 @@ from pgs_jax.smoothing.running.processes import share_out
 from pgs_jax.smoothing.running.results import outcome
 from pgs_jax.smoothing.running.summary import methods_paragraph
 from pgs_jax.smoothing.series import Series, canonical_order, survey
+from pgs_jax.smoothing.surface import Surface, fit_surface
 
+_PARTS_VERSION = 2
+_MOST_TELLING = 8
 _STOP_NAMES = np.array([stop.name.lower() for stop in Stop])
 
 
@@ -46,8 +52,9 @@ class Run:
     source: jax.Array
     """(N,) each point's place among those; n for none."""
     plan: Plan
+    surface: Surface | None
     axes: np.ndarray
-    """(F, 2) the constrained ones."""
+    """(F, 2) those that may be constrained."""
     chunks: list[np.ndarray]
 
     @property
@@ -60,7 +67,13 @@ class Run:
     @property
     def fingerprint(self) -> str:
         """Equal for two runs only if their chunks can be mixed."""
-        plan = [version("pgs-jax"), self.digest, dataclasses.asdict(self.config), self.solver_name]
+        plan = [
+            version("pgs-jax"),
+            _PARTS_VERSION,
+            self.digest,
+            dataclasses.asdict(self.config),
+            self.solver_name,
+        ]
         return hashlib.sha256(
             json.dumps([*plan, self.plan.basis.to_json()], default=str).encode()
         ).hexdigest()
@@ -93,6 +106,7 @@ class Run:
         settings = {
             **dataclasses.asdict(self.config),
             **self.plan.settings,
+            "surface": self.surface is not None,
             "nodes": list(basis.nodes),
             "support": basis.support,
             "constrain": self.mode,
@@ -104,14 +118,36 @@ class Run:
         settings = json.loads(json.dumps(settings, default=lambda value: value.tolist()))
         return {**settings, "method": methods_paragraph(settings, diagnostics, self.series.length_unit)}
 
+    @property
+    def constants(self) -> Arrays:
+        """The result's arrays that all frames share."""
+        arrays = {"discontinuities": self.plan.discontinuities} if len(self.plan.discontinuities) else {}
+        if self.surface is not None and self.series.z is not None:
+            arrays |= {"z": self.series.z.copy(), "z_coefficients": self.surface.coefficients}
+            arrays["z"][self.kept] = self.surface.z
+        return arrays
+
+    @cached_property
+    def _jump(self) -> scipy.sparse.csr_array:
+        """(K, M) from coefficients to the jump across the middle of each discontinuity."""
+        basis, (start, end) = self.plan.basis, self.plan.discontinuities.swapaxes(0, 1)
+        middle, across = (start + end) / 2, 1e-4 * (end - start) @ [[0, 1], [-1, 0]]
+        left, right = (
+            basis.at(np.clip(middle + side * across, basis.lower, basis.upper)) for side in (1, -1)
+        )
+        return left.matrix(basis.size) - right.matrix(basis.size)
+
+    def _fit(self, measured: np.ndarray) -> Fit:
+        fit = self.plan.fit(measured)
+        return fit if self.surface is None else self.surface.along(fit)
+
     def _read(self, frames: np.ndarray) -> np.ndarray:
         return np.take(self.series.read(frames), self.kept, axis=1)
 
     def strain_at(self, frame: int) -> tuple[np.ndarray, np.ndarray]:
         measured = self._read(np.array([frame]))
-        fields, _ = self._outcome(self.plan.fit(measured), measured, np.zeros((1, 2), bool))
-        known = ~np.isnan(fields["strain"][..., 0])
-        return fields["strain"][known], np.nan_to_num(fields["strain_std"][known])
+        fields, _ = self._outcome(self._fit(measured), measured, np.zeros((1, 2), bool))
+        return fields["strain"][0], np.nan_to_num(fields["strain_std"][0])
 
     def _outcome(self, fit: Fit, measured: np.ndarray, axes: np.ndarray) -> tuple[Arrays, Arrays]:
         fields, statistics = outcome(
@@ -122,20 +158,28 @@ class Run:
                 "the fit broke down, as the data cannot fix its nodes. "
                 "Try fewer --nodes, or leave out frames with few tracked points."
             )
+        if len(self.plan.discontinuities):
+            fields["opening"] = np.linalg.norm([self._jump @ each for each in fit.coefficients], axis=2)
         return fields | {"coefficients": fit.coefficients}, statistics
 
     def _run(self, number: int) -> Arrays:
         measured, axes = self._read(self.chunks[number]), self.axes[self.chunks[number]]
         steps, stop, moved = np.zeros(len(axes), int), np.full(len(axes), Stop.CLEAN), np.zeros(len(axes))
         with _numerics(self.config):
-            fit = self.plan.fit(measured)
+            fit = self._fit(measured)
+            if self.mode == "auto":
+                axes = axes & ~shortened(fit, axes)
             fields, before = self._outcome(fit, measured, axes)
             after = {name: values.copy() for name, values in before.items()}
             if len(bad := np.flatnonzero(before["loss_e"] > 0)):
-                lifted, steps[bad], stop[bad] = self.plan.constrain(take(fit, bad), axes[bad])
+                lifted, steps[bad], stop[bad] = self.plan.constrain(
+                    take(fit, bad), axes[bad], self.surface and self.surface.tangents
+                )
                 change = lifted.displacement - fit.displacement[bad]
                 moved[bad] = np.sqrt(np.mean(change**2, axis=(1, 2), where=lifted.supported[..., None]))
                 again = self._outcome(lifted, measured[bad], axes[bad])
+                lift = np.nan_to_num(again[0]["strain"] - fields["strain"][bad])
+                again[0]["strain_std"] = np.hypot(again[0]["strain_std"], lift)
                 for whole, part in zip((fields, after), again, strict=True):
                     for name, values in part.items():
                         whole[name][bad] = values
@@ -166,10 +210,12 @@ def plan_run(
         if config.preset == "paper":
             plan = plan_paper(points, config, solver)
         else:
-            sample = max(
-                auto.chunks(protocols, len(points)), key=lambda frames: surveyed.unevenness[frames].max()
-            )
-            plan = auto.plan_auto(points, np.take(series.read(sample), kept, axis=1), config, solver)
+            sample = max(chunks(protocols, len(points)), key=lambda frames: surveyed.unevenness[frames].max())
+            peaks = [frames[surveyed.unevenness[frames].argmax()] for frames in protocols]
+            peaks.sort(key=lambda frame: -surveyed.unevenness[frame])
+            telling = dict.fromkeys([*peaks[:_MOST_TELLING], np.flatnonzero(surveyed.usable)[-1]])
+            fields = np.concatenate([series.read(np.array([frame]))[:, kept] for frame in telling])
+            plan = plan_auto(points, np.take(series.read(sample), kept, axis=1), fields, config, solver)
         run = Run(
             series=series,
             config=config,
@@ -179,10 +225,13 @@ def plan_run(
             kept=kept,
             source=replicate(source),
             plan=plan,
+            surface=None if series.z is None else fit_surface(plan, points, series.z[kept]),
             axes=np.zeros((len(surveyed.usable), 2), bool),
             chunks=plan.chunks(protocols),
         )
-        axes = constrained_axes(series, surveyed, "none" if config.beta == 0 else run.mode, run.strain_at)
+        # A crack unloads its flanks, so a cracked specimen is not in plain tension.
+        free = config.beta == 0 or (run.mode == "auto" and len(plan.discontinuities))
+        axes = constrained_axes(series, surveyed, "none" if free else run.mode, run.strain_at)
     return dataclasses.replace(run, axes=axes)
 
 
@@ -205,8 +254,16 @@ def _warn_of_failures(diagnostics: Arrays) -> None:
         "have too few tracked points for a fit, and are NaN": reasons == "no_data",
         "did not converge (see `converged`); try a larger --max-steps": unfinished,
         "fold over (det F <= 0) where tracking failed; the auto preset gives NaN there": folded,
+        "were moved by the constraint by more than their noise. If the compression there is real, give "
+        "--constrain none": diagnostics["moved"] > diagnostics["noise"],
     }
     for problem, frames in problems.items():
         if frames.any():
-            listed = ", ".join(map(str, np.flatnonzero(frames)[:5])) + ", ..." * int(frames.sum() > 5)
-            warn(f"{frames.sum()} of {len(frames)} frames ({listed}) {problem}.")
+            warn(f"{frames.sum()} of {len(frames)} frames ({_ranges(np.flatnonzero(frames))}) {problem}.")
+
+
+def _ranges(numbers: np.ndarray) -> str:
+    """Rising numbers as text, such as "0-4, 9"."""
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    parts = [f"{run[0]}-{run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs]
+    return ", ".join(parts[:12]) + ", ..." * (len(parts) > 12)

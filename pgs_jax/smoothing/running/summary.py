@@ -23,6 +23,10 @@ def methods_paragraph(settings: dict[str, Any], diagnostics: Arrays, unit: str |
     else:
         choice = "chosen by marginal likelihood" if settings["length"] is None else "set by the gauge length"
         sentences.append(f"Third derivatives were penalised, with a weight {choice}.")
+        if settings["length"] is None:
+            sentences.append("Shorter waves were kept wherever they stood clear of the noise.")
+        if settings["cracks"] or settings["slots"]:
+            sentences.append(f"The shape functions were cut along {_cuts(settings)}.")
         if diagnostics["shared_patterns"].any():
             sentences.append("The frames of each protocol were smoothed together, as principal components.")
         if settings["robust"]:
@@ -42,9 +46,12 @@ def methods_paragraph(settings: dict[str, Any], diagnostics: Arrays, unit: str |
         )
     else:
         sentences.append("No constraint was put on the strain.")
-    return " ".join(
-        [*sentences, "Strain is Green-Lagrange, from the exact gradient of the fit, with tensor shear."]
-    )
+    sentences.append("Strain is Green-Lagrange, from the exact gradient of the fit, with tensor shear.")
+    if settings["surface"]:
+        sentences.append(
+            "It lies along the surface, in a tangent frame whose first axis is the projection of x."
+        )
+    return " ".join(sentences)
 
 
 def summary(settings: dict[str, Any], diagnostics: Arrays, unit: str | None) -> dict[str, str]:
@@ -60,6 +67,13 @@ def summary(settings: dict[str, Any], diagnostics: Arrays, unit: str | None) -> 
         most = values["shared_patterns"].max()
         rows["across frames"] = f"on, with up to {most} shared patterns" if most else "off"
         rows["outliers"] = f"{values['outliers'].sum():,} values left out"
+        ends = [" to ".join("({:.4g}, {:.4g})".format(*end) for end in crack) for crack in settings["cracks"]]
+        where = f"; from {', from '.join(ends[:3])}{', ...' * (len(ends) > 3)}" * bool(ends)
+        rows["discontinuities"] = (
+            (_cuts(settings) + where or "none found") if settings["discontinuities"] else "not looked for"
+        )
+    if settings["surface"]:
+        rows["strain"] = "along the surface, from z and w"
     constrained = values["constrained_x"] | values["constrained_y"]
     watched = constrained if constrained.any() else ~constrained
     before, after = (values[f"min_strain_{when}"][watched].min() for when in ("before", "after"))
@@ -73,6 +87,14 @@ def summary(settings: dict[str, Any], diagnostics: Arrays, unit: str | None) -> 
         "moved": f"{_length(values['moved'].max(), unit)} RMS at most, by the constraint",
         "stopped": ", ".join(f"{count} {reason}" for reason, count in stops.most_common()),
     }
+
+
+def _cuts(settings: dict[str, Any]) -> str:
+    counts = {
+        ("crack or slip line", "cracks or slip lines"): len(settings["cracks"]),
+        ("narrow gap", "narrow gaps"): settings["slots"],
+    }
+    return " and ".join(f"{count} {names[count > 1]}" for names, count in counts.items() if count)
 
 
 def _axes(diagnostics: Arrays) -> str:

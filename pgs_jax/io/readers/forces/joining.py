@@ -10,7 +10,7 @@ from pgs_jax.data import Measurement, Prediction
 from pgs_jax.errors import PgsError, warn
 from pgs_jax.io.readers.forces.records import ForceRecord
 from pgs_jax.io.readers.options import ReadOptions
-from pgs_jax.io.readers.tables.units import NEWTONS, factor, standard_unit
+from pgs_jax.io.readers.tables.units import MILLIMETRES, NEWTONS, factor, standard_unit
 
 _SAME_TIME = 1e-6
 _RATIO_IN_LABEL = re.compile(r"(?<![\d:.])(\d+(?:\.\d+)?) ?: ?(\d+(?:\.\d+)?)(?![\d:])")
@@ -78,6 +78,13 @@ def with_forces(
         stress = np.stack([_sampled(instants, clock, channel) for channel in load.T], axis=1)
         changes["stress"] = 1e3 * _newtons(record, options) * stress / options.thickness
         changes["stress_unit"] = "kPa"
+        # Sizes are kept in the data's unit, which for pixels is not known.
+        per_unit = MILLIMETRES.get(standard_unit(data.length_unit) or "mm")
+        changes["thickness"] = per_unit and options.thickness / per_unit
+        changes["gauge_lengths"] = per_unit and np.divide(lengths, per_unit)
+    if "stress" in changes or (record.unit or standard_unit(options.force_unit)) in NEWTONS:
+        sampled = np.stack([_sampled(instants, clock, channel) for channel in force.T], axis=1)
+        changes["force"] = _newtons(record, options) * sampled
     return dataclasses.replace(data, **changes)
 
 

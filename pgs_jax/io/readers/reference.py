@@ -1,0 +1,36 @@
+"""Measure a series from one of its own frames."""
+
+import dataclasses
+from pathlib import Path
+
+from pgs_jax.data import Measurement
+from pgs_jax.errors import PgsError, warn
+
+
+def from_frame(data: Measurement, frame: int, path: Path) -> Measurement:
+    """The same motion, with the points where that frame has them. Loads and sizes stay as they are."""
+    if type(data) is not Measurement:
+        raise PgsError(
+            f"{path}: it is a result, whose strain belongs to its own reference. "
+            "Give --reference-frame to `pgs smooth`, with the measurement that it came from."
+        )
+    if not -data.n_frames <= frame < data.n_frames:
+        raise PgsError(
+            f"{path}: there is no --reference-frame {frame}. Its frames count from 0 to {data.n_frames - 1}; "
+            "-1 is the last."
+        )
+    lost = data.lost
+    if lost[frame].all():
+        raise PgsError(f"{path}: every point is lost in --reference-frame {frame}. Choose another.")
+    if dropped := int((lost[frame] & ~lost.all(axis=0)).sum()):
+        warn(
+            f"{path}: {dropped} points are lost in frame {frame}, so they have no reference and are left out."
+        )
+    data = data.select(points=~lost[frame])
+    changes = {
+        "points": data.points + data.displacement[frame],
+        "displacement": data.displacement - data.displacement[frame],
+    }
+    if data.z is not None and data.w is not None:
+        changes |= {"z": data.z + data.w[frame], "w": data.w - data.w[frame]}
+    return dataclasses.replace(data, **changes)  # type: ignore[arg-type]

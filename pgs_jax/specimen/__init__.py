@@ -1,0 +1,1 @@
+"""The tracked region as a body: its holes and its cuts."""
