@@ -29,6 +29,7 @@ _HOMES = {
     "io.readers.describe": ("describe",),
     "workflows.learn": ("train_file", "predict_file"),
     "workflows.convert": ("convert",),
+    "workflows.report": ("report_file",),
     "workflows.smooth": ("smooth_files",),
 }
 __all__ = ["core", "figures"]

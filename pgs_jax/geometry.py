@@ -53,6 +53,12 @@ def segments_of(paths: list[np.ndarray]) -> np.ndarray:
     return np.concatenate([np.empty((0, 2, 2)), *(np.stack([path[:-1], path[1:]], axis=1) for path in paths)])
 
 
+def beside(segments: np.ndarray) -> np.ndarray:
+    """(2, K, 2) positions just left and just right of the middles of segments (K, 2, 2)."""
+    across = 1e-4 * (segments[:, 1] - segments[:, 0]) @ [[0, 1], [-1, 0]]
+    return segments.mean(axis=1) + np.stack([across, -across])
+
+
 def cross(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """(..., 2) each to (...)."""
     return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]

@@ -20,6 +20,7 @@ COMMANDS = {
     "convert": "write DIC files or results in another format",
     "smooth": "turn noisy displacements into strain",
     "sweep": "compare gauge lengths on one frame",
+    "report": "make the HTML page of a stored result",
     "train": "learn a material law and fibre field",
     "predict": "solve with a learnt model and score it",
 }

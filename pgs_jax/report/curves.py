@@ -26,6 +26,15 @@ def mean_stretch(strain: np.ndarray) -> np.ndarray:
     return mean_over_points(np.sqrt((1 + 2 * strain[..., :2]).clip(min=0)))
 
 
+def peak_frame(result: Smoothed) -> int:
+    """The frame with the largest load: by its stress or force, or else by its strain."""
+    for load in (result.stress, result.force):
+        if load is not None and np.nan_to_num(load).any():
+            return int(np.nansum(load**2, axis=1).argmax())
+    sample = result.strain[:, :: 1 + result.n_points // 2000]
+    return int(np.nansum(mean_over_points(np.abs(sample)) ** 2, axis=1).argmax())
+
+
 def check_same_series(first: Measurement, *others: Measurement) -> None:
     for other in others:
         if other.displacement.shape != first.displacement.shape:

@@ -9,7 +9,7 @@ from pgs_jax.errors import PgsError
 from pgs_jax.geometry import longest_edges, triangles
 
 COMPONENTS = ("E11", "E22", "E12")
-COLOUR_MAP = "RdBu"
+COLOUR_MAP = "RdBu_r"
 LOST_COLOUR = "#9a9a9a"
 NEGATIVE = -1e-3
 """Strain below this counts as negative. A penalty leaves a trace below zero that is of no concern."""
@@ -47,7 +47,7 @@ def rasterise(points: np.ndarray, pixels: int = 120_000) -> Raster:
 
 @dataclass(frozen=True)
 class ColourScale:
-    """Piecewise linear from strain to a place on the colour map. The lower half is red, for negative."""
+    """Piecewise linear from strain to a place on the colour map. The upper half is warm, for tension."""
 
     strains: tuple[float, ...]
     places: tuple[float, ...]

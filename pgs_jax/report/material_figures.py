@@ -95,7 +95,7 @@ def fields_figure(data: Measurement, prediction: Prediction, *, frame: int | Non
         panels = [
             ("measured", measured, shared),
             ("predicted", predicted, shared),
-            ("predicted - measured", difference, ("RdBu", -worst, worst)),
+            ("predicted - measured", difference, ("RdBu_r", -worst, worst)),
         ]
         for axes, (name, values, (colours, low, high)) in zip(row, panels, strict=True):
             layout: dict = {"origin": "lower", "extent": raster.extent}

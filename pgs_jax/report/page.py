@@ -1,6 +1,7 @@
 """The report: one HTML file that needs no network and no other file."""
 
 import base64
+import datetime
 import hashlib
 import json
 from html import escape
@@ -19,24 +20,28 @@ from pgs_jax.report.curves import check_same_series, constrained_axes
 from pgs_jax.report.page_data import page_data
 
 
-def write_report(measured: Measurement, result: Smoothed, path: PathLike) -> None:
+def write_report(
+    measured: Measurement | None, result: Smoothed, path: PathLike, *, input_name: str | None = None
+) -> None:
     """Write a page of strain maps before and after, checks on the constraint, and a methods paragraph.
 
     Args:
-        measured: the data that was smoothed.
+        measured: the data that was smoothed. With None, the page shows the result alone.
         result: what `smooth` made of it.
         path: the .html file, written whole or not at all.
+        input_name: what the page calls the data.
     """
     check_report(path)
     if not isinstance(result, Smoothed):
         raise PgsError(f"{path}: a report needs the measured data first, and its smoothed result second.")
-    check_same_series(measured, result)
+    if measured is not None:
+        check_same_series(measured, result)
     data = page_data(measured, result)
     script = _asset("charts.js") + _asset("page.js")
     page = Template(_asset("page.html")).substitute(
         source=escape(result.source or "displacement data"),
         version=escape(version("pgs-jax")),
-        summary=_definitions(_summary(measured, result)),
+        summary=_definitions(_summary(measured, result, input_name)),
         cautions="".join(f'<p class="caution">{escape(caution)}</p>' for caution in _cautions(result)),
         thinning=_thinning(result, len(data["frames"]), data["points"]),
         method=escape(_method(result)),
@@ -59,17 +64,25 @@ def check_report(path: PathLike) -> None:
     check_writable(path)
 
 
-def _summary(measured: Measurement, result: Smoothed) -> dict[str, str]:
+def _summary(measured: Measurement | None, result: Smoothed, input_name: str | None) -> dict[str, str]:
     constrained = constrained_axes(result).sum(axis=0)
     axes = [
         f"{name} in {count:,} frames"
         for name, count in zip(("E11", "E22"), constrained, strict=True)
         if count
     ]
+    cracks = result.settings.get("cracks")
     rows = {
+        "Input": input_name,
+        "Report date": datetime.date.today().isoformat(),
         "Data": f"{result.n_frames:,} frames of {result.n_points:,} points",
-        "Lost values": _share(measured.lost),
+        "Lost values": None if measured is None else _share(measured.lost),
+        "Without a result": _share(result.lost),
         "Rejected as outliers": None if result.outlier is None else _share(result.outlier),
+        "Discontinuities": None
+        if cracks is None or not result.settings["discontinuities"]
+        else str(len(cracks) or "none"),
+        "Strain": None if result.z is None else "along the surface",
         "Noise": _typical_length(result, "noise"),
         "Effective gauge size": _typical_length(result, "gauge_length"),
         "Constrained": ", ".join(axes) or "no axis",

@@ -2,62 +2,87 @@
 
 import base64
 import zlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
 from matplotlib.colors import to_rgba
 
 from pgs_jax.data import Measurement, Smoothed, drawn_y_down
+from pgs_jax.kinematics import principal
 from pgs_jax.report import maps
-from pgs_jax.report.curves import constrained_axes, mean_stretch, minimum_strain
+from pgs_jax.report.curves import constrained_axes, mean_stretch, minimum_strain, peak_frame
 from pgs_jax.smoothing.baselines import rough
 
 MAP_BYTES = 1_500_000
-"""One byte for each point, component and frame, before and after."""
+"""One byte for each point, map and frame."""
 _MOST_POINTS = 25_000
 _MOST_FRAMES = 1000  # about one for each pixel of the slider
-_FRAMES_WANTED = 40  # points are thinned before the slider drops below this many frames
+_FRAMES_WANTED = 30  # points are thinned before the slider drops below this many frames
 _VALUES_AT_ONCE = 2_000_000
-_LOST = 255  # the other bytes are places on the colour map
+_LOST = 255  # the other bytes are places on a colour map; 0 and 254 stand for values past its ends
+_MOST_MAPS = 10
+_MOST_SEGMENTS = 2000
 
 
-def page_data(measured: Measurement, result: Smoothed) -> dict[str, Any]:
+class _Group(NamedTuple):
+    """Maps that share a colour scale."""
+
+    title: str
+    stages: dict[str, np.ndarray]
+    """(F, N) values, by what is said of them."""
+    palette: str = "strain"
+    counted: bool = False
+    """Whether its negative values are counted."""
+
+
+def page_data(measured: Measurement | None, result: Smoothed) -> dict[str, Any]:
     """JSON values, read by page.js."""
-    curves = _curves(measured, result)
+    curves, peak = _curves(measured, result), peak_frame(result)
     labels, label_of_frame = np.unique(
         [""] if result.protocol is None else result.protocol, return_inverse=True
     )
     curves["protocol"] = np.broadcast_to(label_of_frame, result.n_frames)
     raster, points = _thinned_raster(result)
-    frames = _frames_to_map(curves, min(MAP_BYTES // (6 * len(points)), _MOST_FRAMES))
+    frames = np.union1d(
+        _frames_to_map(curves, min(MAP_BYTES // (_MOST_MAPS * len(points)), _MOST_FRAMES)), [peak]
+    )
     nearest = np.where(raster.nearest < 0, len(points), np.searchsorted(points, raster.nearest))
-    shown = _mapped(rough(measured.select(frames=frames)).strain, result.strain[frames], points)
-    return shown | {
-        "curves": {name: _packed(values, "<f4") for name, values in curves.items()},
-        "protocols": labels.tolist(),
-        "frames": frames.tolist(),
-        "start": int(np.nan_to_num(curves.get("before", curves["rough"])[frames], nan=np.inf).argmin()),
-        "points": len(points),
-        "shape": nearest.shape,
-        "nearest": _packed(nearest if drawn_y_down(result) else nearest[::-1], "<u2"),
-        "extent": raster.extent,
-        "yDown": bool(drawn_y_down(result)),
-        "palette": _palette(),
-        "negative": maps.NEGATIVE,
-        "lengthUnit": result.length_unit,
-        "stressUnit": result.stress_unit,
-    }
+    shown = result.select(frames=frames)
+    before = None if measured is None else rough(measured.select(frames=frames)).strain
+    return (
+        _mapped(_groups(before, shown), points)
+        | _cuts(shown)
+        | {
+            "curves": {name: _packed(values, "<f4") for name, values in curves.items()},
+            "protocols": labels.tolist(),
+            "frames": frames.tolist(),
+            "start": int(np.searchsorted(frames, peak)),
+            "points": len(points),
+            "shape": nearest.shape,
+            "nearest": _packed(nearest if drawn_y_down(result) else nearest[::-1], "<u2"),
+            "extent": raster.extent,
+            "yDown": bool(drawn_y_down(result)),
+            "palettes": {"strain": _palette(maps.COLOUR_MAP), "amount": _palette("YlGnBu")},
+            "negative": maps.NEGATIVE,
+            "lengthUnit": result.length_unit,
+            "stressUnit": result.stress_unit,
+        }
+    )
 
 
-def _curves(measured: Measurement, result: Smoothed) -> dict[str, np.ndarray]:
+def _curves(measured: Measurement | None, result: Smoothed) -> dict[str, np.ndarray]:
     constrained, step = constrained_axes(result), max(_VALUES_AT_ONCE // result.n_points, 1)
     parts = [slice(start, start + step) for start in range(0, result.n_frames, step)]
-    unsmoothed = [
-        minimum_strain(rough(measured.select(frames=part)).strain, constrained[part]) for part in parts
-    ]
+    unsmoothed = (
+        None
+        if measured is None
+        else np.concatenate(
+            [minimum_strain(rough(measured.select(frames=part)).strain, constrained[part]) for part in parts]
+        )
+    )
     curves = {
-        "rough": np.concatenate(unsmoothed),
+        "rough": unsmoothed,
         "before": result.diagnostics.get("min_strain_before"),
         "after": minimum_strain(result.strain, constrained),
         "constrained": constrained @ [1, 2],
@@ -72,12 +97,12 @@ def _curves(measured: Measurement, result: Smoothed) -> dict[str, np.ndarray]:
         )
     return {
         name: values for name, values in curves.items() if values is not None and not np.isnan(values).all()
-    } | {name: curves[name] for name in ("rough", "after")}
+    } | {"after": curves["after"]}
 
 
 def _thinned_raster(result: Smoothed) -> tuple[maps.Raster, np.ndarray]:
     """A raster, and the numbers of the points that it shows, in rising order."""
-    most = min(MAP_BYTES // (6 * min(result.n_frames, _FRAMES_WANTED)), _MOST_POINTS)
+    most = min(MAP_BYTES // (_MOST_MAPS * min(result.n_frames, _FRAMES_WANTED)), _MOST_POINTS)
     raster = maps.rasterise(result.points) if result.n_points <= most else maps.rasterise(result.points, most)
     return raster, np.unique(raster.nearest[raster.nearest >= 0])
 
@@ -98,25 +123,86 @@ def _frames_to_map(curves: dict[str, np.ndarray], most: int) -> np.ndarray:
     return np.unique(np.concatenate([even, *worst]))
 
 
-def _mapped(before: np.ndarray, after: np.ndarray, points: np.ndarray) -> dict[str, Any]:
-    """Colour codes (frame, component, before or after, point), with scales and counts from all the points."""
-    pairs = np.stack([before, after]).transpose(1, 3, 0, 2)
-    codes = np.empty((*pairs.shape[:3], len(points)), dtype=np.uint8)
-    scales = []
-    for index in np.ndindex(pairs.shape[:2]):
-        scale = maps.colour_scale(*pairs[index])
-        codes[index] = np.nan_to_num(np.rint(254 * scale.place(pairs[index][:, points])), nan=_LOST)
-        scales.append([[float(f"{strain:.4g}") for strain in scale.strains], scale.places])
-    return {
-        "codes": _packed(codes, "u1"),
-        "scales": scales,
-        "least": _packed(np.fmin.reduce(pairs, axis=-1), "<f4"),
-        "negatives": _packed(np.count_nonzero(pairs < maps.NEGATIVE, axis=-1), "<f4"),
+def _groups(before: np.ndarray | None, result: Smoothed) -> list[_Group]:
+    groups = []
+    for index, title in enumerate(("E11", "E22", "E12 (tensor shear)")):
+        stages = {} if before is None else {"Before": before[..., index]}
+        groups.append(_Group(title, stages | {"After": result.strain[..., index]}, counted=index < 2))
+    major, minor, _ = np.moveaxis(principal(result.strain), -1, 0)
+    groups.append(_Group("Principal strain", {"Major": major, "Minor": minor}))
+    if result.strain_std is not None:
+        groups.append(
+            _Group("Uncertainty", {"Largest of the three": result.strain_std.max(axis=-1)}, "amount")
+        )
+    flags = np.zeros(result.lost.shape) if result.outlier is None else result.outlier.astype(float)
+    return [
+        *groups,
+        _Group(
+            "Outliers and discontinuities",
+            {"Outliers": np.where(result.lost & (flags == 0), np.nan, flags)},
+            "flags",
+        ),
+    ]
+
+
+def _scale(group: _Group, fields: list[np.ndarray]) -> maps.ColourScale:
+    if group.palette == "strain":
+        return maps.colour_scale(*fields)
+    known = np.concatenate([np.zeros(1), *(field[~np.isnan(field)] for field in fields)])
+    return maps.ColourScale(
+        (0.0, 1.0 if group.palette == "flags" else float(np.quantile(known, 0.99)) or 1e-12), (0.0, 1.0)
+    )
+
+
+def _mapped(groups: list[_Group], points: np.ndarray) -> dict[str, Any]:
+    """Colour codes (frame, map, point) on each frame's own scales, with figures from all the points."""
+    fields = np.stack([field for group in groups for field in group.stages.values()], axis=1)
+    codes, described, first = np.empty((*fields.shape[:2], len(points)), np.uint8), [], 0
+    for group in groups:
+        rows = slice(first, first := first + len(group.stages))
+        scales = [_scale(group, list(frame)) for frame in fields[:, rows]]
+        for frame, scale in enumerate(scales):
+            values = fields[frame, rows][:, points]
+            code = np.nan_to_num(np.rint(1 + 252 * scale.place(values)), nan=_LOST)
+            codes[frame, rows] = np.select(
+                [values < scale.strains[0], values > scale.strains[-1]], [0, 254], code
+            )
+        # One scale for all frames spans every frame's own.
+        ends = np.array([[scale.strains[0], scale.strains[-1]] for scale in scales])
+        whole = _scale(group, [np.repeat([ends.min(), ends.max()], 2)])
+        listed = [
+            [[float(f"{strain:.4g}") for strain in scale.strains], scale.places] for scale in (*scales, whole)
+        ]
+        described.append(group._asdict() | {"stages": list(group.stages), "scales": listed})
+    figures = {
+        "least": np.fmin.reduce(fields, axis=-1),
+        "most": np.fmax.reduce(fields, axis=-1),
+        "negatives": np.count_nonzero(fields < maps.NEGATIVE, axis=-1),
+        "flagged": np.count_nonzero(fields[:, -1] > 0, axis=-1),
+    }
+    return {"codes": _packed(codes, "u1"), "groups": described} | {
+        name: _packed(values, "<f4") for name, values in figures.items()
     }
 
 
-def _palette() -> list[list[int]]:
-    colours = [*matplotlib.colormaps[maps.COLOUR_MAP](np.arange(255) / 254), to_rgba(maps.LOST_COLOUR)]
+def _cuts(result: Smoothed) -> dict[str, Any]:
+    """The discontinuities' segments, and whether each is open (frame, segment) by over thrice the noise."""
+    if result.discontinuities is None or result.opening is None:
+        return {"cuts": [], "open": _packed(np.zeros(0), "u1")}
+    step = -(-len(result.discontinuities) // _MOST_SEGMENTS)
+    noise = np.nan_to_num(result.diagnostics.get("noise", np.zeros(result.n_frames)))
+    cuts = result.discontinuities[::step].reshape(-1, 4).tolist()
+    return {"cuts": cuts, "open": _packed(result.opening[:, ::step] > 3 * noise[:, None], "u1")}
+
+
+def _palette(name: str) -> list[list[int]]:
+    """A colour for each code."""
+    colours = [
+        to_rgba("#00c8c8"),
+        *matplotlib.colormaps[name](np.arange(253) / 252),
+        to_rgba("#ff40d0"),
+        to_rgba(maps.LOST_COLOUR),
+    ]
     return np.rint(255 * np.array(colours)).astype(int).tolist()
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
@@ -28,7 +29,7 @@ def minimum_strain_figure(results: Mapping[str, Smoothed]) -> Figure:
 def strain_maps_figure(results: Mapping[str, Smoothed], *, frame: int | None = None) -> Figure:
     """Maps of E11, E22 and E12, a column for each result.
 
-    Negative strain is red. It is outlined on the constrained axes, or on both where neither is.
+    Negative strain is blue. It is outlined on the constrained axes, or on both where neither is.
 
     Args:
         frame: by default, the one in which the first result's minimum strain is lowest.
@@ -115,6 +116,10 @@ def draw_strain_maps(
         image = axes.imshow(raster.image(scale.place(field)), COLOUR_MAP, **layout)
         if outlined:
             _outline(axes, raster.image(field) < NEGATIVE, raster.extent)
+        if (
+            cuts := results[name].discontinuities if isinstance(results[name], Smoothed) else None
+        ) is not None:
+            axes.add_collection(LineCollection(list(cuts), colors="k", linewidths=1.2))
         axes.patch.set(hatch="///", edgecolor="#c8c8c8")  # so that a hole does not look like zero strain
         axes.set_xlim(raster.extent[:2])
         axes.set_ylim(raster.extent[:1:-1] if drawn_y_down(first) else raster.extent[2:])
@@ -130,7 +135,7 @@ def draw_strain_maps(
 
 def _outline(axes: Axes, region: np.ndarray, extent: tuple[float, float, float, float]) -> None:
     if region.any():
-        axes.contour(region, [0.5], colors="#67001f", linewidths=0.7, origin="lower", extent=extent)
+        axes.contour(region, [0.5], colors="#053061", linewidths=0.7, origin="lower", extent=extent)
 
 
 def _first(results: Mapping[str, Smoothed]) -> Smoothed:

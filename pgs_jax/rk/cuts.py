@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pgs_jax.geometry import crossings, segments_of
+from pgs_jax.geometry import beside, crossings, segments_of
 from pgs_jax.rk.basis import Basis, SparseShapes
 
 _LABELS = 2**31
@@ -105,14 +105,14 @@ def with_cuts(basis: Basis, paths: list[np.ndarray], points: np.ndarray) -> Basi
     cuts = tuple(tuple(map(tuple, path.tolist())) for path in paths)
     bare = CutBasis(**vars(basis), cuts=cuts, copies=())
     centres = basis.lower + (np.argwhere(np.ones(np.array(basis.nodes) - 1)) + 0.5) * basis.spacing
-    probes = np.concatenate([points, centres])
+    probes = np.concatenate([points, centres, *np.clip(beside(segments_of(paths)), basis.lower, basis.upper)])
     keys = bare._keys_at(probes, basis.at(probes).index)
     copies = np.unique(keys[keys % _LABELS > 0])
     if not len(copies):
         return basis
     cut = dataclasses.replace(bare, copies=tuple(copies.tolist()))
-    beside = np.isin(keys // _LABELS, copies // _LABELS).any(axis=1)
-    return dataclasses.replace(cut, stencils=np.unique(np.searchsorted(cut._keys, keys[beside]), axis=0))
+    affected = np.isin(keys // _LABELS, copies // _LABELS).any(axis=1)
+    return dataclasses.replace(cut, stencils=np.unique(np.searchsorted(cut._keys, keys[affected]), axis=0))
 
 
 def basis_from_json(values: dict[str, Any]) -> Basis:

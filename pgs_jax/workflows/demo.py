@@ -51,7 +51,7 @@ def smoothing_demo(folder: PathLike, *, progress: Progress | None = None) -> Dem
     }
     for name, data in {"measured": measured, "smoothed": results["PGS"], "truth": truth}.items():
         store.save(data, folder / f"{name}.h5")
-    write_report(measured, results["PGS"], folder / "report.html")
+    write_report(measured, results["PGS"], folder / "report.html", input_name="measured.h5")
     save_figure(overview_figure(results), folder / "overview.png")
     save_figure(minimum_strain_figure(results), folder / "minimum_strain.png")
     save_figure(strain_maps_figure(results), folder / "strain_maps.png")

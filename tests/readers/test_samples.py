@@ -29,7 +29,7 @@ def assert_holds(data, frame, points, displacement, atol=0.0):
 def test_vic3d_uses_metric_columns_and_trusts_sigma(shared):
     folder = shared("formats/vic3d")
     with pytest.warns(PgsWarning, match="tilted 9.2 degrees"):
-        data = read(folder)
+        data = read(folder, ReadOptions(planar=True))
     assert (data.n_frames, data.n_points, data.length_unit, data.y_down) == (2, 4212 - 895, "mm", False)
     for frame, name in enumerate(["def_init_vic3d.csv", "def_final_vic3d.csv"]):
         rows = numbers(folder / name)
@@ -49,7 +49,7 @@ def test_vic3d_pixel_columns_on_request(shared):
 def test_davis10_matches_rows_that_vanish(shared):
     folder = shared("formats/davis10")
     with pytest.warns(PgsWarning, match="curved"):
-        data = read(folder)
+        data = read(folder, ReadOptions(planar=True))
     assert (data.n_points, data.length_unit, data.y_down) == (4053, "mm", False)
     for frame, name in enumerate(["B0001.csv", "B0010.csv"]):
         rows = numbers(folder / name, ";")
@@ -61,7 +61,7 @@ def test_davis10_load_log(shared):
     options = ReadOptions(
         forces=folder / "davis_load.csv", thickness=0.5, gauge_lengths=(2, 7), force_axis="y"
     )
-    with pytest.warns(PgsWarning, match="curved"), pytest.warns(PgsWarning, match="row n"):
+    with pytest.warns(PgsWarning, match="row n"):
         data = read(folder, options)
     np.testing.assert_allclose(data.stress[:, 1], np.array([0.003513, 0.033590]) * 1e6 / (2 * 0.5))
 
@@ -76,7 +76,7 @@ def test_davis8(shared):
 def test_gom_subtracts_the_first_stage_by_id(shared):
     folder = shared("formats/gom")
     with pytest.warns(PgsWarning, match="tilted"):
-        data = read(folder)
+        data = read(folder, ReadOptions(planar=True))
     first, last = (numbers(folder / f"VHPS_140_140_3_{stage}.csv") for stage in ("0001", "0151"))
     before = first[np.isin(first[:, 0], last[:, 0])]
     assert (data.n_points, len(last), data.length_unit) == (4090, 4064, "mm")
@@ -142,7 +142,7 @@ def test_opencorr_loses_the_hole(shared):
 def test_opencorr_stereo_pairs_metric_motion_with_metric_positions(shared):
     path = shared("formats/opencorr/GT4-0273_0_epipolar_sift_r16.csv")
     with pytest.warns(PgsWarning, match="tilted 10.8"):
-        data = read(path)
+        data = read(path, ReadOptions(planar=True))
     rows = numbers(path)
     rows = rows[rows[:, 5:8].min(axis=1) >= 0.9]
     assert_holds(data, 0, rows[:, 14:16], rows[:, 2:4])

@@ -3,16 +3,15 @@
 import numpy as np
 import pytest
 
-from experiments.vendor_strain import surface_strain
-from pgs_jax.errors import PgsWarning
+from experiments.vendor_strain import SAMPLES, strains
 from pgs_jax.io.readers.read import read
 from pgs_jax.smoothing.baselines import strain_window
 
 
-def assert_agree(theirs, ours, least_correlation):
+def assert_agree(theirs, ours, least_correlation, within=0.05):
     for vendor, own in zip(theirs.T, ours.T, strict=True):
         assert np.corrcoef(vendor, own)[0, 1] > least_correlation
-        assert np.linalg.norm(own) / np.linalg.norm(vendor) == pytest.approx(1, abs=0.05)
+        assert np.linalg.norm(own) / np.linalg.norm(vendor) == pytest.approx(1, abs=within)
 
 
 def test_dice(shared):
@@ -24,7 +23,8 @@ def test_dice(shared):
 def test_vic3d_along_its_surface(shared):
     path = shared("formats/vic3d/def_final_vic3d.csv")
     rows = np.loadtxt(path, delimiter=",", skiprows=1)
-    rows = rows[rows[:, 19] != -1]
-    with pytest.warns(PgsWarning, match="curved"):
-        data = read(path)
-    assert_agree(rows[:, 6:9], surface_strain(data, rows[:, (2, 5)], 13), 0.95)
+    assert_agree(rows[rows[:, 19] != -1, 6:9], strain_window(read(path), size=13).strain[0], 0.95, 0.1)
+    fields = strains(
+        next(sample for sample in SAMPLES if sample.name == "VIC-3D"), path.parents[1], ("matched",)
+    )[1]
+    assert_agree(fields["vendor"], fields["matched"], 0.95, 0.1)

@@ -1,8 +1,11 @@
+import datetime
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
+import pgs_jax as pgs
+from pgs_jax.cli.main import main
 from pgs_jax.errors import PgsError
 from pgs_jax.report.page import write_report
 from pgs_jax.smoothing.baselines import rough
@@ -40,19 +43,23 @@ def shown(browser, tmp_path, data, result=None):
 
 def test_the_slider_changes_the_maps(browser, tmp_path, pulled):
     shown(browser, tmp_path, pulled(time=[0, 0.5, 1, 1.5], length_unit="mm"))
+    assert browser.text("#frame").startswith("Frame 3 "), "it opens at peak load"
+    browser.click("#slider", 0.33)
     assert browser.text("#frame") == "Frame 1 · 0.5 s · E11 constrained"
     negatives = np.count_nonzero(rough(pulled()).strain[1, :, 0] < -0.001)
-    assert browser.text("figcaption") == f"Before: minimum -0.18, {negatives} points below -0.001"
+    assert (
+        browser.text("figcaption") == f"Before: minimum -0.18, maximum 5.51, {negatives} points below -0.001"
+    )
     assert [colour(browser, panel, 0.5, down) for panel in (0, 1) for down in (0.1, 0.9)] == [
+        "blue",
         "red",
-        "blue",
         "white",
-        "blue",
+        "red",
     ]
     browser.click("#slider", 0.99)
     assert browser.text("#frame").startswith("Frame 3 ")
-    assert browser.text("figcaption") == "Before: minimum 0.48, 0 points below -0.001"
-    assert colour(browser, 0, 0.5, 0.1) == "blue"
+    assert browser.text("figcaption") == "Before: minimum 0.48, maximum 0.48, 0 points below -0.001"
+    assert colour(browser, 0, 0.5, 0.1) == "red"
     browser.press("ArrowLeft")
     assert browser.text("figcaption").startswith("Before: minimum 0.345,")
     browser.click("#minimum svg", 0.15)
@@ -66,10 +73,11 @@ def test_image_data_has_y_down_with_holes_and_lost_points(browser, tmp_path, pul
     data.displacement[1, np.hypot(*(data.points - [8, 2]).T) < 1.1] = np.nan
     data.displacement[2] = np.nan
     shown(browser, tmp_path, data.select(points=np.hypot(*(data.points - [3, 3]).T) > 1.6))
+    browser.click("#slider", 0.33)
     places = [(0.5, 0.9), (0.8, 0.2), (0.3, 0.3), (0.6, 0.5)]
-    assert [colour(browser, 0, *place) for place in places] == ["red", "grey", "empty", "blue"]
+    assert [colour(browser, 0, *place) for place in places] == ["blue", "grey", "empty", "red"]
     browser.click("canvas", 0.8, 0.2)
-    assert browser.text("figcaption") == "Before: here lost"
+    assert browser.text("figcaption") == "Before: here no value"
     browser.click("#slider", 0.66)
     assert browser.text("figcaption").startswith("Before: minimum none")
 
@@ -118,8 +126,9 @@ def test_large_data_makes_a_small_page_that_keeps_the_worst_frame(
     data.displacement[:] += np.random.default_rng(0).normal(scale=0.1 / side, size=data.displacement.shape)
     assert shown(browser, tmp_path, data) < 2.5e6
     assert note in browser.text("#thinning")
+    browser.evaluate("byId('slider').value = 1, byId('slider').dispatchEvent(new Event('input'))")
     assert browser.text("#frame").startswith("Frame 1 ")
-    assert [colour(browser, 0, 0.5, down) for down in (0.1, 0.9)] == ["red", "blue"]
+    assert [colour(browser, 0, 0.5, down) for down in (0.1, 0.9)] == ["blue", "red"]
     browser.click("#slider", 0.5)
     browser.press("End")
     assert browser.text("#frame").startswith(f"Frame {frames - 1} ")
@@ -141,3 +150,47 @@ def test_mistakes_are_refused_and_the_old_page_survives(tmp_path, pulled):
         with pytest.raises(PgsError, match=cause):
             write_report(*arguments)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_stored_result_shows_what_was_decided_on_one_scale_and_fits_a_phone(browser, tmp_path, pulled):
+    data = pulled(frames=4)
+    data.displacement[1] = data.displacement[0]
+    data.displacement[3, data.points[:, 1] > 5.2] += [0, 0.5]
+    data.displacement[3, 50] += 2
+    data.displacement[:] += np.random.default_rng(0).normal(scale=0.002, size=data.displacement.shape)
+    pgs.save(pgs.smooth(data), tmp_path / "strain.h5")
+    assert main(["report", str(tmp_path / "strain.h5"), "-o", str(tmp_path / "page.html")]) == 0
+    browser.open(tmp_path / "page.html")
+    assert "strain.h5" in browser.text("#summary") and datetime.date.today().isoformat() in browser.text(
+        "#summary"
+    )
+    assert "1 outliers in orange" in browser.text("#decided")
+    pixel = "[...document.querySelectorAll('canvas')[{}].getContext('2d').getImageData(170, {}, 1, 1).data]"
+    height = browser.evaluate("data.shape[0]")
+    assert max(browser.evaluate(pixel.format(6, round(0.476 * height)))[:3]) < 60, "the crack is drawn"
+    browser.click("#fixed", 0.5)
+    strong = browser.evaluate(pixel.format(0, 100))
+    browser.click("#slider", 0.01)
+    assert min(browser.evaluate(pixel.format(6, round(0.476 * height)))[:3]) > 200, "but not before it opens"
+    assert sum(browser.evaluate(pixel.format(0, 100))) > sum(strong) + 200
+    browser.call(
+        "Emulation.setDeviceMetricsOverride", width=360, height=700, deviceScaleFactor=1, mobile=True
+    )
+    try:
+        assert browser.evaluate("document.documentElement.scrollWidth") <= 360
+        assert (
+            max(browser.evaluate("[...document.querySelectorAll('.ticks span')].map(s => s.offsetHeight)"))
+            < 25
+        )
+    finally:
+        browser.call("Emulation.clearDeviceMetricsOverride")
+
+
+def test_stretch_does_not_change_when_the_specimen_turns(pulled):
+    data, turn = pulled(frames=1), np.exp(1j * np.radians(20))
+    moved = (data.points * [1.1, 1] @ [1, 1j]) * turn
+    data = replace(
+        data, displacement=[np.stack([moved.real, moved.imag], axis=1) - data.points], stress=[[1, 0]]
+    )
+    prediction = pgs.Prediction(**vars(data), strain=rough(data).strain, converged=[True], free=np.ones(441))
+    assert pgs.figures.stress_figure(data, prediction).axes[0].lines[0].get_xdata() == pytest.approx([1.1])

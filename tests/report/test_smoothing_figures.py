@@ -20,14 +20,14 @@ def test_minimum_strain_follows_the_constrained_axis(pulled):
 
 
 @pytest.mark.parametrize("y_down", [False, True])
-def test_maps_show_negative_strain_in_red_where_it_is(pulled, y_down):
+def test_maps_show_negative_strain_in_blue_where_it_is(pulled, y_down):
     figure = strain_maps_figure({"rough": rough(pulled(y_down=y_down))})
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     pixels, axes = np.asarray(canvas.buffer_rgba())[::-1].astype(int), figure.axes[0]
     (column, negative_row), (_, positive_row) = axes.transData.transform([(5, 9), (5, 2)]).astype(int)
-    assert pixels[negative_row, column, 0] > pixels[negative_row, column, 2] + 50
-    assert pixels[positive_row, column, 2] > pixels[positive_row, column, 0] + 50
+    assert pixels[negative_row, column, 2] > pixels[negative_row, column, 0] + 50
+    assert pixels[positive_row, column, 0] > pixels[positive_row, column, 2] + 50
     assert (negative_row < positive_row) == y_down
     assert np.median(axes.collections[0].get_paths()[0].vertices[:, 1]) == pytest.approx(7.25, abs=0.03)
 

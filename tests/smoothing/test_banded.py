@@ -16,7 +16,8 @@ def test_block_algebra_matches_dense_numpy(x64, nodes, count):
     dense = penalty.toarray() + phi.T @ (weights[:, None] * phi)
 
     blocks = banded.jnp.asarray(banded.from_sparse(penalty, basis.band))
-    blocks = banded.add_products(blocks, shapes.index, shapes.values, weights)
+    cells = banded.cells_of(shapes.index, basis.size)
+    blocks = banded.add_products(blocks, cells, shapes.values, weights)
     factor = banded.cholesky(blocks)
     vector = np.zeros(blocks.shape[0] * basis.band)
     vector[: basis.size] = head = rng.normal(size=basis.size)
@@ -29,5 +30,7 @@ def test_block_algebra_matches_dense_numpy(x64, nodes, count):
     dx, dy = (shapes.matrix(basis.size, shapes.gradients[..., j]).toarray() for j in (0, 1))
     expected = [np.sum(a @ np.linalg.inv(dense) * b, axis=1) for a, b in ((dx, dx), (dy, dy), (dx, dy))]
     np.testing.assert_allclose(
-        banded.gradient_covariance(banded.inverse_band(factor), shapes).T, expected, atol=1e-7
+        banded.gradient_covariance(banded.inverse_band(factor), cells, shapes.gradients).T,
+        expected,
+        atol=1e-7,
     )

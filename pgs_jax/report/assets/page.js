@@ -1,7 +1,7 @@
 
 const byId = id => document.getElementById(id);
 const data = JSON.parse(byId("data").textContent);
-const COMPONENTS = ["E11", "E22", "E12 (tensor shear)"], STAGES = ["Before", "After"], LOST = 255;
+const UNDER = 0, OVER = 254, LOST = 255, MAPS = data.groups.reduce((count, group) => count + group.stages.length, 0);
 const [GREY, ORANGE, BLUE] = ["#9a9a9a", "#e08214", "#2166ac"];
 const COLOURS = [BLUE, ORANGE, "#1b9e77", "#b2182b", "#9e4fb5", "#8c6d31", "#17becf", "#555555"];
 const withUnit = (name, unit) => (unit ? `${name} [${unit}]` : name);
@@ -12,52 +12,84 @@ async function unpack(text, Type) {
   return new Type(await new Response(stream).arrayBuffer());
 }
 
-// The strain that a colour code stands for: the inverse of the frame's piecewise linear scale.
-function describe(code, [strains, places]) {
-  if (code === LOST) return "lost";
-  const place = code / 254, piece = places.length > 2 && place > places[1] ? 1 : 0;
-  const strain = strains[piece] + (strains[piece + 1] - strains[piece]) * (place - places[piece]) / (places[piece + 1] - places[piece]);
-  if (place < places[0] + 0.002) return `${short(strains[0])} or less`;
-  return place > places.at(-1) - 0.002 ? `${short(strains.at(-1))} or more` : `about ${short(strain)}`;
+// A piecewise linear map, from one list of knots to another.
+function between(value, from, to) {
+  const piece = from.length > 2 && value > from[1] ? 1 : 0;
+  return to[piece] + (to[piece + 1] - to[piece]) * (value - from[piece]) / (from[piece + 1] - from[piece]);
 }
 
-// Builds one map. Returns a function that draws the map of that number, on a scale.
-function mapPanel(parent, stage, counted, {codes, nearest, least, negatives}) {
+function describe(code, [values, places]) {
+  if (code === LOST) return "no value";
+  if (code === UNDER || code === OVER) return code === UNDER ? `below ${short(values[0])}` : `above ${short(values.at(-1))}`;
+  return `about ${short(between((code - 1) / 252, places, values))}`;
+}
+
+// The colour of each code of a frame's own scale, when it is drawn on the scale `shown`.
+function colours(palette, own, shown) {
+  if (palette === "flags") return Array.from({length: 256}, (_, code) => (code === LOST ? [154, 154, 154, 255] : code > 127 ? [224, 130, 20, 255] : [238, 241, 244, 255]));
+  return data.palettes[palette].map((colour, code, all) => {
+    if (code === UNDER || code >= OVER || own === shown) return colour;
+    const place = between(between((code - 1) / 252, own[1], own[0]), ...shown);
+    return all[1 + Math.round(252 * Math.min(Math.max(place, 0), 1))];
+  });
+}
+
+function drawCuts(context, open) {
+  const [left, right, low, high] = data.extent, {width, height} = context.canvas;
+  const x = value => width * (value - left) / (right - left);
+  const y = value => height * (data.yDown ? value - low : high - value) / (high - low);
+  context.lineWidth = Math.max(width, height) / 130;
+  context.lineCap = "round";
+  context.beginPath();
+  data.cuts.forEach(([x0, y0, x1, y1], segment) => {
+    if (!open[segment]) return;
+    context.moveTo(x(x0), y(y0));
+    context.lineTo(x(x1), y(y1));
+  });
+  context.stroke();
+}
+
+// Builds one map. Returns a function that draws it at a position of the slider.
+function mapPanel(parent, group, stage, map, {codes, nearest, open, least, most, negatives, flagged}) {
   const [height, width] = data.shape, figure = add(parent, "figure");
   const style = `width: min(100%, ${270 * width / height}px)`;
   const canvas = add(figure, "canvas", {width, height, style}), caption = add(figure, "figcaption");
   const image = new ImageData(width, height), pixels = new Uint32Array(image.data.buffer);
-  const palette = new Uint32Array(Uint8Array.from(data.palette.flat()).buffer);
-  return (number, scale) => {
-    const values = codes.subarray(number * data.points, (number + 1) * data.points);
+  return (position, own, shown) => {
+    const number = position * MAPS + map, values = codes.subarray(number * data.points, (number + 1) * data.points);
+    const palette = new Uint32Array(Uint8Array.from(colours(group.palette, own, shown).flat()).buffer);
     for (let pixel = 0; pixel < pixels.length; pixel++) {
       pixels[pixel] = nearest[pixel] < data.points ? palette[values[nearest[pixel]]] : 0;
     }
     canvas.getContext("2d").putImageData(image, 0, 0);
-    const count = counted ? `, ${negatives[number]} points below ${data.negative}` : "";
-    const summary = (caption.textContent = `${stage}: minimum ${short(least[number])}${count}`);
+    if (stage !== "Before") drawCuts(canvas.getContext("2d"), open.subarray(position * data.cuts.length));
+    if (group.palette === "flags") return (caption.textContent = `${flagged[position]} outliers in orange; a black line is an open discontinuity`);
+    const count = group.counted ? `, ${negatives[number]} points below ${data.negative}` : "";
+    const summary = (caption.textContent = `${stage}: minimum ${short(least[number])}, maximum ${short(most[number])}${count}`);
     canvas.onmouseleave = () => (caption.textContent = summary);
     canvas.onmousemove = event => {
       const column = Math.floor(event.offsetX / canvas.clientWidth * width);
       const point = nearest[Math.floor(event.offsetY / canvas.clientHeight * height) * width + column];
-      caption.textContent = point < data.points ? `${stage}: here ${describe(values[point], scale)}` : summary;
+      caption.textContent = point < data.points ? `${stage}: here ${describe(values[point], own)}` : summary;
     };
   };
 }
 
-// Builds the maps of one component. Returns a function that shows a position of the slider.
-function mapColumn(component, arrays) {
-  const column = add(byId("maps"), "div");
-  add(column, "h3", {}, COMPONENTS[component]);
-  const panels = STAGES.map(stage => mapPanel(column, stage, component < 2, arrays));
+// Builds the maps that share a scale. Returns a function that shows a position of the slider.
+function mapColumn(number, arrays) {
+  const group = data.groups[number], column = add(byId(number < 3 ? "maps" : "decided"), "div");
+  const first = data.groups.slice(0, number).reduce((count, each) => count + each.stages.length, 0);
+  add(column, "h3", {}, group.title);
+  const panels = group.stages.map((stage, offset) => mapPanel(column, group, stage, first + offset, arrays));
   const bar = add(column, "div", {class: "bar"}), ticks = add(column, "div", {class: "ticks"});
   return position => {
-    const number = 3 * position + component, [strains, places] = data.scales[number];
-    panels.forEach((draw, stage) => draw(2 * number + stage, data.scales[number]));
-    const colours = data.palette.slice(Math.round(254 * places[0]), Math.round(254 * places.at(-1)) + 1);
-    bar.style.background = `linear-gradient(to right, ${colours.map(colour => `rgb(${colour.slice(0, 3)})`)})`;
+    const own = group.scales[position], shown = byId("fixed").checked ? group.scales.at(-1) : own, [values, places] = shown;
+    for (const draw of panels) draw(position, own, shown);
+    if (group.palette === "flags") return;
+    const ramp = data.palettes[group.palette].slice(1 + Math.round(252 * places[0]), 2 + Math.round(252 * places.at(-1)));
+    bar.style.background = `linear-gradient(to right, ${ramp.map(colour => `rgb(${colour.slice(0, 3)})`)})`;
     ticks.replaceChildren();
-    for (const strain of strains) add(ticks, "span", {}, short(strain));
+    for (const value of values) add(ticks, "span", {}, short(value));
   };
 }
 
@@ -103,14 +135,14 @@ function frameLabel(curves, frame) {
 }
 
 async function main() {
-  const arrays = {codes: Uint8Array, nearest: Uint16Array, least: Float32Array, negatives: Float32Array}, curves = {};
+  const arrays = {codes: Uint8Array, nearest: Uint16Array, open: Uint8Array, least: Float32Array, most: Float32Array, negatives: Float32Array, flagged: Float32Array}, curves = {};
   for (const name in arrays) arrays[name] = await unpack(data[name], arrays[name]);
   for (const name in data.curves) curves[name] = await unpack(data.curves[name], Float32Array);
 
   const [left, right, low, high] = data.extent.map(value => short(value, 4));
   byId("axes").textContent = `${withUnit("x", data.lengthUnit)} runs right from ${left} to ${right}, and y runs ${data.yDown ? "down" : "up"} from ${low} to ${high}.`;
 
-  const slider = byId("slider"), columns = [0, 1, 2].map(component => mapColumn(component, arrays));
+  const slider = byId("slider"), columns = data.groups.map((_, number) => mapColumn(number, arrays));
   const markers = drawCharts(curves, frame => {
     const distances = data.frames.map(mapped => Math.abs(mapped - frame));
     show(distances.reduce((best, distance, position) => (distance < distances[best] ? position : best), 0));
@@ -124,6 +156,7 @@ async function main() {
   }
   slider.max = data.frames.length - 1;
   slider.addEventListener("input", () => show(slider.valueAsNumber));
+  byId("fixed").addEventListener("change", () => show(slider.valueAsNumber));
   show(data.start);
 }
 

@@ -14,8 +14,8 @@ from pgs_jax.smoothing.config import Constrain
 from pgs_jax.smoothing.fit import Fit
 from pgs_jax.smoothing.series import Series, Survey
 
-StrainAt = Callable[[int], tuple[np.ndarray, np.ndarray]]
-"""The unconstrained strain (N, 3) of one frame, NaN where it has none, and its uncertainty (N, 3)."""
+StrainAt = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""The unconstrained strain (f, N, 3) of rising frames (f,) fitted together, and its uncertainty."""
 
 _FORCED = {"both": (True, True), "x": (True, False), "y": (False, True), "none": (False, False)}
 _CONTRADICTION = 0.1
@@ -33,7 +33,7 @@ def constrained_axes(series: Series, survey: Survey, mode: Constrain, strain_at:
         if not len(frames := frames[survey.usable[frames]]):
             continue
         peak = frames[np.abs(survey.mean_strain[frames]).max(axis=1).argmax()]
-        at_peak = strain_at(int(peak))
+        at_peak = [values[0] for values in strain_at(np.array([peak]))]
         if not (known := ~np.isnan(at_peak[0][:, 0])).any():
             continue
         strain, uncertainty = (values[known] for values in at_peak)
@@ -46,7 +46,8 @@ def constrained_axes(series: Series, survey: Survey, mode: Constrain, strain_at:
             doubt = uncertainty[:, :2] * (ratio[peak] > ratio[peak, ::-1])
             dips = np.any(strain[:, :2] < np.minimum(-doubt, mean[:2] - 4 * uncertainty[:, :2]), axis=0)
             stretched = _stretched_at_peak(mean, compressed, dips, ratio[peak], np.median(uncertainty))
-            stretched &= ~_deepened(at_peak, frames, survey.mean_strain, peak, stretched, strain_at)
+            if (stretched & np.any(strain[:, :2] < uncertainty[:, :2], axis=0)).any():
+                stretched &= ~_deepened(frames, survey.mean_strain, peak, strain_at)
             axes[frames] = stretched & ~_released(survey.mean_strain[frames], mean, ratio[frames])
         else:
             contradicted = np.maximum(contradicted, compressed * axes[peak])
@@ -76,23 +77,21 @@ def shortened(fit: Fit, axes: np.ndarray) -> np.ndarray:
     return result
 
 
-def _deepened(
-    at_peak: tuple[np.ndarray, np.ndarray],
-    frames: np.ndarray,
-    means: np.ndarray,
-    peak: int,
-    axes: np.ndarray,
-    strain_at: StrainAt,
-) -> np.ndarray:
-    """(2,) those of the axes (2,) on which a dip below zero at peak load was shallower at a lower load."""
-    strain, uncertainty = (values[:, :2] for values in at_peak)
-    dips = (strain < -3 * uncertainty - 1e-6) & axes
+def _deepened(frames: np.ndarray, means: np.ndarray, peak: int, strain_at: StrainAt) -> np.ndarray:
+    """(2,) the axes on which a dip below zero at peak load was shallower at a lower load."""
     loads = means[frames] @ means[peak] / max(means[peak] @ means[peak], 1e-300)
-    if not dips.any() or loads.min() > 0.9:
+    if loads.min() > 0.9:
         return np.zeros(2, bool)
-    earlier = strain_at(int(frames[np.abs(loads - 0.4).argmin()]))[0][:, :2]
-    dips &= ~np.isnan(earlier)
-    return np.sum(strain, axis=0, where=dips) < 1.1 * np.minimum(np.sum(earlier, axis=0, where=dips), 0)
+    # Frames that are fitted together show a dip that is lost in the noise of one.
+    nearest = frames[np.abs(loads[:, None] - np.linspace(0.4, 1, 12)).argmin(axis=0)]
+    lower, chosen = nearest[0] if nearest[0] != peak else frames[loads.argmin()], np.union1d(nearest, [peak])
+    chosen = np.union1d(chosen, [lower])
+    strain, uncertainty = (
+        values[np.searchsorted(chosen, [peak, lower]), :, :2] for values in strain_at(chosen)
+    )
+    dips = (strain[0] < -2.5 * uncertainty[0] - 1e-6) & ~np.isnan(strain[1])
+    deep, earlier = np.sum(strain, axis=1, where=dips)
+    return deep < 1.1 * np.minimum(earlier, 0)
 
 
 def _dominant(ratio: np.ndarray) -> np.ndarray:

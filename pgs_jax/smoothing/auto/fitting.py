@@ -123,7 +123,9 @@ class AutoPlan:
         covariance /= coverage[..., None]
         if self.config.length is None:
             residual = np.where(trusted[..., None], measured - fitted, 0)
-            covariance[..., :2] += bias_variance(smoother, self.screen, finest, residual, noise)[..., None]
+            # The posterior allows for an average bias already, so the two are not added.
+            bias = bias_variance(smoother, self.screen, finest, residual, noise)
+            np.maximum(covariance[..., :2], bias[..., None], out=covariance[..., :2])
         gauge = np.maximum(GAUGE_PER_LENGTH * lengths, GAUGE_PER_SPACING) * smoother.unit
         coefficients[:, : self.basis.size] += affine_terms(self.basis.positions, self.points) @ motion
         coefficients, outlier = coefficients / self.weights, tracked & ~trusted

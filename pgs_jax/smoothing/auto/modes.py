@@ -15,8 +15,6 @@ from pgs_jax.smoothing.auto.noise import NoiseModel
 from pgs_jax.smoothing.auto.smoother import Smoother
 
 _REMAINDER_SAMPLE, _AT_ONCE = 8, 16
-_DOUBT = 0.3
-"""The share of the shortest well-resolved band that counts towards the likely bias."""
 _BENT = 25.0
 """The energy of a quadratic part that unit noise all but never reaches."""
 
@@ -193,17 +191,19 @@ class Selector:
         # Details are looked after where they are, so they need not hold the whole field at a short length.
         energy[:count] *= ordinary_share(excess, np.maximum(kept, ~clear), self.smoother.mass)
         everywhere = np.cumsum(_blend_at_minimum(self._deviance(energy)), axis=0)
-        local, finest, limit = {}, {}, self.smoother.resolved_level
+        local, finest = {}, {}
+        aliased, limit = self.smoother.aliased_level, self.smoother.resolved_level
         own = (kept.max(axis=2) > everywhere[:count] + 0.5).any(axis=0) | (not orderly.all())
         for mode in np.flatnonzero(own | (everywhere[limit - 1] > 0)).tolist():
             shares = np.repeat(everywhere[:, mode, None], kept.shape[2], axis=1)
             shares[:count] = np.maximum(shares[:count], kept[:, mode])
             shares = np.maximum.accumulate(shares, axis=0)
-            if shares[: limit + 1].any():
-                doubted = shares[: limit + 1] * np.r_[np.ones(limit), _DOUBT][:, None]
-                finest[mode] = np.einsum("lm,lmc->mc", doubted, -np.diff(fits[: limit + 2, mode], axis=0))
+            if shares[:limit].any():
+                finest[mode] = np.einsum(
+                    "lm,lmc->mc", shares[:limit], -np.diff(fits[: limit + 1, mode], axis=0)
+                )
             if own[mode]:
-                shares[: self.smoother.aliased_level] = 0
+                shares[:aliased] = 0
                 local[mode] = np.diff(shares, axis=0, prepend=0).round(12)
         return deviance, local, finest
 

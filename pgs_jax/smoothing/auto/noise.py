@@ -125,7 +125,7 @@ def _learn_on(patches: Patches, frames: np.ndarray, step: float) -> NoiseModel:
     if pure:
         return NoiseModel(likelihood, float(np.median(likelihood.plain_level(samples))))
     levels = likelihood.levels_without_signal(samples)
-    uneven = np.median(levels.max(axis=(1, 2)) / levels.min(axis=(1, 2))) > 1.8
+    uneven = np.mean(levels.max(axis=(1, 2)) > 1.8 * levels.min(axis=(1, 2))) >= 0.5
     return white if best.length > 5.5 * step or uneven else NoiseModel(likelihood)
 
 

@@ -8,8 +8,9 @@ from pgs_jax.smoothing.auto.smoother import Smoother
 
 _UNEXPLAINED = 4.0
 """In standard deviations: the residual that noise is allowed."""
-_POOLED = 8
-"""The neighbours over which a sign of bias is spread."""
+_MISSED = 2.4
+"""The slope of the waves that the points miss, over that of the shortest ones that they show. It sets the
+coverage on simulated specimens with holes, fillets and necks."""
 
 
 def noise_covariance(smoother: Smoother, modes: Modes, gradient_power: np.ndarray) -> np.ndarray:
@@ -47,7 +48,7 @@ def bias_variance(
     """(f, n) the square of the likely bias of a gradient.
 
     Waves as short as the points can show, the `finest` (f, M, C) part of the fit, mean that shorter ones
-    were missed, of about the same slope. So do residuals (f, n, C) that noise (f,) does not explain.
+    were missed. So do residuals (f, n, C) that noise (f,) does not explain.
     """
     excess = (
         np.einsum("fnc,fnc->fn", residual, residual)
@@ -55,8 +56,8 @@ def bias_variance(
     )
     variance = np.maximum(excess, 0) / screen.spacing**2
     if finest is not None:
-        variance += np.mean(smoother.gradients(finest) ** 2, axis=(2, 3))
-    around, near = (each[:, :_POOLED] for each in (screen.neighbours.nearest, screen.neighbours.near))
+        variance += _MISSED**2 * np.mean(smoother.gradients(finest) ** 2, axis=(2, 3))
+    _, around, near = screen.neighbours
     for frame in np.flatnonzero(variance.any(axis=1)):
         variance[frame] = (variance[frame] + np.sum(variance[frame][around] * near, axis=1)) / (
             1 + near.sum(axis=1)

@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 
 from pgs_jax.data import DIAGNOSTICS, Progress
 from pgs_jax.errors import PgsError, warn
+from pgs_jax.geometry import beside
 from pgs_jax.smoothing.auto.axes import constrained_axes, shortened
 from pgs_jax.smoothing.auto.fitting import chunks
 from pgs_jax.smoothing.auto.plan import plan_auto
@@ -130,11 +131,8 @@ class Run:
     @cached_property
     def _jump(self) -> scipy.sparse.csr_array:
         """(K, M) from coefficients to the jump across the middle of each discontinuity."""
-        basis, (start, end) = self.plan.basis, self.plan.discontinuities.swapaxes(0, 1)
-        middle, across = (start + end) / 2, 1e-4 * (end - start) @ [[0, 1], [-1, 0]]
-        left, right = (
-            basis.at(np.clip(middle + side * across, basis.lower, basis.upper)) for side in (1, -1)
-        )
+        basis = self.plan.basis
+        left, right = map(basis.at, np.clip(beside(self.plan.discontinuities), basis.lower, basis.upper))
         return left.matrix(basis.size) - right.matrix(basis.size)
 
     def _fit(self, measured: np.ndarray) -> Fit:
@@ -144,10 +142,10 @@ class Run:
     def _read(self, frames: np.ndarray) -> np.ndarray:
         return np.take(self.series.read(frames), self.kept, axis=1)
 
-    def strain_at(self, frame: int) -> tuple[np.ndarray, np.ndarray]:
-        measured = self._read(np.array([frame]))
-        fields, _ = self._outcome(self._fit(measured), measured, np.zeros((1, 2), bool))
-        return fields["strain"][0], np.nan_to_num(fields["strain_std"][0])
+    def strain_at(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        measured = self._read(frames)
+        fields, _ = self._outcome(self._fit(measured), measured, np.zeros((len(frames), 2), bool))
+        return fields["strain"], np.nan_to_num(fields["strain_std"])
 
     def _outcome(self, fit: Fit, measured: np.ndarray, axes: np.ndarray) -> tuple[Arrays, Arrays]:
         fields, statistics = outcome(
