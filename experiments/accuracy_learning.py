@@ -11,15 +11,15 @@ import tyro
 
 from pgs_jax.data import Measurement
 from pgs_jax.pno.config import TrainConfig
+from pgs_jax.pno.learning import train
 from pgs_jax.pno.model import Model
 from pgs_jax.pno.predict import predict
 from pgs_jax.pno.scoring import fibre_error, score
-from pgs_jax.pno.training import train
 from pgs_jax.simulate.biaxial import simulate_test
 from pgs_jax.simulate.config import SimulationConfig
 from pgs_jax.smoothing.api import smooth
 
-Study = Literal["seeds", "protocols", "fields", "sheet"]
+Study = Literal["seeds", "protocols", "fields", "sheet", "networks"]
 
 # Pattern, mean direction and largest departure from it, in degrees.
 FIELDS = (("wave", 115, 40), ("random", 50, 50), ("fan", 45, 15), ("fan", 120, 0), ("fan", 160, 80))
@@ -33,7 +33,8 @@ class Flags:
     data: Path | None = None
     """A folder with leaflet_ and sheet_ noise_only.npz and truth.npz. By default both are simulated."""
     studies: tuple[Study, ...] = ("seeds", "protocols", "fields", "sheet")
-    """Random splits, held-out protocols, other fibre fields, and the isotropic sheet."""
+    """Random splits, held-out protocols, other fibre fields, the isotropic sheet, and the paper's networks.
+    """
     seeds: tuple[int, ...] = (0, 1, 2)
     """For the random splits of the leaflet and the sheet."""
     protocols: tuple[str, ...] = ("1:1", "1:0.25", "0.25:1")
@@ -68,6 +69,12 @@ def resolution_change(model: Model, data: Measurement) -> float:
     return max(np.abs(other - own).mean() / np.abs(own).mean() for other in others)
 
 
+def inner_fibre_error(model: Model, case: Case) -> float:
+    points = case.smoothed.points
+    inner = (model.grid.depth(points) > 2.5 * model.grid.spacing).all(axis=-1)
+    return fibre_error(model.fibre_angle(points), case.fibre_angle)[inner].mean()
+
+
 def run(name: str, case: Case, config: TrainConfig) -> bool:
     """Print one row, and return whether it meets every target."""
     started = time.process_time()
@@ -87,8 +94,7 @@ def run(name: str, case: Case, config: TrainConfig) -> bool:
         measures["anisotropy"] = model.anisotropy
         fibres = f"{'one' if claimed else 'none'} claimed, anisotropy {model.anisotropy:.1%}"
     else:
-        inner = (model.grid.depth(data.points) > 2.5 * model.grid.spacing).all(axis=-1)
-        measures["fibres"] = fibre_error(prediction.fibre_angle, case.fibre_angle)[inner].mean()
+        measures["fibres"] = inner_fibre_error(model, case)
         fibres = f"{measures['fibres']:.1f}°"
     met = all(value <= TARGETS[measure] for measure, value in measures.items())
     met = met and not errors.failed and claimed == (case.fibre_angle is not None)
@@ -99,6 +105,28 @@ def run(name: str, case: Case, config: TrainConfig) -> bool:
         flush=True,
     )
     return met
+
+
+def compare_networks(case: Case, config: TrainConfig) -> bool:
+    """Print a table of the fast and the paper's networks, and return whether those meet their targets."""
+    print("\n| Networks | Displacement (no learning) | Stress | Fibres | Converged | CPU s | Ratio |")
+    print("|---|---|---|---|---|---|---|")
+    seconds = {}
+    for preset in ("fast", "paper"):
+        started = time.process_time()
+        model = train(case.smoothed, dataclasses.replace(config, preset=preset))
+        seconds[preset] = time.process_time() - started
+        frames, ratio = model.split.test, seconds[preset] / seconds["fast"]
+        data, truth = (each.select(frames=frames) for each in (case.smoothed, case.truth))
+        errors = score(predict(model, data, reference=truth))
+        fibres = inner_fibre_error(model, case)
+        print(
+            f"| {preset} | {errors.displacement:.2%} ({errors.baseline_displacement:.2%}) "
+            f"| {errors.stress:.2%} | {fibres:.1f}° | {errors.frames - errors.failed} of {errors.frames} "
+            f"| {seconds[preset]:.0f} | {ratio:.1f} |",
+            flush=True,
+        )
+    return errors.displacement <= 0.02 and errors.stress <= 0.04 and fibres <= 4 and ratio <= 25
 
 
 def main(flags: Flags) -> bool:
@@ -127,6 +155,8 @@ def main(flags: Flags) -> bool:
     if "sheet" in flags.studies:
         sheet = specimen("sheet", flags.data)
         met += [run(f"sheet, seed {seed}", sheet, config(seed=seed)) for seed in flags.seeds]
+    if "networks" in flags.studies:
+        met.append(compare_networks(specimen("leaflet", flags.data), flags.training))
     return all(met)
 
 

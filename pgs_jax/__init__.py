@@ -22,7 +22,7 @@ _HOMES = {
     "simulate.biaxial": ("simulate_test",),
     "pno.config": ("TrainConfig",),
     "pno.model": ("Model",),
-    "pno.training": ("train",),
+    "pno.learning": ("train",),
     "pno.predict": ("predict",),
     "workflows.model_files": ("load_model", "save_model"),
     "pno.scoring": ("score",),

@@ -11,6 +11,7 @@ from pgs_jax.errors import PgsError
 
 Progress = Callable[[int, int], None]
 """Called with (done, total) as a long job advances."""
+MILLIMETRES = {"nm": 1e-6, "um": 1e-3, "mm": 1.0, "cm": 10.0, "m": 1e3, "in": 25.4}
 DIAGNOSTICS = "diagnostics/"
 """What the key of each diagnostic starts with, wherever a result's arrays lie side by side."""
 
@@ -147,6 +148,9 @@ class Prediction(Measurement):
         converged: (F,) whether the solve met its tolerance.
         free: (N,) points solved for, not prescribed.
         fibre_angle: (N,) stiffest direction, radians from +x towards +y, modulo pi; NaN where unknown.
+        deformation_gradient: (F, N, 2, 2).
+        stress_field: (F, N, 2, 2) local first Piola-Kirchhoff stress.
+        stiffness_scale: (N,) local stiffness over the specimen's median.
         diagnostics: named (F,) arrays.
         settings: every setting used, as JSON values.
     """
@@ -155,6 +159,9 @@ class Prediction(Measurement):
     converged: np.ndarray = _array("F", dtype=bool, required=True)
     free: np.ndarray = _array("N", dtype=bool, required=True)
     fibre_angle: np.ndarray | None = _array("N")
+    deformation_gradient: np.ndarray | None = _array("F", "N", 2, 2)
+    stress_field: np.ndarray | None = _array("F", "N", 2, 2)
+    stiffness_scale: np.ndarray | None = _array("N")
     diagnostics: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
     settings: dict[str, Any] = field(default_factory=dict)
 

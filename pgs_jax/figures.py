@@ -8,6 +8,7 @@ from pgs_jax.report.material_figures import (
     training_figure,
 )
 from pgs_jax.report.smoothing_figures import minimum_strain_figure, save_figure, strain_maps_figure
+from pgs_jax.report.specimen_figures import stiffness_figure, stress_field_figure
 
 __all__ = [
     "fibre_figure",
@@ -15,7 +16,9 @@ __all__ = [
     "kernel_figure",
     "minimum_strain_figure",
     "save_figure",
+    "stiffness_figure",
     "strain_maps_figure",
+    "stress_field_figure",
     "stress_figure",
     "training_figure",
 ]

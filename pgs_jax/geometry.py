@@ -1,17 +1,34 @@
-"""Triangles over a cloud of points, and lines that cross. Host code."""
+"""Triangles over a cloud of points, lines that cross, and best planes. Host code."""
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import Delaunay, KDTree, QhullError
 
 
-def triangles(points: np.ndarray, cuts: np.ndarray | None = None) -> np.ndarray:
-    """(T, 3) Delaunay triangles on (N, 2) points, less those over a hole, a notch or cuts (K, 2, 2)."""
+def triangles(
+    points: np.ndarray, cuts: np.ndarray | None = None, *, lean: int = 1, mend: float = 0
+) -> np.ndarray:
+    """(T, 3) Delaunay triangles on (N, 2) points, less those over a hole, a notch or cuts (K, 2, 2).
+
+    `lean`, 1 or -1, picks the diagonal of a grid's cells. A hole with an area under `mend` is a lost point or
+    two, and stays covered.
+    """
     try:
-        corners = Delaunay(points - points.mean(axis=0)).simplices
+        mesh = Delaunay((points - points.mean(axis=0)) @ [[1, 1e-4 * lean], [0, 1]])
     except QhullError:  # too few points, or all on one line
         return np.empty((0, 3), dtype=int)
-    longest = longest_edges(points, corners)
-    corners = corners[longest <= longest_bridge(longest)]
+    corners, longest = mesh.simplices, longest_edges(points, mesh.simplices)
+    area = np.abs(cross(*(points[corners[:, k]] - points[corners[:, 0]] for k in (1, 2)))) / 2
+    on_hull = (mesh.neighbors < 0).any(axis=1)
+    solid = area > np.where(on_hull, 0.04, 1e-4) * longest**2
+    if not solid.any():
+        return np.empty((0, 3), dtype=int)
+    gap = longest > longest_bridge(longest[solid])
+    first, side = np.nonzero(gap[:, None] & gap[mesh.neighbors] & (mesh.neighbors >= 0))
+    links = coo_array((np.ones(len(first)), (first, mesh.neighbors[first, side])), (len(gap), len(gap)))
+    hole = connected_components(links, directed=False)[1]
+    corners = corners[solid & (~gap | (np.bincount(hole, np.where(on_hull, np.inf, area))[hole] < mend))]
     if cuts is not None:
         starts, ends = (points[each].reshape(-1, 2) for each in (corners, np.roll(corners, 1, axis=1)))
         corners = np.delete(corners, crossings(starts, ends, cuts)[0] // 3, axis=0)
@@ -66,3 +83,59 @@ def cross(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def _is_left(start: np.ndarray, end: np.ndarray, point: np.ndarray) -> np.ndarray:
     return cross(end - start, point - start) > 0
+
+
+def plane_normals(
+    points: np.ndarray, displacement: np.ndarray, known: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of the best plane through the known (N,) points (N, 3), and (F, 3) of its image under each best affine
+    map.
+    """
+    centre = points[known].mean(axis=0)
+    axis = np.linalg.svd(points[known] - centre, full_matrices=False)[2][2]
+    normal = axis if axis[2] >= 0 else -axis
+    flat = (points - centre) @ _levelling(normal).T
+    tangents = [_tangents(flat[:, :2], points + motion) for motion in displacement]
+    return normal, np.array([normal if pair is None else _unit(np.cross(*pair)) for pair in tangents])
+
+
+def levelled(
+    points: np.ndarray, displacement: np.ndarray, known: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Points (N, 2) and displacement (F, N, 2) with every frame turned into its own plane, from (N, 3) and
+    (F, N, 3).
+
+    Also returns the largest relief of any frame, over the specimen's width; both are RMS.
+    """
+    (normal, normals), centre = plane_normals(points, displacement, known), points[known].mean(axis=0)
+    level = _levelling(normal)
+    flat, planar = (points - centre) @ level.T, np.full((*displacement.shape[:2], 2), np.nan)
+    relief = flat[known, 2].std()
+    for out, motion, own in zip(planar, displacement, normals, strict=True):
+        if (tracked := np.isfinite(motion).all(axis=1)).any():
+            shift = motion[tracked].mean(axis=0)
+            turned = (points + motion - shift - centre) @ (_levelling(level @ own) @ level).T
+            out[:], relief = (turned + level @ shift - flat)[:, :2], max(relief, turned[tracked, 2].std())
+    width = np.sqrt(np.linalg.eigvalsh(np.cov(flat[known, :2].T))[0])
+    return flat[:, :2] + centre[:2], planar, float(relief / max(width, 1e-300))
+
+
+def _tangents(flat: np.ndarray, current: np.ndarray) -> np.ndarray | None:
+    """(2, 3) mean derivatives of the current position along the two axes of the reference plane."""
+    tracked = np.isfinite(current).all(axis=1)
+    if tracked.sum() < 3:
+        return None
+    centred = flat[tracked] - flat[tracked].mean(axis=0)
+    slopes, _, rank, _ = np.linalg.lstsq(centred.T @ centred, centred.T @ current[tracked], rcond=1e-10)
+    return slopes if rank == 2 and np.cross(*slopes).any() else None
+
+
+def _levelling(normal: np.ndarray) -> np.ndarray:
+    """(3, 3) the smallest rotation that takes a unit `normal` to +z."""
+    x, y, z = normal
+    cross = np.array([[0, 0, -x], [0, 0, -y], [x, y, 0]])
+    return np.eye(3) + cross + cross @ cross / max(1 + z, 1e-12)
+
+
+def _unit(vector: np.ndarray) -> np.ndarray:
+    return vector / np.linalg.norm(vector)

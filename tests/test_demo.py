@@ -67,7 +67,7 @@ def test_a_file_in_the_way_is_a_users_mistake(tmp_path, capsys):
 
 def test_no_learn_stops_after_smoothing(tmp_path, monkeypatch, capsys):
     first_half = demo.Demo(tmp_path, None, {}, {"PGS": "done"})
-    monkeypatch.setattr(command, "smoothing_demo", lambda folder, progress: first_half)
+    monkeypatch.setattr(command, "smoothing_demo", lambda folder, **_: first_half)
     monkeypatch.setattr(command, "learning_demo", lambda *_, **__: pytest.fail("it went on to learn"))
     assert main(["demo", "--no-learn"]) == 0
     assert str(tmp_path / "report.html") in capsys.readouterr().out

@@ -7,22 +7,24 @@ from typing import Annotated
 import tyro
 
 from pgs_jax.cli.console import print_rows, progress_bar
-from pgs_jax.workflows.demo import learning_demo, smoothing_demo
+from pgs_jax.workflows.demo import Specimen, learning_demo, smoothing_demo
 
 
 @dataclass(frozen=True)
 class Flags:
-    """Simulate a biaxial test of a leaflet, smooth it, learn its fibres, and score all against the truth."""
+    """Simulate a test, smooth it, learn its material, and score all against the truth."""
 
     output: Annotated[Path, tyro.conf.arg(aliases=["-o"], metavar="DIR")] = Path("demo")
     """The folder for the data, the figures and the report. An earlier demo's files are replaced."""
     learn: bool = True
     """Go on to learn the material, which takes most of the time."""
+    specimen: Specimen = "leaflet"
+    """A leaflet, a rubber plate with a hole, a cruciform, or a leaflet with a stiff patch."""
 
 
 def run(flags: Flags) -> None:
     with progress_bar("simulating and smoothing") as progress:
-        demo = smoothing_demo(flags.output, progress=progress)
+        demo = smoothing_demo(flags.output, specimen=flags.specimen, progress=progress)
     print_rows(demo.summary)
     print(f"\nOpen {demo.folder / 'report.html'} and {demo.folder / 'overview.png'}.", flush=True)
     if flags.learn:
@@ -30,4 +32,4 @@ def run(flags: Flags) -> None:
         with progress_bar("learning") as progress:
             summary = learning_demo(demo, progress=progress)
         print_rows(summary)
-        print(f"\nOpen {demo.folder / 'fibres.png'}; the model and the other figures are beside it.")
+        print(f"\nOpen {demo.folder / 'material.html'}; the model and the figures are beside it.")

@@ -44,7 +44,10 @@ def run(flags: Flags) -> None:
             progress=progress,
         )
     rows = {
-        "grid": " x ".join(map(str, prediction.settings["grid"])),
+        "grid": " x ".join(map(str, prediction.settings["grid"] or [])) or "the data's own points",
+        "stress": "grip force over the section"
+        if prediction.settings["loads"] == "sections"
+        else "mean over the tracked region",
         "free points": f"{prediction.free.sum()} of {prediction.n_points}",
         "all frames": str(score(prediction)),
     }

@@ -8,7 +8,7 @@ import tyro
 
 from pgs_jax.cli.console import print_rows, progress_bar
 from pgs_jax.pno.config import TrainConfig
-from pgs_jax.pno.scoring import score
+from pgs_jax.pno.scoring import scores_by_role
 from pgs_jax.workflows.learn import train_file
 
 
@@ -17,11 +17,13 @@ class Flags:
     """Learn a material law, and with --fibres a fibre field. Run it again to resume an interrupted run."""
 
     data: tyro.conf.Positional[Path]
-    """A result of `pgs smooth` that holds stress."""
+    """A result of `pgs smooth` that holds stress or forces."""
     output: Annotated[Path, tyro.conf.arg(aliases=["-o"])]
     """The model file, such as model.h5."""
     figures: Path | None = None
-    """A folder for figures: kernel, fibres, fields, stress and the training curve."""
+    """A folder for figures: kernel, fibres, stiffness, displacement, stress and the training curve."""
+    report: Path | None = None
+    """A page, such as material.html: the verdict, measured against predicted loads and fields, and maps."""
     body_force: Path | None = None
     """A .npy array (F, N, 2), (N, 2) or (2,), in stress per length. Trains on the body-force loss."""
     training: tyro.conf.OmitArgPrefixes[TrainConfig] = field(default_factory=TrainConfig)
@@ -35,8 +37,9 @@ def run(flags: Flags) -> None:
             flags.training,
             body_force=flags.body_force,
             figures=flags.figures,
+            report=flags.report,
             progress=progress,
         )
-    roles = {role.replace("_", " "): frames for role, frames in model.split._asdict().items() if len(frames)}
-    errors = {role: str(score(prediction, frames=frames)) for role, frames in roles.items()}
-    print_rows(model.summary() | errors | {"wrote": str(flags.output)})
+    errors = scores_by_role(prediction, model.split)
+    wrote = ", ".join(str(path) for path in (flags.output, flags.report) if path)
+    print_rows(model.summary() | errors | {"wrote": wrote})

@@ -64,6 +64,7 @@ class Body(NamedTuple):
     free: Any  # (M,) nodes solved for; the rest are the collar
     assembly: Assembly
     edge: EdgeStrip
+    mesh: Any = None  # the same points as triangles, for a material that has no bonds
 
 
 def make_body(grid: Grid, horizon: float, *, order: np.ndarray | None = None) -> Body:

@@ -22,6 +22,16 @@ class TrainConfig:
     """Learn a fibre direction that varies over the specimen. Without it the material is homogeneous."""
     preset: Literal["fast", "paper"] = "fast"
     """Small convex networks that suit a laptop, or the paper's perceptrons at their full widths."""
+    stiffness_map: bool = False
+    """Learn a stiffness that varies over the specimen, with sharp edges allowed."""
+    loads: Literal["auto", "sections", "mean"] = "auto"
+    """Balance grip forces on cuts across the specimen, or take the stress as the mean over the tracked
+    region. auto takes sections where the tracked region spans them.
+    """
+    operator: Literal["auto", "bonds", "energy"] = "auto"
+    """bonds: the paper's form, for a full rectangle. energy: a stress law on any outline, which takes no
+    steps or epochs. auto takes bonds for a rectangular window, unless energy explains it clearly better.
+    """
     seed: int = 0
     """Picks the split, the first weights and the batches."""
 
@@ -63,6 +73,8 @@ class TrainConfig:
         self._require("preset", self.preset in _PRESETS, "fast or paper")
         choices = ("auto", "isotropic", "anisotropic")
         self._require("symmetry", self.symmetry in choices, f"one of {', '.join(choices)}")
+        self._require("loads", self.loads in ("auto", "sections", "mean"), "auto, sections or mean")
+        self._require("operator", self.operator in ("auto", "bonds", "energy"), "auto, bonds or energy")
         if self.symmetry == "isotropic" and self.preset == "paper":
             raise PgsError("the paper's kernel cannot be held isotropic. Use the fast preset.")
         counts = {"seed": 0, "steps": 0, "epochs": 0, "batch_size": 1, "train_frames": 1}

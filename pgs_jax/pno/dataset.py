@@ -72,7 +72,7 @@ def make_dataset(data: Measurement, config: TrainConfig, body_force: np.ndarray 
     stress_scale = modulus * strain_scale
     if stress[:n_train].any():
         stress_scale = float(np.abs(stress[:n_train][known[:n_train]]).mean())
-        _check_tare(stress / stress_scale, level / strain_scale)
+        check_tare(stress / stress_scale, level / strain_scale)
 
     mask = measured[:, body.free, None].astype(float)
     load = np.where(known.any(axis=1), np.linalg.norm(stress, axis=1) / stress_scale, level / strain_scale)
@@ -190,7 +190,7 @@ def _spring_modulus(
     return float(work / np.vdot(unit, unit))
 
 
-def _check_tare(stress: np.ndarray, level: np.ndarray) -> None:
+def check_tare(stress: np.ndarray, level: np.ndarray) -> None:
     preload = np.abs(stress[level < 0.01]).max(axis=1)
     if len(preload) and np.median(preload) > 0.1:
         warn(

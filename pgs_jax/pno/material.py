@@ -35,7 +35,30 @@ class Scale(nnx.Variable):
     """A unit or an origin. It is never trained."""
 
 
-class PNO(nnx.Module):
+class Placed(nnx.Module):
+    """A material's units, and where its fibre field lies."""
+
+    angle: Any
+
+    def __init__(self, strain_scale: float, stress_scale: float, dtype: type) -> None:
+        self.strain_scale = Scale(np.asarray(strain_scale, dtype))
+        self.stress_scale = Scale(np.asarray(stress_scale, float))
+        # `angle` sees (position - centre) / half_side, so that a learnt field stays put on any body.
+        self.centre, self.half_side = Scale(np.zeros(2)), Scale(np.ones(()))
+
+    def unit_positions(self, positions: jax.Array) -> jax.Array:
+        return (positions - held(self.centre, positions)[None]) / held(self.half_side, positions)
+
+    def angle_at(self, positions: jax.Array) -> jax.Array:
+        """(N,) at positions (N, 2)."""
+        return self.angle(self.unit_positions(positions)).reshape(len(positions))
+
+    def log_stiffness_at(self, positions: jax.Array) -> jax.Array:
+        """(N,) at positions (N, 2)."""
+        return jnp.zeros_like(positions[:, 0])
+
+
+class PNO(Placed):
     """A peridynamic neural operator: the force in a bond, from three Flax modules.
 
         omega(x, xi) = kernel(R(-angle(x)) xi)
@@ -77,16 +100,23 @@ class PNO(nnx.Module):
             force_state = networks.ConvexForceState(partial(jax.random.uniform, rngs.params()))
         self.kernel: Any = nnx.data(networks.HarmonicKernel() if kernel is None else kernel)
         self.force_state: Any = nnx.data(force_state)
-        self.angle: Any = nnx.data(networks.CosineAngle((1, 1), (1.0, 1.0)) if angle is None else angle)
-        self.strain_scale = Scale(np.asarray(strain_scale, dtype=np.float32))
-        self.stress_scale = Scale(np.asarray(stress_scale, dtype=float))
-        # `angle` sees (position - centre) / half_side, so that a learnt field stays put on any body.
-        self.centre, self.half_side = Scale(np.zeros(2)), Scale(np.ones(()))
+        self.angle = nnx.data(networks.CosineAngle((1, 1), (1.0, 1.0)) if angle is None else angle)
+        super().__init__(strain_scale, stress_scale, np.float32)
 
-    def influence_at(self, positions: jax.Array) -> jax.Array:
-        """The kernels (K, A, B) at positions (A, 2)."""
-        centre, half_side = (held(scale, positions) for scale in (self.centre, self.half_side))
-        return self.influence(self.angle((positions - centre[None]) / half_side).reshape(len(positions)))
+    def uniform_stress(self, gradient: jax.Array, angle: jax.Array) -> jax.Array:
+        """Stress (N, 2, 2) over the stress scale, under uniform deformations F (N, 2, 2) and fibre angles
+        (N,).
+        """
+        (bonds,) = constants(gradient, BONDS)
+        with jax.default_matmul_precision("highest"):
+            relative = (gradient - jnp.eye(2, dtype=gradient.dtype)[None]).swapaxes(0, 1) @ bonds.T
+            return (self.bond_forces(self.influence(angle), relative) @ bonds).swapaxes(0, 1)
+
+    def bond_forces(self, influence: jax.Array, relative: jax.Array) -> jax.Array:
+        """(2, A, B) weighted, from each bond's relative displacement (2, A, B)."""
+        deformed, strain = deform(relative)
+        with jax.default_matmul_precision("highest"):
+            return deformed * self.tension(influence, self.dilatation(influence, strain), strain)[None]
 
     def influence(self, angle: jax.Array) -> jax.Array:
         """The kernels (K, A, B) turned to the fibre angles (A,), each with unit second moment."""
@@ -126,6 +156,12 @@ class PNO(nnx.Module):
         return isinstance(self.force_state, networks.ConvexForceState)
 
 
+def fibre_modes(extent: tuple[float, float]) -> tuple[int, int]:
+    """The terms of a fibre field along x and y, for a specimen with these half-sides."""
+    along_x, along_y = (round(7.5 * (half + 0.6)) for half in extent)
+    return along_x, along_y
+
+
 def make_material(architecture: Architecture, *, strain_scale: float = 1.0, seed: int = 0) -> PNO:
     """An untrained material."""
     rng = np.random.default_rng(seed)
@@ -137,24 +173,30 @@ def make_material(architecture: Architecture, *, strain_scale: float = 1.0, seed
         parts["force_state"] = networks.PerceptronForceState((512, 512), rng)
     else:
         if architecture.fibres:
-            along_x, along_y = (round(7.5 * (half + 0.6)) for half in architecture.extent)
-            parts["angle"] = networks.CosineAngle((along_x, along_y), architecture.extent)
+            parts["angle"] = networks.CosineAngle(fibre_modes(architecture.extent), architecture.extent)
         parts["force_state"] = networks.ConvexForceState(rng.random)
     return PNO(**parts, strain_scale=strain_scale)
 
 
-def directional_stiffness(material: PNO, directions: jax.Array, strain: jax.Array | float) -> jax.Array:
+def directional_stiffness(material: Any, directions: jax.Array, strain: jax.Array | float) -> jax.Array:
     """dS_nn / dE_nn about an equibiaxial Green strain, for directions (D,) in radians from the fibre."""
-    x, y, squared = constants(directions, *BONDS.T, LENGTHS**2)
-    projection = (jnp.cos(directions)[:, None] * x + jnp.sin(directions)[:, None] * y) ** 2
-    influence = material.influence(jnp.zeros(1, directions.dtype))
-    influence = jnp.broadcast_to(influence, (len(influence), *projection.shape))
+    along = jnp.stack([jnp.cos(directions), jnp.sin(directions)], axis=1)
+    projection, stretch = along[:, :, None] * along[:, None], jnp.sqrt(1 + 2 * strain)
 
-    def normal_stress(bond_strain: jax.Array) -> jax.Array:
-        tension = material.tension(influence, material.dilatation(influence, bond_strain), bond_strain)
-        return (tension * projection).sum(axis=-1)
+    def normal_stress(extra: jax.Array) -> jax.Array:
+        gradient = stretch * jnp.eye(2, dtype=along.dtype)[None] + extra * projection
+        return jnp.sum(
+            material.uniform_stress(gradient, jnp.zeros_like(directions)) * projection, axis=(1, 2)
+        ) / (stretch + extra)
 
-    return jax.jvp(normal_stress, (jnp.full_like(projection, strain),), (projection / squared,))[1]
+    return jax.jvp(normal_stress, (jnp.zeros_like(stretch),), (1 / stretch,))[1]
+
+
+def deform(relative: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Deformed bonds (2, A, B) and their Green strains (A, B), from relative displacements (2, A, B)."""
+    bonds, squared = constants(relative, BONDS.T[:, None, :], LENGTHS[None] ** 2)
+    growth = relative * (bonds + relative / 2)
+    return bonds + relative, (growth[0] + growth[1]) / squared
 
 
 def held(scale: Scale, like: jax.Array) -> jax.Array:

@@ -2,21 +2,40 @@
 
 import copy
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
+from scipy.spatial import KDTree
 
+from pgs_jax.data import checked_points
 from pgs_jax.pno.bonds import Body, make_body
 from pgs_jax.pno.config import TrainConfig
+from pgs_jax.pno.continuum.law import SPREAD, EnergyPNO
+from pgs_jax.pno.continuum.mesh import MeshBody, mesh_body
 from pgs_jax.pno.grid import Grid
-from pgs_jax.pno.material import PNO, Architecture, Scale, directional_stiffness, on_device
+from pgs_jax.pno.material import PNO, Architecture, Scale, directional_stiffness, fibre_modes, on_device
 from pgs_jax.pno.split import Split
+from pgs_jax.specimen.region import region_on
+from pgs_jax.specimen.stress import stress_in_batches
 
 HISTORY = {"step": int, "epoch": int, "train_loss": float, "validation_loss": float, "failed_solves": int}
 LEAST_CONTRAST = 1.1
 """A fibre direction is claimed only if it is this many times as stiff as the direction across it."""
 _DIRECTIONS = np.radians(np.arange(180))
+
+
+class Outline(NamedTuple):
+    """The specimen that an energy network was learnt on."""
+
+    points: np.ndarray
+    """(N, 2)"""
+    used: np.ndarray
+    """(N,) those on the material."""
+    cuts: np.ndarray | None
+    """(K, 2, 2)"""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -35,10 +54,13 @@ class Model:
         history: named (R,) arrays, one entry a round: `step`, `epoch` (0 in the warm start), `train_loss`,
             `validation_loss`, `failed_solves` and `best` (the round that was kept).
         point_order: (G,) the training data's point at each node, if its points were the grid's nodes.
+        outline: for the energy operator; None for the bond operator.
+        verdict: how well it explains frames that it was not trained on: `imbalance`, what `noise` explains of
+            that, and `load_error`, as shares of the stress; how the `loads` were used; and any `doubts`.
         source: where the training data came from.
     """
 
-    material: PNO = field(repr=False)
+    material: Any = field(repr=False)
     config: TrainConfig
     grid: Grid
     horizon: float
@@ -52,9 +74,11 @@ class Model:
     y_down: bool | None = None
     source: str | None = None
     point_order: np.ndarray | None = field(default=None, repr=False)
+    outline: Outline | None = field(default=None, repr=False)
+    verdict: dict[str, Any] = field(default_factory=dict)
 
     @property
-    def pno(self) -> PNO:
+    def pno(self) -> PNO | EnergyPNO:
         """A copy of the learnt operator in the data's units and coordinates, for `pgs_jax.core`."""
         pno = copy.deepcopy(self.material)
         pno.stress_scale = Scale(np.asarray(self.stress_scale))
@@ -63,9 +87,37 @@ class Model:
         return pno
 
     @cached_property
-    def body(self) -> Body:
+    def body(self) -> Body | MeshBody:
         """The body that it was trained on. Its `points` are the data's, in order, if they fill a grid."""
+        if self.outline is not None:
+            return mesh_body(region_on(*self.outline, both_diagonals=True), self.horizon)
         return make_body(self.grid, self.horizon, order=self.point_order)
+
+    @property
+    def loaded_axes(self) -> np.ndarray:
+        return np.array(self.verdict.get("loaded", [True, True]))
+
+    def stress(self, F: ArrayLike, points: ArrayLike | None = None) -> np.ndarray:
+        """First Piola-Kirchhoff stress (..., 2, 2) in `stress_unit`, under deformation gradients (..., 2, 2).
+
+        With points (N, 2), F is (..., N, 2, 2) and each point has its own fibres and stiffness. Without, the
+        fibres lie along their mean direction and the stiffness is the specimen's median.
+        """
+        with jax.enable_x64(True):
+            pno = on_device(self.pno, np.float64)
+            angle = np.asarray(_angle_at(pno, self.grid.nodes if points is None else checked_points(points)))
+            if points is None:
+                angle = np.angle(np.exp(2j * angle).mean()) / 2
+            scale = 1.0 if points is None else self.stiffness_scale(points)
+            return self.stress_scale * stress_in_batches(partial(_uniform_stress, pno), F, angle, scale)
+
+    def stiffness_scale(self, points: ArrayLike) -> np.ndarray:
+        """(N,) the stiffness at points (N, 2) over the median; that of the nearest tracked point."""
+        points = checked_points(points)
+        if self.outline is None or not self.config.stiffness_map:
+            return np.ones(len(points))
+        nearest = KDTree(self.outline.points[self.outline.used]).query(points)[1]
+        return np.exp(np.asarray(self.material.log_stiffness[...]))[nearest]
 
     def stiffness(self, directions: np.ndarray, *, strain: float | None = None) -> np.ndarray:
         """Tangent stiffness dS_nn / dE_nn in `stress_unit`, for directions in radians from the stiffest.
@@ -83,16 +135,24 @@ class Model:
     def fibre_angle(self, points: np.ndarray) -> np.ndarray:
         """(N,) the stiffest direction at points (N, 2), in radians from +x towards +y, in [0, pi).
 
+        With two families it is their mean direction.
+
         It is NaN for a nearly isotropic material, and for a fibre field outside the region that was learnt.
         """
         points = np.asarray(points, dtype=float)
         angle = _angle(*on_device((self.material, self.grid.unit_positions(points)), np.float32))
         known = (self.grid.depth(points) >= 0.7 * self.horizon).all(axis=-1) | (not self.config.fibres)
-        known &= self._profile.max() >= LEAST_CONTRAST * self._profile[self._profile.argmax() - 90]
+        if self.outline is None:
+            known &= self._profile.max() >= LEAST_CONTRAST * self._profile[self._profile.argmax() - 90]
+        else:
+            known = (self.grid.depth(points) >= -self.horizon).all(axis=-1) | (not self.config.fibres)
+            known &= self.material.has_fibres
         return np.where(known, (np.asarray(angle, dtype=float) + self._stiffest) % np.pi, np.nan)
 
     def kernel(self, bonds: np.ndarray) -> np.ndarray:
         """The kernel, up to a factor, at bonds (..., 2) in `length_unit` along and across the fibre."""
+        if self.outline is not None:  # every bond of a triangle counts alike
+            return np.ones(np.shape(bonds)[:-1])
         turned = (bonds @ (1, 1j)) * np.exp(1j * self._stiffest) / self.horizon
         turned = np.stack([turned.real, turned.imag], axis=-1)
         values = np.asarray(_kernel(*on_device((self.material, turned), np.float32)), float)
@@ -108,11 +168,41 @@ class Model:
             spread = np.degrees(np.abs(np.angle(np.exp(2j * (angle - mean)))).max() / 2)
             direction = f"{np.degrees(mean):.0f} degrees from +x towards +y"
             direction += f", varying by up to {spread:.0f}" if self.config.fibres else ""
-        return {
+            if self.outline is not None and (apart := np.degrees(self.material.constants[...][SPREAD])) > 0:
+                direction += f"; two families, {apart:.0f} to either side"
+        rows = {
+            "operator": "bonds" if self.outline is None else f"energy, on {self.outline.used.sum():,} points"
+        }
+        rows |= {
             "grid": " x ".join(map(str, self.grid.counts)),
             "horizon": f"{self.horizon:.4g} {self.length_unit or ''}".strip(),
             "anisotropy": f"the stiffest direction is {1 + self.anisotropy:.2f} times the softest",
             "fibre direction": direction,
+        }
+        if self.outline is not None and self.config.stiffness_map:
+            low, high = np.quantile(
+                self.stiffness_scale(self.outline.points[self.outline.used]), [0.01, 0.99]
+            )
+            rows["stiffness map"] = f"{low:.2f} to {high:.2f} times the median"
+        return rows | self._verdict_rows()
+
+    def _verdict_rows(self) -> dict[str, str]:
+        if not self.verdict:
+            return {}
+        imbalance, noise, missed = (
+            "unknown" if self.verdict[name] is None else f"{self.verdict[name]:.1%}"
+            for name in ("imbalance", "noise", "load_error")
+        )
+        return {
+            "loads": "grip forces, balanced on cuts across the specimen"
+            if self.verdict["loads"] == "sections"
+            else "taken as the mean stress in the tracked window. The stiffness scale rests on that: "
+            "a rake force over the section can be 7 to 18% off it",
+            "imbalance": f"{imbalance} of the stress, in frames not trained on; noise explains {noise}",
+            "load error": f"{missed}, in those frames",
+            "verdict": "in doubt: see the warnings"
+            if self.verdict["doubts"]
+            else "the material explains the data",
         }
 
     @cached_property
@@ -122,7 +212,7 @@ class Model:
     @cached_property
     def _stiffest(self) -> float:
         """The stiffest direction in the kernel's own frame. The networks are free to turn that frame."""
-        return float(_DIRECTIONS[self._profile.argmax()])
+        return 0.0 if self.outline is not None else float(_DIRECTIONS[self._profile.argmax()])
 
     def _stiffness(self, directions: np.ndarray, strain: float | None) -> np.ndarray:
         strain = float(self.material.strain_scale[...]) / 2 if strain is None else float(strain)
@@ -135,6 +225,18 @@ def architecture_of(config: TrainConfig, grid: Grid) -> Architecture:
     return Architecture(preset=config.preset, fibres=config.fibres, extent=(along_x, along_y))
 
 
+def blank_energy_pno(
+    config: TrainConfig, grid: Grid, outline: Outline, strain_scale: float = 1.0
+) -> EnergyPNO:
+    extent = architecture_of(config, grid).extent
+    along_x, along_y = fibre_modes(extent) if config.fibres else (1, 1)
+    return EnergyPNO(
+        (along_x, along_y), extent, grid.unit_positions(outline.points[outline.used]), strain_scale
+    )
+
+
+_angle_at = jax.jit(lambda material, positions: material.angle_at(positions))
+_uniform_stress = jax.jit(lambda material, gradient, angle: material.uniform_stress(gradient, angle))
 _directional_stiffness = jax.jit(directional_stiffness)
 _angle = jax.jit(lambda material, positions: material.angle(positions))
 _kernel = jax.jit(lambda material, bonds: material.kernel(bonds))

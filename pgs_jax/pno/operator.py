@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from pgs_jax.pno.bonds import BONDS, LENGTHS, WEIGHTS, Body
-from pgs_jax.pno.material import PNO, constants
+from pgs_jax.pno.material import PNO, constants, deform
 
 
 class Solid(NamedTuple):
@@ -23,17 +23,32 @@ class Solid(NamedTuple):
     influence: jax.Array  # (K, A, B)
     edge_influence: jax.Array  # (K, R, B)
 
+    def force(self, displacement: jax.Array) -> jax.Array:
+        return internal_force(self, displacement)
+
+    def tangent(self, displacement: jax.Array) -> jax.Array:
+        return stiffness(self, displacement)
+
+    def carried(self, displacement: jax.Array) -> jax.Array:
+        """The size of the forces that meet at a site."""
+        return jnp.abs(bond_forces(self, displacement)).sum() / len(self.body.share)
+
+    def mean_stress(self, displacement: jax.Array) -> jax.Array:
+        return mean_stress(self, displacement)
+
 
 # Products ask for full precision throughout: a GPU's default would stall Newton's method.
 def make_solid(material: PNO, body: Body) -> Solid:
     with jax.default_matmul_precision("highest"):
-        influence = material.influence_at(jnp.concatenate([body.positions, body.edge.positions]))
+        influence = material.influence(
+            material.angle_at(jnp.concatenate([body.positions, body.edge.positions]))
+        )
         return Solid(material, body, *jnp.split(influence, [len(body.positions)], axis=1))
 
 
 def bond_forces(solid: Solid, displacement: jax.Array) -> jax.Array:
     """(2, A, B) the weighted force with which each bond pulls its site."""
-    return _forces(solid.material, solid.influence, _relative(solid.body, displacement))
+    return solid.material.bond_forces(solid.influence, _relative(solid.body, displacement))
 
 
 def internal_force(solid: Solid, displacement: jax.Array) -> jax.Array:
@@ -58,7 +73,7 @@ def stress_shares(solid: Solid, displacement: jax.Array) -> jax.Array:
     with jax.default_matmul_precision("highest"):
         field = displacement[body.order].T.reshape(2, len(along_y), len(along_x))
         gradient = jnp.stack([field @ along_x.T, along_y @ field], axis=-1).reshape(2, -1, 2)
-        edge = _forces(solid.material, solid.edge_influence, gradient[:, body.edge.nodes] @ bonds.T)
+        edge = solid.material.bond_forces(solid.edge_influence, gradient[:, body.edge.nodes] @ bonds.T)
         stress = jnp.concatenate([bond_forces(solid, displacement) @ bonds, edge @ bonds], axis=1)
         return stress * jnp.concatenate([body.share, body.edge.share])[None, :, None]
 
@@ -72,7 +87,7 @@ def stiffness(solid: Solid, displacement: jax.Array) -> jax.Array:
     material, body, influence, _ = solid
     weights, squared = constants(displacement, WEIGHTS, LENGTHS**2)
     with jax.default_matmul_precision("highest"):
-        deformed, strain = _deform(_relative(body, displacement))
+        deformed, strain = deform(_relative(body, displacement))
         dilatation = material.dilatation(influence, strain)
         tension, by_strain = jax.jvp(
             lambda strain: material.tension(influence, dilatation, strain),
@@ -95,19 +110,6 @@ def stiffness(solid: Solid, displacement: jax.Array) -> jax.Array:
 def _relative(body: Body, displacement: jax.Array) -> jax.Array:
     """(2, A, B) the displacement of each bond's far end, less that of its site."""
     return jnp.matmul(jnp.moveaxis(displacement[body.stencil], -1, 0), body.difference.T, precision="highest")
-
-
-def _deform(relative: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Deformed bonds (2, A, B) and their Green strains (A, B)."""
-    bonds, squared = constants(relative, BONDS.T[:, None, :], LENGTHS[None] ** 2)
-    growth = relative * (bonds + relative / 2)
-    return bonds + relative, (growth[0] + growth[1]) / squared
-
-
-def _forces(material: PNO, influence: jax.Array, relative: jax.Array) -> jax.Array:
-    deformed, strain = _deform(relative)
-    with jax.default_matmul_precision("highest"):
-        return deformed * material.tension(influence, material.dilatation(influence, strain), strain)
 
 
 def _assemble(body: Body, blocks: jax.Array) -> jax.Array:

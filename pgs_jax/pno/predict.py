@@ -1,34 +1,25 @@
 """Prediction: prescribe the measured collar, solve for the interior and map it back to the user's points."""
 
 import dataclasses
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from pgs_jax.data import Measurement, Prediction, Progress, carried_over
 from pgs_jax.errors import PgsError, warn
-from pgs_jax.kinematics import green_lagrange
-from pgs_jax.pno.bonds import Body, make_body
+from pgs_jax.kinematics import deformation_gradient, green_lagrange
+from pgs_jax.pno.continuum.predict import solve_on_mesh
 from pgs_jax.pno.dataset import (
-    LEAST_MEASURED,
     checked_body_force,
-    nodal_gradient,
     strain_extremes,
-    without_drift,
 )
-from pgs_jax.pno.grid import Grid
-from pgs_jax.pno.material import PNO, on_device
 from pgs_jax.pno.model import Model
-from pgs_jax.pno.sampling import node_of, onto_nodes, regrid, tracked_window
 from pgs_jax.pno.scoring import frame_errors
-from pgs_jax.pno.solver import Solution
-from pgs_jax.pno.springs import make_springs
-from pgs_jax.pno.statics import internal_force, mean_stress, solve_static
-from pgs_jax.pno.tables import PREDICTION_DEGREES, tabulated
-
-_BATCH = 4
-_MOST_OWN_NODES = 1700
+from pgs_jax.pno.window import solve_on_window
+from pgs_jax.specimen.experiment import as_planar
+from pgs_jax.specimen.loads import newtons_per_stress, nominal_stress
+from pgs_jax.specimen.region import region_of
 
 
 def predict(
@@ -46,7 +37,7 @@ def predict(
 
     Args:
         model: from `train` or `load_model`.
-        data: its displacement is prescribed within two horizons of the edge. It needs no stress.
+        data: its displacement is prescribed in a band along every edge. It needs no stress.
         body_force: (F, N, 2), (N, 2) or (2,), in stress units per length unit.
         resolution: solve with this many nodes along the shorter side. By default the data's own grid, or
             the model's spacing where the points are scattered, very dense or too coarse.
@@ -56,135 +47,83 @@ def predict(
     _check_units(model, data)
     reference = _checked_reference(data, reference)
     body_force = checked_body_force(body_force, data)
-    grid = _solve_grid(model, data, resolution)
-    body = make_body(grid, model.horizon)
-    collar = np.delete(np.arange(len(grid.nodes)), body.free)
-    inner = grid.depth(grid.nodes[body.free]).min(axis=0)
-    free = (grid.depth(data.points) > inner - grid.spacing / 2).all(axis=-1)
+    data, reference = as_planar(data), as_planar(reference)
+    region = region_of(data, both_diagonals=True, keep=_known_material(model, data))
+    _check_place(model, data.points[region.used])
+    if model.outline is None and region.is_rectangle:
+        solved = solve_on_window(model, data, body_force, resolution, progress)
+    elif resolution is not None:
+        raise PgsError(
+            "--resolution is for the bond operator on a full rectangle. "
+            "This is solved on the data's own points."
+        )
+    else:
+        with threadpool_limits(1, "blas"):
+            solved = solve_on_mesh(model, data, region, body_force, progress)
+    for array in (solved.displacement, solved.gradient, solved.stress):
+        array[~solved.converged] = np.nan
+    for array in solved.springs:
+        array[~solved.posed] = np.nan
 
-    # Free points are dropped before anything is interpolated, so none of them can reach the solve.
-    field = np.zeros((data.n_frames, len(grid.nodes), 2))
-    field[:, collar], measured = onto_nodes(data.points[~free], data.displacement[:, ~free], grid, collar)
-    posed = measured.mean(axis=1) >= LEAST_MEASURED
-    field, drift = without_drift(np.where(posed[:, None, None], field, 0), body)
-    force = np.zeros_like(field)
-    if body_force is not None:
-        force[:, body.free] = onto_nodes(data.points, body_force, grid, body.free)[0]
-
-    springs = make_springs(body, len(grid.nodes))
-    baseline = springs.solve(
-        field / model.horizon, force[:, body.free] * model.horizon / model.spring_modulus
+    strain, gradient = green_lagrange(solved.gradient), deformation_gradient(solved.gradient)
+    outside = solved.converged & _outside_training(
+        model, np.nan_to_num(green_lagrange(solved.gradient_as_trained))
     )
-    solution, stress = _solve_frames(model, body, baseline * model.horizon, force, progress)
-    converged = solution.converged & posed
-    solved = np.asarray(solution.displacement) + drift
-    displacement, gradient = _at_points(grid, solved, data, free)
-    strain = green_lagrange(gradient)
-    for array in (displacement, strain, stress):
-        array[~converged] = np.nan
-
-    outside = converged & _outside_training(model, green_lagrange(nodal_gradient(grid, solved)))
-    _warn_of(posed, converged, outside)
-    spring_field = _at_points(grid, baseline * model.horizon + drift, data, free)[0]
-    spring_stress = model.spring_modulus * springs.mean_stress(baseline)
-    spring_field[~posed], spring_stress[~posed] = np.nan, np.nan
-    diagnostics = frame_errors(reference, free, (displacement, stress), (spring_field, spring_stress))
-    kept = carried_over(data)
-    kept.update(stress=stress, stress_unit=model.stress_unit or data.stress_unit)
+    _warn_of(solved.posed, solved.converged, outside)
+    wanted = dataclasses.replace(reference, stress=nominal_stress(reference))
+    diagnostics = frame_errors(wanted, solved.free, (solved.displacement, solved.stress), solved.springs)
+    kept: dict[str, Any] = carried_over(data) | {
+        "stress": solved.stress,
+        "stress_unit": model.stress_unit or data.stress_unit,
+    }
+    newtons = newtons_per_stress(dataclasses.replace(data, stress_unit=kept["stress_unit"]))
+    kept["force"] = None if newtons is None else newtons * solved.stress
     return Prediction(
         **kept,
-        displacement=displacement,
+        displacement=solved.displacement,
         strain=strain,
-        converged=converged,
-        free=free,
+        deformation_gradient=gradient,
+        stress_field=model.stress(gradient, data.points),
+        stiffness_scale=model.stiffness_scale(data.points),
+        converged=solved.converged,
+        free=solved.free,
         fibre_angle=model.fibre_angle(data.points),
-        diagnostics=diagnostics | {"newton_steps": solution.steps, "outside_training_range": outside},
-        settings={
-            "grid": list(grid.counts),
-            "horizon": model.horizon,
+        diagnostics=diagnostics | {"newton_steps": solved.steps, "outside_training_range": outside},
+        settings=solved.settings
+        | {
             "body_force": body_force is not None,
             "training": dataclasses.asdict(model.config) | {"hold_out": list(model.config.hold_out)},
         },
     )
 
 
-@jax.jit
-def _solve_batch(material: PNO, body: Body, guess: jax.Array, force: jax.Array) -> tuple[Solution, jax.Array]:
-    solution = jax.vmap(lambda u, b: solve_static(material, body, u, b, start=u))(guess, force)
-    stress = jax.vmap(mean_stress, (None, None, 0))(material, body, solution.displacement)
-    return solution, jnp.diagonal(stress, axis1=1, axis2=2)
-
-
-@jax.jit
-def _solve_batch_on_tables(
-    material: PNO, body: Body, guess: jax.Array, force: jax.Array, extension_range: jax.Array
-) -> tuple[tuple[Solution, jax.Array], jax.Array]:
-    """The same on interpolants of the paper's networks, and whether the networks bear the result out."""
-    table = tabulated(material, extension_range, PREDICTION_DEGREES)
-    solution, _ = _solve_batch(table, body, guess, force)
-    exact, rough, stress = (
-        jax.vmap(function, (None, None, 0))(pno, body, solution.displacement)
-        for function, pno in ((internal_force, material), (internal_force, table), (mean_stress, material))
-    )
-    close = (
-        jnp.abs(exact - rough).max(axis=(1, 2))
-        <= 1e-4 * jnp.abs(exact).max(axis=(1, 2)) + 1e-12 * jnp.abs(exact).max()
-    )
-    return (solution, jnp.diagonal(stress, axis1=1, axis2=2)), (close & solution.converged).all()
-
-
-def _solve_frames(
-    model: Model, body: Body, guess: np.ndarray, force: np.ndarray, progress: Progress | None
-) -> tuple[Solution, np.ndarray]:
-    results, count = [], len(guess)
-    with jax.enable_x64(True):
-        fixed = on_device((model.pno, body), np.float64)
-        stretches = np.sqrt(
-            np.maximum(1 + 2 * np.array([model.strain_range.min(), model.strain_range.max()]), 0)
+def _known_material(model: Model, data: Measurement) -> np.ndarray | None:
+    """(N,) points that are material though they were not tracked, as when only the collar was measured."""
+    if model.outline is not None:
+        same = model.outline.points.shape == data.points.shape and np.allclose(
+            model.outline.points, data.points
         )
-        extension_range = (stretches - 1) / float(model.material.strain_scale[...])
-        for first in range(0, count, _BATCH):
-            batch = np.minimum(first + np.arange(_BATCH), count - 1)
-            start, close = guess[batch], False
-            if model.config.preset == "paper" and not model.config.exact_networks:
-                result, close = _solve_batch_on_tables(*fixed, start, force[batch], extension_range)
-                start = np.where(result[0].converged[:, None, None], result[0].displacement, start)
-            results.append(jax.device_get(result if close else _solve_batch(*fixed, start, force[batch])))
-            if progress:
-                progress(int(batch[-1]) + 1, count)
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+        return model.outline.used if same else None
+    to_edge = np.minimum(data.points - data.points.min(axis=0), data.points.max(axis=0) - data.points).min(
+        axis=1
+    )
+    inner = to_edge > 2.5 * model.horizon
+    return np.ones(data.n_points, bool) if inner.any() and data.lost[:, inner].all() else None
 
 
-def _solve_grid(model: Model, data: Measurement, resolution: int | None) -> Grid:
-    window, regular = tracked_window(data)
-    if model.config.fibres:
-        overhang = -model.grid.depth(np.array([window.lower, window.upper])).min()
-        if overhang > 0.5 * model.horizon:
-            raise PgsError(
-                f"the data spans {_span(window)}, but the fibre field was learnt on {_span(model.grid)}. "
-                "Use the same specimen, origin and unit, crop the data, or train without --fibres."
-            )
-    if resolution is None:
-        fine = window.spacing.max() <= model.horizon / 1.45
-        if regular and fine and window.counts[0] * window.counts[1] <= _MOST_OWN_NODES:
-            return window
-        return regrid(window, max(round(window.size.min() / model.grid.spacing.max()) + 1, 9))
-    if resolution < 9:
-        raise PgsError(f"resolution is {resolution}, but must be at least 9.")
-    return regrid(window, resolution)
-
-
-def _at_points(
-    grid: Grid, field: np.ndarray, data: Measurement, free: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """A nodal field and its gradient at the data's points. Prescribed points keep their measured values."""
-    displacement = np.full(data.displacement.shape, np.nan)
-    gradient = np.full((*displacement.shape, 2), np.nan)
-    node = node_of(grid, data.points)
-    points = np.where(node[:, None] >= 0, grid.nodes[node], data.points)
-    covered = (grid.depth(points) >= -1.01 * grid.spacing).all(axis=-1)
-    displacement[:, covered], gradient[:, covered] = grid.interpolate(field, points[covered])
-    return np.where((free | data.lost)[..., None], displacement, data.displacement), gradient
+def _check_place(model: Model, points: np.ndarray) -> None:
+    """A fibre field or a stiffness map belongs to the place where it was learnt."""
+    ends, flag = (
+        np.array([points.min(axis=0), points.max(axis=0)]),
+        "--fibres" if model.config.fibres else "--stiffness-map",
+    )
+    slack = max(0.5 * model.horizon, 2 * model.grid.spacing.max())
+    if (model.config.fibres or model.config.stiffness_map) and -model.grid.depth(ends).min() > slack:
+        raise PgsError(
+            f"the data spans {_span(*ends)}, but the model's field was learnt on "
+            f"{_span(model.grid.lower, model.grid.upper)}. "
+            f"Use the same specimen, origin and unit, crop the data, or train without {flag}."
+        )
 
 
 def _outside_training(model: Model, strain: np.ndarray) -> np.ndarray:
@@ -224,5 +163,5 @@ def _checked_reference(data: Measurement, reference: Measurement | None) -> Meas
     return reference
 
 
-def _span(grid: Grid) -> str:
-    return f"x {grid.lower[0]:.5g} to {grid.upper[0]:.5g}, y {grid.lower[1]:.5g} to {grid.upper[1]:.5g}"
+def _span(lower: Any, upper: Any) -> str:
+    return f"x {lower[0]:.5g} to {upper[0]:.5g}, y {lower[1]:.5g} to {upper[1]:.5g}"

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pgs_jax.data import Measurement, Prediction
+from pgs_jax.pno.split import Split
 
 _AT_REST = 0.01  # of the largest frame's displacement
 
@@ -53,6 +54,11 @@ def score(prediction: Prediction, *, frames: Any = slice(None)) -> Score:
         frames=len(converged),
         failed=int((~converged).sum()),
     )
+
+
+def scores_by_role(prediction: Prediction, split: Split) -> dict[str, str]:
+    roles = {role.replace("_", " "): frames for role, frames in split._asdict().items() if len(frames)}
+    return {role: str(score(prediction, frames=frames)) for role, frames in roles.items()}
 
 
 def fibre_error(angle: np.ndarray, reference: np.ndarray) -> np.ndarray:

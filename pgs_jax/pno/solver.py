@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from pgs_jax.pno.operator import Solid, bond_forces, internal_force, stiffness
+from pgs_jax.pno import operator
+from pgs_jax.pno.continuum.mesh import MeshSolid
+
+Solid = operator.Solid | MeshSolid
 
 _STEPS_PER_LOAD = 15
 _SHORTEST_STEP = 1 / 64
@@ -51,12 +54,12 @@ def solve(
 
 def residual(solid: Solid, displacement: jax.Array, body_force: jax.Array) -> jax.Array:
     """(M, 2) G[u] + b."""
-    return internal_force(solid, displacement)[solid.body.free] + body_force
+    return solid.force(displacement)[solid.body.free] + body_force
 
 
 def newton_direction(solid: Solid, displacement: jax.Array, imbalance: jax.Array) -> jax.Array:
     """(M, 2) K^-1 times a force imbalance (M, 2)."""
-    return jnp.linalg.solve(stiffness(solid, displacement), imbalance.ravel()).reshape(-1, 2)
+    return jnp.linalg.solve(solid.tangent(displacement), imbalance.ravel()).reshape(-1, 2)
 
 
 def small_strain_solution(solid: Solid, collar: jax.Array, body_force: jax.Array) -> jax.Array:
@@ -102,7 +105,7 @@ def _solve_jvp(max_steps: int, primals: Any, tangents: Any) -> tuple[Solution, S
         residual, (solid, solution.displacement, body_force), (solid_dot, collar_dot, force_dot)
     )
     # A failed solve may have a singular tangent, whose NaN would spread over the batch's gradient.
-    tangent = stiffness(solid, solution.displacement)
+    tangent = solid.tangent(solution.displacement)
     tangent = jnp.where(solution.converged, tangent, jnp.eye(len(tangent), dtype=tangent.dtype))
     moved = collar_dot.at[free].add(jnp.linalg.solve(tangent, imbalance.ravel()).reshape(-1, 2))
     none = jnp.zeros((), jax.dtypes.float0)
@@ -121,7 +124,7 @@ def _newton_step(
     # Balance is judged against the forces that the bonds carry. A rigid motion has none, so a step lost in
     # the displacement's rounding also ends the search.
     rounding = float(jnp.finfo(displacement.dtype).eps)
-    carried = jnp.abs(bond_forces(solid, displacement)).sum() / len(solid.body.share)
+    carried = solid.carried(displacement)
     tolerance = rounding**0.6 * (carried * len(free) ** 0.5 + jnp.linalg.norm(body_force))
     negligible = jnp.abs(direction).max() <= 20 * rounding * jnp.abs(displacement).max()
 

@@ -3,40 +3,47 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from flax import nnx
 from jax.typing import ArrayLike
 
 from pgs_jax.data import checked_points
 from pgs_jax.errors import PgsError
 from pgs_jax.pno import operator, solver
 from pgs_jax.pno.bonds import Body, make_body
+from pgs_jax.pno.continuum.mesh import MeshBody, mesh_body, mesh_solid
 from pgs_jax.pno.material import PNO, held
 from pgs_jax.pno.sampling import MOST_NODES, lattice, point_order
 from pgs_jax.pno.solver import Solution
-from pgs_jax.rk.cloud import check_spread
+from pgs_jax.specimen.region import region_on
 
 
-def peridynamic_body(points: ArrayLike, horizon: float) -> Body:
-    """Lay bonds between points (N, 2) that fill a rectangular grid, in any order. Host set-up.
+def peridynamic_body(points: ArrayLike, horizon: float) -> Body | MeshBody:
+    """Lay bonds between points (N, 2), in any order. Host set-up.
 
     The result is a pytree. Its `free` (M,) indexes the points that are solved for: those two horizons or
-    more from the edge. The rest are the collar.
+    more from every edge. The rest are the collar. On a full rectangular grid, bonds reach over the horizon.
+    On any other outline they join nearest neighbours, so that none crosses an edge, and each triangle of them
+    takes the stress of its own deformation.
     """
     points = checked_points(points)
-    check_spread(points)
     if not 0 < horizon < np.inf:
         raise PgsError(f"the horizon must be a positive length, not {horizon}.")
-    grid = lattice(points)
-    if grid is None or (order := point_order(grid, points)) is None:
+    if len(points) > 2 * MOST_NODES:
         raise PgsError(
-            "the points must fill a rectangular grid along x and y, each node once. "
-            "`pgs.evaluate` carries a smoothed field to such a grid."
+            f"{len(points):,} points are past the limit of this dense solver, {2 * MOST_NODES:,}. "
+            "`pgs.predict` is sparse."
         )
-    if len(points) > MOST_NODES:
-        raise PgsError(f"{len(points):,} points are past the solver's limit of {MOST_NODES:,}. Use fewer.")
-    return make_body(grid, horizon, order=order)
+    region = region_on(points, np.ones(len(points), bool), None, both_diagonals=True)
+    grid = lattice(points)
+    if grid is not None and len(points) <= MOST_NODES and (order := point_order(grid, points)) is not None:
+        body = make_body(grid, horizon, order=order)
+        return body._replace(mesh=mesh_body(region, horizon, body.free))
+    if not len((mesh := mesh_body(region, horizon)).free):
+        raise PgsError(f"a horizon of {horizon:.4g} leaves no free point: the collar is two horizons wide.")
+    return mesh
 
 
-def internal_force(pno: PNO, body: Body, u: ArrayLike) -> jax.Array:
+def internal_force(pno: PNO, body: Body | MeshBody, u: ArrayLike) -> jax.Array:
     """G[u] (N, 2) under displacements u (N, 2), in stress per length.
 
         G[u](x) = mean over the ball of (t[u, x]<xi> + t[u, x + xi]<-xi>) times the deformed bond's direction
@@ -44,18 +51,18 @@ def internal_force(pno: PNO, body: Body, u: ArrayLike) -> jax.Array:
     That is its value on `body.free`. In the collar, whose bonds are not all known, it is the reaction.
     """
     solid, field, horizon = _dimensionless(pno, body, u)
-    return operator.internal_force(solid, field) * held(pno.stress_scale, field) / horizon
+    return solid.force(field) * held(pno.stress_scale, field) / horizon
 
 
-def mean_stress(pno: PNO, body: Body, u: ArrayLike) -> jax.Array:
+def mean_stress(pno: PNO, body: Body | MeshBody, u: ArrayLike) -> jax.Array:
     """First Piola-Kirchhoff stress (2, 2) under displacements u (N, 2), averaged over the whole body."""
     solid, field, _ = _dimensionless(pno, body, u)
-    return operator.mean_stress(solid, field) * held(pno.stress_scale, field)
+    return solid.mean_stress(field) * held(pno.stress_scale, field)
 
 
 def solve_static(
     pno: PNO,
-    body: Body,
+    body: Body | MeshBody,
     u: ArrayLike,
     b: ArrayLike | None = None,
     *,
@@ -99,20 +106,27 @@ def solve_static(
     return solution._replace(displacement=(solution.displacement + drift) * horizon)
 
 
-def _dimensionless(pno: PNO, body: Body, u: ArrayLike) -> tuple[operator.Solid, jax.Array, jax.Array]:
+def _dimensionless(
+    pno: PNO, body: Body | MeshBody, u: ArrayLike
+) -> tuple[solver.Solid, jax.Array, jax.Array]:
     """The solid, the displacement (N, 2) in horizons, and the horizon, all in one precision."""
     field = _on_points("u", u, body)
-    dtype = jnp.result_type(field, float, *jax.tree.leaves((pno.kernel, pno.force_state, pno.angle)))
+    dtype = jnp.result_type(field, float, *jax.tree.leaves(nnx.state(pno, nnx.Param)))
 
     def cast(leaf: ArrayLike) -> jax.Array:
         array = jnp.asarray(leaf)
         return array.astype(dtype) if jnp.issubdtype(array.dtype, jnp.floating) else array
 
     pno, body = jax.tree.map(cast, (pno, body))
-    return operator.make_solid(pno, body), field.astype(dtype) / body.horizon, body.horizon
+    solid: solver.Solid
+    if isinstance(body, MeshBody) or not isinstance(pno, PNO):
+        solid = mesh_solid(pno, body if isinstance(body, MeshBody) else body.mesh)
+    else:
+        solid = operator.make_solid(pno, body)
+    return solid, field.astype(dtype) / body.horizon, body.horizon
 
 
-def _on_points(name: str, values: ArrayLike, body: Body) -> jax.Array:
+def _on_points(name: str, values: ArrayLike, body: Body | MeshBody) -> jax.Array:
     if (array := jnp.asarray(values)).shape != body.points.shape:
         raise PgsError(
             f"{name} has shape {array.shape}, but the body's points need {body.points.shape}. "

@@ -1,4 +1,4 @@
-"""Training: choose a start, warm up on the force residual, then descend the paper's loss."""
+"""Training the bond operator: choose a start, warm up on the force residual, descend the paper's loss."""
 
 import dataclasses
 import hashlib
@@ -45,27 +45,15 @@ class _Round(NamedTuple):
     rates: np.ndarray  # one for each step
 
 
-def train(
+def train_bonds(
     data: Measurement,
-    config: TrainConfig | None = None,
-    *,
-    body_force: np.ndarray | None = None,
-    progress: Progress | None = None,
-    on_checkpoint: Callable[[Checkpoint], None] | None = None,
-    resume: Checkpoint | None = None,
+    config: TrainConfig,
+    body_force: np.ndarray | None,
+    progress: Progress | None,
+    on_checkpoint: Callable[[Checkpoint], None] | None,
+    resume: Checkpoint | None,
 ) -> Model:
-    """Learn a material from displacements and mean stress, and return the best model by validation.
-
-    Args:
-        data: best smoothed first. It needs `stress`, unless a body force is given.
-        config: the settings.
-        body_force: (F, N, 2), (N, 2) or (2,), in stress units per length unit. With it, the epochs minimise
-            |G[u] + b| / |b|; without, the displacement and stress errors through the solver.
-        progress: called as the work advances.
-        on_checkpoint: called after each round of the warm start and each epoch.
-        resume: where to go on from. One from other data or settings is ignored, with a warning.
-    """
-    config = (config or TrainConfig()).resolved()
+    """The best model by validation, on a rectangular window. The arguments are those of `train`."""
     dataset = make_dataset(data, config, checked_body_force(body_force, data))
     run = _Run(dataset, config)
     if resume is not None and resume.fingerprint != run.fingerprint:
@@ -83,7 +71,7 @@ def train(
             progress(int(work[index]), int(work[-1]))
 
     extremes = strain_extremes(dataset.strain)
-    model = Model(
+    return Model(
         material=run.packing.material(state.best_weights),
         config=config,
         grid=dataset.grid,
@@ -99,26 +87,6 @@ def train(
         source=data.source,
         point_order=dataset.point_order,
     )
-    if config.symmetry == "auto" and _one_stress_ratio(data, dataset.split.train):
-        _doubt_direction(model)
-    return model
-
-
-def _one_stress_ratio(data: Measurement, frames: np.ndarray) -> bool:
-    """Whether the well-loaded ones of these frames all pull in about the same x : y ratio."""
-    if data.stress is None:
-        return False
-    stress = np.nan_to_num(data.stress[frames])
-    size = np.hypot(*stress.T)
-    return bool(np.ptp(np.arctan2(*stress[size >= size.max() / 2].T)) < 0.1)
-
-
-def _doubt_direction(model: Model) -> None:
-    if np.isfinite(model.fibre_angle(model.grid.nodes)).any():
-        warn(
-            "a stiffer direction was learnt from one load ratio alone, where smoothing errors can fake it. "
-            "Test more ratios, or give --symmetry isotropic or anisotropic if you know which is true."
-        )
 
 
 class _Run:

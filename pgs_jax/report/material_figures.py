@@ -1,5 +1,7 @@
 """Figures of a learnt material and its predictions."""
 
+import textwrap
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -16,36 +18,42 @@ from pgs_jax.report.curves import mean_stretch
 from pgs_jax.report.maps import rasterise
 from pgs_jax.smoothing.baselines import rough
 
-_BLUE, _ORANGE = "#2166ac", "#e08214"
+BLUE, ORANGE = "#2166ac", "#e08214"
 
 
 def kernel_figure(model: Model) -> Figure:
-    """The kernel over the horizon, and the tangent stiffness by direction, both in the fibre's frame."""
+    """The bonds' kernel, if there is one, and the tangent stiffness by direction, in the fibre's frame."""
     figure = Figure(figsize=(9, 4), layout="constrained")
-    axes, polar = figure.add_subplot(1, 2, 1, aspect="equal"), figure.add_subplot(1, 2, 2, projection="polar")
-    radius, angle = np.meshgrid(np.linspace(1e-3, 1, 61), np.linspace(0, 2 * np.pi, 181))
+    has_kernel, angle = model.outline is None, np.linspace(0, 2 * np.pi, 181)
+    if has_kernel:
+        _draw_kernel(figure.add_subplot(1, 2, 1, aspect="equal"), model, angle)
+    polar = figure.add_subplot(1, 1 + has_kernel, 1 + has_kernel, projection="polar")
+    stiffness = model.stiffness(angle)
+    polar.plot(angle, stiffness, color=BLUE)
+    polar.set_ylim(0, 1.1 * stiffness.max())
+    polar.yaxis.set_major_locator(MaxNLocator(4))
+    polar.set(rlabel_position=80)
+    polar.set_title(with_unit("Tangent stiffness", model.stress_unit), parse_math=False)
+    return figure
+
+
+def _draw_kernel(axes: Axes, model: Model, directions: np.ndarray) -> None:
+    radius, angle = np.meshgrid(np.linspace(1e-3, 1, 61), directions)
     along, across = model.horizon * radius * np.cos(angle), model.horizon * radius * np.sin(angle)
     kernel = model.kernel(np.stack([along, across], axis=-1))
     image = axes.pcolormesh(along, across, kernel / kernel.max(), vmin=0, shading="gouraud", rasterized=True)
     axes.plot(*(model.horizon * BONDS.T), ".", color="white", markersize=3)
-    figure.colorbar(image, ax=axes, label="relative weight", shrink=0.85)
-    _label(axes, "along the stiffest direction", "across it", model.length_unit)
+    axes.figure.colorbar(image, ax=axes, label="relative weight", shrink=0.85)
+    label_axes(axes, "along the stiffest direction", "across it", model.length_unit)
     axes.set_title("Kernel, learnt at the dots")
-
-    stiffness = model.stiffness(angle[:, 0])
-    polar.plot(angle[:, 0], stiffness, color=_BLUE)
-    polar.set_ylim(0, 1.1 * stiffness.max())
-    polar.yaxis.set_major_locator(MaxNLocator(4))
-    polar.set(rlabel_position=80)
-    polar.set_title(_with_unit("Tangent stiffness", model.stress_unit), parse_math=False)
-    return figure
 
 
 def fibre_figure(
     model: Model, *, points: np.ndarray | None = None, truth: np.ndarray | None = None
 ) -> Figure:
-    """The stiffest direction at `points` (N, 2), by default the training grid, over true angles (N,)."""
-    points = model.grid.nodes if points is None else points
+    """The stiffest direction at `points` (N, 2), by default those trained on, over true angles (N,)."""
+    if points is None:
+        points = model.grid.nodes if model.outline is None else model.outline.points[model.outline.used]
     if truth is not None and np.shape(truth) != (len(points),):
         raise PgsError(
             f"truth must hold one angle for each of the {len(points)} points. Give its points too."
@@ -64,13 +72,14 @@ def fibre_figure(
     if truth is not None:
         strokes(truth, "#f3c48e", 3.5, "true")
         title += f", mean error {fibre_error(angle, truth)[known].mean():.1f}°" if known.any() else ""
-    strokes(angle, _BLUE, 1.4, "learnt")
+    strokes(angle, BLUE, 1.4, "learnt")
     axes.plot(*points[~known].T, ".", color="#8c8c8c", markersize=2, label="not determined")
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
     axes.autoscale()
     axes.yaxis.set_inverted(bool(model.y_down))
-    _label(axes, "x", "y", model.length_unit)
-    axes.set_title("\n".join(filter(None, [title, model.source])), parse_math=False, fontsize=11, wrap=True)
+    label_axes(axes, "x", "y", model.length_unit)
+    # Matplotlib's own wrapping reads dollar signs as mathematics, whatever parse_math says.
+    axes.set_title("\n".join([title, *textwrap.wrap(model.source or "", 60)]), parse_math=False, fontsize=11)
     return figure
 
 
@@ -81,10 +90,7 @@ def fields_figure(data: Measurement, prediction: Prediction, *, frame: int | Non
         frame: by default, the converged one that moves most.
     """
     _check_match(data, prediction)
-    if frame is None:
-        frame = int(np.nansum(prediction.displacement**2, axis=(1, 2)).argmax())
-    if not -data.n_frames <= frame < data.n_frames or not prediction.converged[frame]:
-        raise PgsError(f"there is no converged frame {frame}. Choose one where `converged` is true.")
+    frame = chosen_frame(prediction, frame)
     raster, (width, height) = rasterise(data.points), np.ptp(data.points, axis=0)
     figure = Figure(figsize=(11, 1.4 + 5 * np.clip(height / width, 0.3, 1.5)), layout="constrained")
     for component, row in enumerate(figure.subplots(2, 3, sharex=True, sharey=True)):
@@ -102,12 +108,12 @@ def fields_figure(data: Measurement, prediction: Prediction, *, frame: int | Non
             image = axes.imshow(raster.image(values), colours, vmin=low, vmax=high, **layout)
             axes.contour(raster.image(prediction.free) > 0, [0.5], colors="k", linewidths=0.7, **layout)
             axes.set_ylim(raster.extent[:1:-1] if drawn_y_down(data) else raster.extent[2:])
-            axes.set_title(_with_unit(f"{'uv'[component]}, {name}", data.length_unit), parse_math=False)
-            _label(axes, "x", "y", data.length_unit)
+            axes.set_title(with_unit(f"{'uv'[component]}, {name}", data.length_unit), parse_math=False)
+            label_axes(axes, "x", "y", data.length_unit)
             axes.label_outer()
             figure.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.05, 1)))
     labels = [None if data.protocol is None else f"protocol {data.protocol[frame]}", data.source]
-    figure.suptitle(", ".join([f"Frame {frame % data.n_frames}", *filter(None, labels)]), parse_math=False)
+    figure.suptitle(", ".join([f"Frame {frame}", *filter(None, labels)]), parse_math=False)
     return figure
 
 
@@ -127,7 +133,7 @@ def stress_figure(data: Measurement, prediction: Prediction) -> Figure:
                     curve = stretch[frames, axis], each.stress[frames, axis]
                     axes.plot(*curve, style, color=colour, lw=1.2, markersize=3.5, fillstyle="none")
         axes.set_xlabel(f"mean stretch along {'xy'[axis]}")
-        axes.set_ylabel(_with_unit(("P11", "P22")[axis], prediction.stress_unit), parse_math=False)
+        axes.set_ylabel(with_unit(("P11", "P22")[axis], prediction.stress_unit), parse_math=False)
         axes.spines[["top", "right"]].set_visible(False)
     keys = [Line2D([], [], color="k", marker="o", ls="", fillstyle="none"), Line2D([], [], color="k")]
     keys += [Line2D([], [], color=colour, lw=4) for colour in colours.values()]
@@ -145,10 +151,10 @@ def training_figure(model: Model) -> Figure:
     figure = Figure(figsize=(7, 3.8), layout="constrained")
     axes, history = figure.subplots(), model.history
     step, warm = history["step"], history["epoch"] == 0
-    for name, colour in (("train", _BLUE), ("validation", _ORANGE)):
+    for name, colour in (("train", BLUE), ("validation", ORANGE)):
         for phase, label in ((warm, name), (~warm, None)):
             axes.semilogy(step[phase], history[f"{name}_loss"][phase], ".-", color=colour, label=label)
-    if warm.any():
+    if warm.any() and model.outline is None:
         axes.axvspan(0, step[warm].max(), color="#eeeeee", label="warm start")
     axes.plot(step[history["best"]], history["validation_loss"][history["best"]], "k*", ms=10, label="kept")
     axes.set(xlabel="step", ylabel="loss", xlim=(0, None))
@@ -158,15 +164,23 @@ def training_figure(model: Model) -> Figure:
     return figure
 
 
+def chosen_frame(prediction: Prediction, frame: int | None) -> int:
+    if frame is None:
+        frame = int(np.nansum(prediction.displacement**2, axis=(1, 2)).argmax())
+    if not -prediction.n_frames <= frame < prediction.n_frames or not prediction.converged[frame]:
+        raise PgsError(f"there is no converged frame {frame}. Choose one where `converged` is true.")
+    return frame % prediction.n_frames
+
+
 def _check_match(data: Measurement, prediction: Prediction) -> None:
     if data.displacement.shape != prediction.displacement.shape:
         raise PgsError("the data and the prediction differ in frames or points. Give the data it came from.")
 
 
-def _label(axes: Axes, x: str, y: str, unit: str | None) -> None:
-    axes.set_xlabel(_with_unit(x, unit), parse_math=False)
-    axes.set_ylabel(_with_unit(y, unit), parse_math=False)
+def label_axes(axes: Axes, x: str, y: str, unit: str | None) -> None:
+    axes.set_xlabel(with_unit(x, unit), parse_math=False)
+    axes.set_ylabel(with_unit(y, unit), parse_math=False)
 
 
-def _with_unit(text: str, unit: str | None) -> str:
+def with_unit(text: str, unit: str | None) -> str:
     return f"{text} [{unit}]" if unit else text

@@ -37,18 +37,18 @@ def write_report(
     if measured is not None:
         check_same_series(measured, result)
     data = page_data(measured, result)
-    script = _asset("charts.js") + _asset("page.js")
-    page = Template(_asset("page.html")).substitute(
+    script = asset("charts.js") + asset("page.js")
+    page = Template(asset("page.html")).substitute(
         source=escape(result.source or "displacement data"),
         version=escape(version("pgs-jax")),
-        summary=_definitions(_summary(measured, result, input_name)),
+        summary=definitions(_summary(measured, result, input_name)),
         cautions="".join(f'<p class="caution">{escape(caution)}</p>' for caution in _cautions(result)),
         thinning=_thinning(result, len(data["frames"]), data["points"]),
         method=escape(_method(result)),
-        settings=_definitions(
+        settings=definitions(
             {name: value for name, value in result.settings.items() if name != "method" and value is not None}
         ),
-        style=_asset("page.css"),
+        style=asset("page.css"),
         data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
@@ -139,7 +139,7 @@ def _listed(flags: np.ndarray) -> str:
     return f"frame{'s' * (len(frames) > 1)} {', '.join(map(str, frames[:8]))}{rest}"
 
 
-def _definitions(rows: dict[str, Any]) -> str:
+def definitions(rows: dict[str, Any]) -> str:
     texts = {
         name: value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
         for name, value in rows.items()
@@ -149,5 +149,5 @@ def _definitions(rows: dict[str, Any]) -> str:
     )
 
 
-def _asset(name: str) -> str:
+def asset(name: str) -> str:
     return files("pgs_jax.report").joinpath("assets", name).read_text(encoding="utf-8")

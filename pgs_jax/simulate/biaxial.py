@@ -2,14 +2,17 @@
 
 import dataclasses
 from dataclasses import dataclass
+from typing import Any
 
+import jax
 import numpy as np
 
 from pgs_jax.data import Measurement, Progress, Smoothed, carried_over
 from pgs_jax.kinematics import deformation_gradient, green_lagrange
-from pgs_jax.simulate import faults
+from pgs_jax.simulate import faults, shapes
 from pgs_jax.simulate.config import SimulationConfig
 from pgs_jax.simulate.fibres import fibre_angle
+from pgs_jax.simulate.material import energy_density
 from pgs_jax.simulate.specimen import load_path
 
 
@@ -18,23 +21,29 @@ class Simulation:
     """A simulated test.
 
     Attributes:
-        measurement: the displacement with its noise and artefacts, and the exact mean stress.
+        measurement: the displacement with its noise and artefacts, and the exact mean stress or grip forces.
         truth: the exact displacement, strain and deformation gradient. `diagnostics["load"]` is each frame's
             fraction of the peak travel.
         fibre_angle: (N,) radians from +x towards +y, in [0, pi); None for the sheet.
+        stiffness_scale: (N,) the patch's factor, and 1 elsewhere.
+        stress_field: (F, N, 2, 2) the law's first Piola-Kirchhoff stress at the true deformation.
     """
 
     measurement: Measurement
     truth: Smoothed
     fibre_angle: np.ndarray | None
+    stiffness_scale: np.ndarray | None = None
+    stress_field: np.ndarray | None = None
 
 
 def simulate_test(config: SimulationConfig | None = None, *, progress: Progress | None = None) -> Simulation:
     """Run a test by plane-stress finite elements. The same settings give the same numbers."""
     config = config or SimulationConfig()
+    whole = config.shape != "rectangle"
+    tracked = np.multiply(config.size, 1 - 1 / np.array(config.grid)) if whole else config.window
     x, y = (
         np.linspace(size - window, size + window, count) / 2
-        for size, window, count in zip(config.size, config.window, config.grid, strict=True)
+        for size, window, count in zip(config.size, tracked, config.grid, strict=True)
     )
     points = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
     counts = [len(share) for share in np.array_split(range(config.frames), len(config.protocols))]
@@ -42,13 +51,25 @@ def simulate_test(config: SimulationConfig | None = None, *, progress: Progress 
     for index, (ratio, count) in enumerate(zip(config.protocols, counts, strict=True)):
         path, load = load_path(config, ratio), _load_history(count, config.cycles)
         patches = faults.artefacts(config, index, points, load)
-        parts.append((load, *path.field(x, y, load), path.mean_stress(config.window, load), patches))
+        stress = (
+            path.line_forces(load) / shapes.section_widths(config)
+            if whole
+            else path.mean_stress(config.window, load)
+        )
+        parts.append((load, *path.field(x, y, load), stress, patches))
         if progress:
             progress(index + 1, len(counts))
     load, displacement, gradient, stress, patches = map(np.concatenate, zip(*parts, strict=True))
+    seen = shapes.inside(config, points) > 0.4 * max(
+        x[1] - x[0], y[1] - y[0]
+    )  # tracking stops short of edges
+    measured = (displacement + patches + faults.noise(config, x, y))[:, seen]
+    points, displacement, gradient = points[seen], displacement[:, seen], gradient[:, seen]
+    if config.shape == "plate":
+        stress[:, 1] = np.nan
     measurement = Measurement(
         points=points,
-        displacement=displacement + patches + faults.noise(config, x, y),
+        displacement=measured,
         time=np.arange(config.frames) / config.frame_rate,
         protocol=np.repeat([f"{ratio[0]:g}:{ratio[1]:g}" for ratio in config.protocols], counts),
         load_ratio=np.repeat(config.protocols, counts, axis=0),
@@ -56,7 +77,8 @@ def simulate_test(config: SimulationConfig | None = None, *, progress: Progress 
         length_unit="mm",
         stress_unit="kPa",
         y_down=False,
-        source=f"simulated {config.specimen}",
+        source=f"simulated {config.specimen}" + f" {config.shape}" * whole,
+        **(_grips(config, stress) if whole else {}),
     )
     truth = Smoothed(
         **carried_over(measurement),
@@ -69,8 +91,20 @@ def simulate_test(config: SimulationConfig | None = None, *, progress: Progress 
             **{name: np.asarray(value).tolist() for name, value in dataclasses.asdict(config).items()},
         },
     )
-    angle = fibre_angle(config, points) % np.pi if config.material.fibre_stiffness else None
-    return Simulation(measurement, truth, angle)
+    angle, scale = fibre_angle(config, points) % np.pi, shapes.stiffness_scale(config, points)
+    with jax.enable_x64(True):
+        field = np.asarray(_stress(deformation_gradient(gradient), angle, config.material))
+    directed = angle if config.material.fibre_stiffness else None
+    return Simulation(measurement, truth, directed, scale, scale[:, None, None] * field)
+
+
+_stress = jax.jit(jax.vmap(jax.vmap(jax.grad(energy_density), (0, 0, None)), (0, None, None)))
+
+
+def _grips(config: SimulationConfig, nominal: np.ndarray) -> dict[str, Any]:
+    widths = shapes.section_widths(config)
+    force = 1e-3 * nominal * widths * config.thickness
+    return {"force": force, "thickness": config.thickness, "gauge_lengths": widths[::-1]}
 
 
 def _load_history(frames: int, cycles: int) -> np.ndarray:

@@ -13,11 +13,12 @@ PROTOCOLS = ((1.0, 1.0), (1.0, 0.75), (1.0, 0.5), (1.0, 0.25), (0.75, 1.0), (0.5
 
 FibrePattern = Literal["fan", "wave", "random"]
 Grip = Literal["rakes", "rollers"]
+Shape = Literal["rectangle", "plate", "cruciform"]
 
 
 @dataclass(frozen=True, kw_only=True)
 class SimulationConfig:
-    """A rectangle, pulled at its four edges and watched through a central window; in mm, kPa."""
+    """A specimen, how it is pulled and how it is watched; in mm and kPa."""
 
     specimen: Literal["sheet", "leaflet"] = "leaflet"
     """An isotropic neo-Hookean sheet, or a soft matrix with one family of fibres."""
@@ -25,6 +26,14 @@ class SimulationConfig:
     """Of the matrix; by default 500 for the sheet and 30 for the leaflet, whose fibres scale with it."""
     size: tuple[float, float] = (8.0, 8.0)
     """Width and height of the specimen."""
+    shape: Shape = "rectangle"
+    """A rectangle is watched through a central window. A plate has a hole, and clamps that pull along x. A
+    cruciform has rollers at its arms' ends. Those two are tracked all over, and give grip forces.
+    """
+    thickness: float = 0.5
+    """For the grip forces."""
+    patch_stiffness: float = 1.0
+    """How many times stiffer than the rest a disc near the centre is."""
     fibre_mean_degrees: float = 20.0
     """Mean fibre direction in the window, from +x towards +y."""
     fibre_variation_degrees: float = 40.0
@@ -39,7 +48,7 @@ class SimulationConfig:
     travel: float = 0.28
     """Peak travel of the grips at ratio 1, as a fraction of the specimen's size."""
     grip: Grip = "rakes"
-    """Five tines an edge that spread with the pull, or rollers along whole edges."""
+    """For a rectangle: five tines an edge that spread with the pull, or rollers along whole edges."""
     frames: int = 210
     """In all, shared evenly among the protocols."""
     cycles: int = 0
@@ -48,7 +57,8 @@ class SimulationConfig:
     """Frames a second."""
 
     window: tuple[float, float] = (5.5, 5.5)
-    """Width and height of the tracked region."""
+    """Width and height of a rectangle's tracked region, and of the region that the fibre settings describe.
+    """
     grid: tuple[int, int] = (21, 21)
     """Tracked points along x and y."""
     noise: float = 0.004
@@ -72,6 +82,7 @@ class SimulationConfig:
             "specimen": tuple(MATERIALS),
             "fibre_pattern": get_args(FibrePattern),
             "grip": get_args(Grip),
+            "shape": get_args(Shape),
         }
         for name, allowed in choices.items():
             self._require(name, getattr(self, name) in allowed, f"one of {', '.join(allowed)}")
@@ -81,6 +92,10 @@ class SimulationConfig:
         pairs = np.iterable(self.protocols) and all(np.shape(ratio) == (2,) for ratio in self.protocols)
         self._require("protocols", pairs and len(self.protocols) > 0, "pairs, such as ((1, 1), (1, 0.5))")
         object.__setattr__(self, "protocols", tuple((float(x), float(y)) for x, y in self.protocols))
+        if self.shape == "plate":
+            if self.protocols == PROTOCOLS:
+                object.__setattr__(self, "protocols", ((1.0, 0.0),))
+            self._require("protocols", not any(y for _, y in self.protocols), "along x alone for a plate")
         self._check_ranges()
 
     def _check_ranges(self) -> None:
@@ -89,7 +104,15 @@ class SimulationConfig:
             counts = np.ravel(getattr(self, name))
             met = all(isinstance(count, int | np.integer) and count >= least for count in counts)
             self._require(name, met, f"whole and at least {least}")
-        for name in ("size", "window", "travel", "frame_rate", "shear_modulus"):
+        for name in (
+            "size",
+            "window",
+            "travel",
+            "frame_rate",
+            "shear_modulus",
+            "thickness",
+            "patch_stiffness",
+        ):
             if (value := getattr(self, name)) is not None:
                 self._require(name, all(0 < each < math.inf for each in np.ravel(value)), "above 0")
         for name in ("noise", "noise_length", "artefact_strain", "fibre_variation_degrees", "protocols"):

@@ -102,6 +102,7 @@ def equilibrium_path(
     held: np.ndarray,
     travel: np.ndarray,
     levels: np.ndarray,
+    weights: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Solve at L rising load levels, the first of them 0.
 
@@ -109,19 +110,30 @@ def equilibrium_path(
         fibre_angle: (C, 4) at the Gauss points.
         held: (D / 2, 2) which displacement components are prescribed.
         travel: (D / 2, 2) their values at level 1.
+        weights: (C,) factors on each element's energy; 0 is empty.
 
     Returns:
         Nodal displacements (L, D / 2, 2) and element stresses (L, C, 2, 2).
     """
     system = _System(mesh, held.ravel())
     shape_gradients = mesh.shape_gradients
+    weights = np.ones(len(mesh.elements)) if weights is None else weights
+    empty = weights == 0
+    # Far too soft to matter, it carries the field smoothly through a hole, and may turn inside out.
+    filler = np.kron(np.einsum("qaj,qbj->ab", shape_gradients, shape_gradients), np.eye(2))
+    filler *= 1e-7 * material.shear_modulus
 
     def respond(displacement: np.ndarray) -> Response:
         corners = displacement[system.dofs].reshape(-1, 4, 2)
         with jax.enable_x64(True):
-            return Response(
-                *map(np.asarray, _element_response(corners, fibre_angle, shape_gradients, material))
-            )
+            parts = _element_response(corners * ~empty[:, None, None], fibre_angle, shape_gradients, material)
+        energy, force, stiffness, stress = (
+            np.asarray(part) * np.expand_dims(weights, tuple(range(1, part.ndim))) for part in parts
+        )
+        adrift = corners[empty].reshape(-1, 8)
+        force[empty], stiffness[empty] = adrift @ filler, filler
+        energy[empty] = np.sum(force[empty] * adrift, axis=1) / 2
+        return Response(energy, force, stiffness, stress)
 
     pull = np.where(held, travel, 0.0).ravel()
     rest = respond(np.zeros_like(pull))

@@ -11,10 +11,7 @@ from threadpoolctl import threadpool_limits
 from pgs_jax.simulate.config import SimulationConfig
 from pgs_jax.simulate.fem import Mesh, equilibrium_path
 from pgs_jax.simulate.fibres import fibre_angle
-
-# As fractions of an edge.
-_TINES = np.linspace(0.15, 0.85, 5)
-_TINE_HALF_WIDTH = 0.0375
+from pgs_jax.simulate.shapes import element_weights, held_components
 
 _SAMPLING = ("frames", "cycles", "frame_rate", "grid")
 _FAULTS = ("noise", "noise_length", "artefacts", "artefact_strain", "seed")
@@ -46,6 +43,13 @@ class LoadPath:
         overlap = ((np.divide(window, 2) - from_centre) / self.mesh.spacing + 0.5).clip(0, 1).prod(axis=1)
         return CubicSpline(self.levels, np.einsum("lcii,c->li", self.stress, overlap / overlap.sum()))(load)
 
+    def line_forces(self, load: np.ndarray) -> np.ndarray:
+        """(F, 2) the force through the first row of elements on each axis, over the thickness."""
+        side = self.mesh.cells
+        stress = self.stress.reshape(-1, side, side, 2, 2)
+        rows = np.stack([stress[:, :, 0, 0, 0].sum(axis=1), stress[:, 0, :, 1, 1].sum(axis=1)], axis=-1)
+        return CubicSpline(self.levels, rows * self.mesh.spacing[::-1])(load)
+
 
 def load_path(config: SimulationConfig, ratio: tuple[float, float]) -> LoadPath:
     """Solve one protocol. Tests that differ only in how they are watched share the solve."""
@@ -60,18 +64,10 @@ def _solved(config: SimulationConfig) -> LoadPath:
     levels = np.linspace(0, 1, config.load_levels + 1) ** 1.3
     travel = (mesh.nodes - np.divide(config.size, 2)) * config.travel * config.protocols[0]
     angle = fibre_angle(config, mesh.gauss_points)
-    held = held_components(mesh, config.grip)
+    held = held_components(mesh, {"plate": "clamps", "cruciform": "rollers"}.get(config.shape, config.grip))
+    weights = element_weights(config, mesh)
     # The band is narrow: BLAS threads gain nothing, and on a busy machine they wait for each other.
     with threadpool_limits(1, user_api="blas"):
-        return LoadPath(mesh, levels, *equilibrium_path(mesh, config.material, angle, held, travel, levels))
-
-
-def held_components(mesh: Mesh, grip: str) -> np.ndarray:
-    """(nodes, 2) true where a grip sets the displacement. Rollers slide along their edge; tines do not."""
-    position = mesh.nodes / mesh.size
-    on_edge = np.isclose(np.abs(position - 0.5), 0.5)
-    if grip == "rollers":
-        return on_edge
-    to_tine = np.abs(position[:, ::-1, None] - _TINES).min(axis=-1)
-    pinned = on_edge & (to_tine <= max(_TINE_HALF_WIDTH, 0.5 / mesh.cells) + 1e-9)
-    return pinned | pinned[:, ::-1]
+        return LoadPath(
+            mesh, levels, *equilibrium_path(mesh, config.material, angle, held, travel, levels, weights)
+        )

@@ -1,1 +1,1 @@
-"""The tracked region as a body: its holes and its cuts."""
+"""The tracked region as a body: outline, holes, cuts, virtual work and section forces."""

@@ -1,7 +1,8 @@
 """The demo: simulate a test, smooth it and learn its fibres, scoring each step against the truth."""
 
+import dataclasses
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -9,11 +10,12 @@ from pgs_jax.data import Progress, Smoothed
 from pgs_jax.io.atomic import PathLike, check_writable, make_folder
 from pgs_jax.io.store import containers as store
 from pgs_jax.pno.config import TrainConfig
+from pgs_jax.pno.learning import train
 from pgs_jax.pno.predict import predict
 from pgs_jax.pno.scoring import fibre_error, score
-from pgs_jax.pno.training import train
 from pgs_jax.report.curves import constrained_axes, minimum_strain
 from pgs_jax.report.material_figures import fibre_figure, kernel_figure, stress_figure
+from pgs_jax.report.material_page import write_material_report
 from pgs_jax.report.overview import overview_figure
 from pgs_jax.report.page import write_report
 from pgs_jax.report.smoothing_figures import minimum_strain_figure, save_figure, strain_maps_figure
@@ -27,6 +29,17 @@ from pgs_jax.workflows.model_files import save_model
 SIMULATION = SimulationConfig()
 TRAINING = TrainConfig(fibres=True)
 
+Specimen = Literal["leaflet", "plate", "cruciform", "patch"]
+OTHER_SPECIMENS = {
+    "plate": SimulationConfig(
+        shape="plate", specimen="sheet", size=(12, 8), grid=(45, 30), frames=30, cells=60, artefacts=0
+    ),
+    "cruciform": SimulationConfig(
+        shape="cruciform", grid=(40, 40), frames=70, cells=48, travel=0.2, artefacts=0
+    ),
+    "patch": SimulationConfig(patch_stiffness=3, grid=(27, 27), frames=70, cells=48, travel=0.2, artefacts=0),
+}
+
 
 class Demo(NamedTuple):
     """The first half's outcome, from which the second goes on."""
@@ -37,11 +50,13 @@ class Demo(NamedTuple):
     summary: dict[str, str]
 
 
-def smoothing_demo(folder: PathLike, *, progress: Progress | None = None) -> Demo:
-    """Simulate a leaflet, smooth it, and write the data, the figures and the report into `folder`."""
+def smoothing_demo(
+    folder: PathLike, *, specimen: Specimen = "leaflet", progress: Progress | None = None
+) -> Demo:
+    """Simulate a specimen, smooth it, and write the data, the figures and the report into `folder`."""
     folder = make_folder(folder)
     check_writable(folder / "measured.h5")
-    simulation = simulate_test(SIMULATION, progress=_share(progress, 0, 3))
+    simulation = simulate_test(OTHER_SPECIMENS.get(specimen, SIMULATION), progress=_share(progress, 0, 3))
     measured, truth = simulation.measurement, simulation.truth
     results = {
         "rough": rough(measured),
@@ -70,8 +85,9 @@ def smoothing_demo(folder: PathLike, *, progress: Progress | None = None) -> Dem
 def learning_demo(demo: Demo, *, progress: Progress | None = None) -> dict[str, str]:
     """Learn the material from the smoothed data, write the model and its figures, and return a summary."""
     folder, smoothed, true_angle = demo.folder, demo.results["PGS"], demo.simulation.fibre_angle
-    assert true_angle is not None
-    model = train(smoothed, TRAINING, progress=progress)
+    patched = bool(np.any(demo.simulation.stiffness_scale != 1))
+    config = dataclasses.replace(TRAINING, fibres=true_angle is not None, stiffness_map=patched)
+    model = train(smoothed, config, progress=progress)
     save_model(model, folder / "model.h5")
     prediction = predict(model, smoothed, reference=demo.simulation.truth)
     store.save(prediction, folder / "predicted.h5")
@@ -79,12 +95,15 @@ def learning_demo(demo: Demo, *, progress: Progress | None = None) -> dict[str, 
     save_figure(fibre_figure(model, points=smoothed.points, truth=true_angle), folder / "fibres.png")
     save_figure(kernel_figure(model), folder / "kernel.png")
     save_figure(stress_figure(smoothed, prediction), folder / "stress.png")
-    save_figure(overview_figure(demo.results, fibres=(angle, true_angle)), folder / "overview.png")
+    write_material_report(model, smoothed, predict(model, smoothed), folder / "material.html", "smoothed.h5")
+    misses = np.empty(0)
+    if true_angle is not None:
+        save_figure(overview_figure(demo.results, fibres=(angle, true_angle)), folder / "overview.png")
+        misses = fibre_error(angle, true_angle)[np.isfinite(angle)]
 
-    errors, misses = score(prediction, frames=model.split.test), fibre_error(angle, true_angle)
-    misses = misses[np.isfinite(misses)]
+    errors = score(prediction, frames=model.split.test if len(model.split.test) else model.split.validation)
     return {
-        "test frames": f"{errors.frames}, of which {errors.failed} failed to solve",
+        "frames not trained on": f"{errors.frames}, of which {errors.failed} failed to solve",
         "displacement error": f"{errors.displacement:.1%} (no learning: {errors.baseline_displacement:.1%})",
         "stress error": f"{errors.stress:.1%} (no learning: {errors.baseline_stress:.1%})",
         "fibre error": f"{misses.mean():.1f} degrees, mean of {misses.size} points"

@@ -12,9 +12,11 @@ from pgs_jax.io.atomic import PathLike, check_writable, make_folder
 from pgs_jax.io.exports.write import check_export, export
 from pgs_jax.io.readers.read import read
 from pgs_jax.pno.config import TrainConfig
+from pgs_jax.pno.learning import train
 from pgs_jax.pno.model import Model
 from pgs_jax.pno.predict import predict
-from pgs_jax.pno.training import Checkpoint, train
+from pgs_jax.pno.training import Checkpoint
+from pgs_jax.report.page import check_report
 from pgs_jax.workflows.model_files import load_checkpoint, load_model, save_checkpoint, save_model
 
 
@@ -25,6 +27,7 @@ def train_file(
     *,
     body_force: PathLike | None = None,
     figures: PathLike | None = None,
+    report: PathLike | None = None,
     progress: Progress | None = None,
 ) -> tuple[Model, Prediction]:
     """Learn a model from a data file and save it. Returns it with its prediction of all that data.
@@ -34,9 +37,13 @@ def train_file(
     Args:
         body_force: a .npy file of shape (F, N, 2), (N, 2) or (2,).
         figures: a folder for the figures.
+        report: an .html file for the verdict, measured against predicted loads and fields, and the maps.
     """
     _check_apart(output, data, body_force)
     check_writable(output)
+    if report is not None:
+        check_report(report)
+        _check_apart(report, output, data, body_force)
     measurement, force = read(data), _read_force(body_force)
     if figures is not None:
         make_folder(figures)
@@ -57,6 +64,10 @@ def train_file(
     prediction = predict(model, measurement, body_force=force, progress=progress)
     if figures is not None:
         save_material_figures(model, measurement, prediction, figures)
+    if report is not None:
+        from pgs_jax.report.material_page import write_material_report
+
+        write_material_report(model, measurement, prediction, report, Path(data).name)
     return model, prediction
 
 
@@ -98,19 +109,12 @@ def predict_file(
 def save_material_figures(
     model: Model, data: Measurement, prediction: Prediction, folder: PathLike
 ) -> list[Path]:
-    """Write kernel.png, fibres.png, training.png, and if any frame converged fields.png and stress.png."""
+    """Write a .png file for each figure that applies."""
     # Imported here, as matplotlib is slow to load and most runs draw nothing.
-    from pgs_jax.report import material_figures as draw
+    from pgs_jax.report.material_page import model_figures
     from pgs_jax.report.smoothing_figures import save_figure
 
-    figures = {
-        "kernel": draw.kernel_figure(model),
-        "fibres": draw.fibre_figure(model),
-        "training": draw.training_figure(model),
-    }
-    if prediction.converged.any():
-        figures["fields"] = draw.fields_figure(data, prediction)
-        figures["stress"] = draw.stress_figure(data, prediction)
+    figures = model_figures(model, data, prediction)
     paths = [make_folder(folder) / f"{name}.png" for name in figures]
     for figure, path in zip(figures.values(), paths, strict=True):
         save_figure(figure, path)

@@ -6,12 +6,13 @@ import json
 import numpy as np
 from flax import nnx
 
+from pgs_jax.data import checked_points
 from pgs_jax.io.atomic import PathLike
 from pgs_jax.io.store.models import opened_arrays, save_arrays
 from pgs_jax.pno.config import TrainConfig
 from pgs_jax.pno.grid import Grid
-from pgs_jax.pno.material import PNO, make_material
-from pgs_jax.pno.model import HISTORY, Model, architecture_of
+from pgs_jax.pno.material import Placed, make_material
+from pgs_jax.pno.model import HISTORY, Model, Outline, architecture_of, blank_energy_pno
 from pgs_jax.pno.split import Split
 from pgs_jax.pno.training import Checkpoint
 
@@ -31,6 +32,11 @@ def save_model(model: Model, path: PathLike) -> None:
         "history": model.history,
         "weights": {name: variable.get_value() for name, variable in _variables(model.material).items()},
     }
+    entries["verdict"] = json.dumps(model.verdict)
+    if model.outline is not None:
+        groups["outline"] = {
+            name: value for name, value in model.outline._asdict().items() if value is not None
+        }
     for group, members in groups.items():
         entries |= {f"{group}/{name}": np.asarray(value) for name, value in members.items()}
     save_arrays(path, "model", {name: value for name, value in entries.items() if value is not None})
@@ -48,9 +54,20 @@ def load_model(path: PathLike) -> Model:
         order = entries.get("point_order")
         if order is not None and not np.array_equal(np.sort(order), np.arange(len(grid.nodes))):
             raise ValueError("its point_order does not number the grid")
-        material = make_material(architecture_of(config, grid))
+        outline = None
+        if "outline/points" in entries:
+            outline = Outline(
+                checked_points(entries["outline/points"]),
+                entries["outline/used"].astype(bool),
+                entries.get("outline/cuts"),
+            )
+        material = (
+            make_material(architecture_of(config, grid))
+            if outline is None
+            else blank_energy_pno(config, grid, outline)
+        )
         for name, variable in _variables(material).items():
-            value = entries[f"weights/{name}"].astype(np.float32)
+            value = entries[f"weights/{name}"].astype(np.float32 if outline is None else float)
             if value.shape != variable.shape or not np.isfinite(value).all():
                 raise ValueError(f"weights/{name} is not {variable.shape} finite numbers")
             variable.set_value(value)
@@ -62,6 +79,8 @@ def load_model(path: PathLike) -> Model:
             split=Split(*(entries[f"split/{name}"] for name in Split._fields)),
             history={name: entries[f"history/{name}"] for name in (*HISTORY, "best")},
             point_order=order,
+            outline=outline,
+            verdict=json.loads(entries["verdict"].item()) if "verdict" in entries else {},
             **scales,
             **{name: entries[name].item() for name in _LABELS if name in entries},
         )
@@ -76,7 +95,7 @@ def load_checkpoint(path: PathLike) -> Checkpoint:
         return Checkpoint(entries["fingerprint"].item(), *(entries[name] for name in Checkpoint._fields[1:]))
 
 
-def _variables(material: PNO) -> dict[str, nnx.Variable]:
+def _variables(material: Placed) -> dict[str, nnx.Variable]:
     """The weights and the strain scale by module path. The other scales follow from the model's keys."""
     weights = {
         "/".join(map(str, path)): node

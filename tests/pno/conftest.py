@@ -4,9 +4,9 @@ import pytest
 
 from pgs_jax.data import Measurement
 from pgs_jax.pno.config import TrainConfig
+from pgs_jax.pno.learning import train
 from pgs_jax.pno.operator import mean_stress
 from pgs_jax.pno.solver import solve
-from pgs_jax.pno.training import train
 from tests.pno.laws import GRID, HORIZON, known_law, solid_of, wavy_fields
 
 

@@ -87,7 +87,7 @@ def test_the_commands_train_predict_and_draw(data_file, tmp_path, capsys):
     assert result.converged.all()
     assert np.isfinite(result.fibre_angle[result.free]).all()
     drawn = {path.stem for path in (tmp_path / "figures").glob("*.png")}
-    assert drawn == {"kernel", "fibres", "fields", "stress", "training"}
+    assert drawn == {"kernel", "fibres", "fields", "stress", "stress_fields", "training"}
 
 
 def test_the_commands_explain_mistakes(model, known_data, data_file, tmp_path, capsys):
@@ -95,7 +95,7 @@ def test_the_commands_explain_mistakes(model, known_data, data_file, tmp_path, c
     store.save(dataclasses.replace(known_data, stress=None), bare)
     save_model(model, saved)
     mistakes = {
-        "bare.npz: the training frames have no stress": ["train", bare, "-o", output],
+        "bare.npz: the data has no stress": ["train", bare, "-o", output],
         "would replace an input": ["train", bare, "-o", bare],
         "holds no model": ["predict", str(data_file), saved, "-o", output],
         "numpy.save": ["predict", saved, bare, "-o", output, "--body-force", bare],

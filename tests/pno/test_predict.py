@@ -32,10 +32,10 @@ def scattered(data):
     return moved_to(data, np.random.default_rng(0).uniform(GRID.lower, GRID.upper, (900, 2)))
 
 
-@pytest.mark.parametrize("packing", ["grid", "gaps", "scattered"])
-def test_nothing_leaks_from_the_measured_interior(model, data, packing):
-    data = scattered(data) if packing == "scattered" else data
-    if packing == "gaps":
+@pytest.mark.parametrize("layout", ["grid", "gaps", "scattered"])
+def test_nothing_leaks_from_the_measured_interior(model, data, layout):
+    data = scattered(data) if layout == "scattered" else data
+    if layout == "gaps":
         data = dataclasses.replace(data, displacement=data.displacement.copy())
         data.displacement[:, 3 * 13 + 5] = np.nan
     honest = predict(model, data)

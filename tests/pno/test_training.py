@@ -9,17 +9,17 @@ from pgs_jax.errors import PgsError, PgsWarning
 from pgs_jax.pno.config import TrainConfig
 from pgs_jax.pno.dataset import make_dataset
 from pgs_jax.pno.descent import flatten, loss_gradient, packing_of
+from pgs_jax.pno.learning import train
 from pgs_jax.pno.losses import Frame, solver_loss
 from pgs_jax.pno.material import directional_stiffness, on_device
 from pgs_jax.pno.operator import internal_force
 from pgs_jax.pno.predict import predict
 from pgs_jax.pno.scoring import fibre_error, score
 from pgs_jax.pno.split import split_frames
-from pgs_jax.pno.training import train
 from tests.pno.laws import GRID, HORIZON, KnownAngle, known_law, solid_of, wavy_fields
 
-TRUE_ANGLE = KnownAngle()(GRID.unit_positions(GRID.nodes))
-QUICK = TrainConfig(fibres=True, steps=250, epochs=0, symmetry="isotropic")
+TRUE_ANGLE = KnownAngle()(GRID.nodes)
+QUICK = TrainConfig(fibres=True, steps=250, epochs=0, symmetry="isotropic", collar_balance=0)
 
 
 def step_inputs(model, data, config):
@@ -111,7 +111,7 @@ def test_training_through_the_solver_lowers_for_cuda(model, known_data, config):
 
 
 def test_a_balanced_stress_does_no_virtual_work(known_data, config):
-    body, _, strains, _ = make_dataset(known_data, config, None).objective
+    body, _, strains, *_ = make_dataset(known_data, config, None).objective
     x, y = np.r_[body.positions, body.edge.positions].T
     share = np.r_[body.share, body.edge.share]
     balanced, unbalanced = (np.einsum("jn,n,qnj->q", row, share, strains) for row in ([x + 1, -y], [x, y]))

@@ -8,7 +8,8 @@ from pgs_jax.simulate.biaxial import simulate_test
 from pgs_jax.simulate.config import SimulationConfig
 from pgs_jax.simulate.fem import Mesh, equilibrium_path
 from pgs_jax.simulate.material import MATERIALS
-from pgs_jax.simulate.specimen import LoadPath, held_components
+from pgs_jax.simulate.shapes import held_components
+from pgs_jax.simulate.specimen import LoadPath
 
 SMALL = {"cells": 16, "protocols": ((1, 0.5),), "frames": 13}
 

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from pgs_jax import kinematics
+from pgs_jax import kinematics, stresses
 from pgs_jax.data import Measurement
 
 Quantity = Literal["F", "principal", "hencky", "engineering", "means"]
@@ -58,6 +58,32 @@ def point_fields(data: Measurement, quantities: Collection[str]) -> list[Field]:
     for name, heading in {"outlier": "outlier", "free": "free", "fibre_angle": "fibre angle [rad]"}.items():
         if (values := getattr(data, name, None)) is not None:
             fields.append(Field(name, [heading], np.broadcast_to(values, strain.shape[:2])))
+    return fields + _stress_fields(data)
+
+
+def _stress_fields(data: Measurement) -> list[Field]:
+    first, gradient = (getattr(data, name, None) for name in ("stress_field", "deformation_gradient"))
+    if first is None or gradient is None:
+        return []
+
+    def headings(measure: str, components: str) -> list[str]:
+        return with_unit([f"{measure} {each}" for each in components.split()], data.stress_unit)
+
+    true = stresses.cauchy(first, gradient)
+    fields = [
+        Field("stress_field", headings("first Piola-Kirchhoff", "11 12 21 22"), first),
+        Field(
+            "second_piola_stress",
+            headings("second Piola-Kirchhoff", "11 22 12"),
+            stresses.second_piola(first, gradient),
+        ),
+        Field("cauchy_stress", headings("Cauchy", "11 22 12"), true),
+        Field("von_mises_stress", with_unit(["von Mises"], data.stress_unit), stresses.von_mises(true)),
+    ]
+    if (scale := getattr(data, "stiffness_scale", None)) is not None:
+        fields.append(
+            Field("stiffness_scale", ["stiffness scale [-]"], np.broadcast_to(scale, true.shape[:2]))
+        )
     return fields
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pgs_jax.errors import PgsError, warn
+from pgs_jax.geometry import levelled, plane_normals
 from pgs_jax.io.readers.options import ReadOptions
 
 _MAX_TILT_DEGREES = 5.0
@@ -45,16 +46,10 @@ def _flatten(
         if fit:
             raise PgsError(f"{path}: --plane fit needs z and w, which it does not hold. Drop the flag.")
         return points[:, :2], displacement[..., :2]
-    centre = points[known].mean(axis=0)
-    _, extent, axes = np.linalg.svd(points[known] - centre, full_matrices=False)
+    extent = np.linalg.svd(points[known] - points[known].mean(axis=0), compute_uv=False)
     if extent[1] <= 0.02 * extent[0] and not fit:  # A line has no plane.
         return points[:, :2], displacement[..., :2]
-    normal = axes[2] if axes[2, 2] >= 0 else -axes[2]
-    level = _levelling(normal)
-    flat = (points - centre) @ level.T
-    # Each frame's plane is the image of the reference plane under the best affine map.
-    tangents = [_tangents(flat[:, :2], points + motion) for motion in displacement]
-    normals = np.array([normal if pair is None else _unit(np.cross(*pair)) for pair in tangents])
+    normal, normals = plane_normals(points, displacement, known)
 
     faults = []
     if (relief := extent[2] / max(extent[1], 1e-300)) > _MAX_RELIEF:
@@ -73,34 +68,7 @@ def _flatten(
     if not np.isfinite(displacement[..., 2]).any() or not known.all():
         raise PgsError(f"{path}: --plane fit needs z and w at every point. Export them, or drop the flag.")
 
-    planar = np.full((*displacement.shape[:2], 2), np.nan)
-    for out, motion, own in zip(planar, displacement, normals, strict=True):
-        if (tracked := np.isfinite(motion).all(axis=1)).any():
-            shift = motion[tracked].mean(axis=0)
-            turned = (points + motion - shift - centre) @ (_levelling(level @ own) @ level).T
-            out[:] = (turned + level @ shift - flat)[:, :2]
-    return flat[:, :2] + centre[:2], planar
-
-
-def _tangents(flat: np.ndarray, current: np.ndarray) -> np.ndarray | None:
-    """(2, 3) mean derivatives of the current position along the two axes of the reference plane."""
-    tracked = np.isfinite(current).all(axis=1)
-    if tracked.sum() < 3:
-        return None
-    centred = flat[tracked] - flat[tracked].mean(axis=0)
-    slopes, _, rank, _ = np.linalg.lstsq(centred.T @ centred, centred.T @ current[tracked], rcond=1e-10)
-    return slopes if rank == 2 and np.cross(*slopes).any() else None
-
-
-def _levelling(normal: np.ndarray) -> np.ndarray:
-    """(3, 3) the smallest rotation that takes a unit `normal` to +z."""
-    x, y, z = normal
-    cross = np.array([[0, 0, -x], [0, 0, -y], [x, y, 0]])
-    return np.eye(3) + cross + cross @ cross / max(1 + z, 1e-12)
-
-
-def _unit(vector: np.ndarray) -> np.ndarray:
-    return vector / np.linalg.norm(vector)
+    return levelled(points, displacement, known)[:2]
 
 
 def _degrees(cosine: float) -> float:

@@ -11,7 +11,8 @@ from pgs_jax.errors import PgsError
 from pgs_jax.io.atomic import PathLike
 from pgs_jax.io.store.entries import check_size, open_entries, read_entry, save_entries
 
-MODEL_VERSION = 1
+MODEL_VERSION = 2
+"""Format 2 only adds keys to format 1."""
 _MOST_VALUES = 2**26
 
 
@@ -25,9 +26,10 @@ def opened_arrays(path: PathLike, kind: str) -> Iterator[dict[str, np.ndarray]]:
     with open_entries(path) as lazy:
         if "kind" not in lazy or read_entry(lazy["kind"]).item() != kind:
             raise PgsError(f"it holds no {kind}. Give a file that `pgs train` wrote.")
-        if (version := read_entry(lazy["format_version"]).item()) != MODEL_VERSION:
+        if (version := read_entry(lazy["format_version"]).item()) not in range(1, MODEL_VERSION + 1):
             raise PgsError(
-                f"it has format_version {version}, and this pgs-jax reads {MODEL_VERSION}. Upgrade pgs-jax."
+                f"it has format_version {version}, and this pgs-jax reads 1 to {MODEL_VERSION}. "
+                "Upgrade pgs-jax."
             )
         check_size(lazy, Path(path).stat().st_size, _MOST_VALUES)
         try:

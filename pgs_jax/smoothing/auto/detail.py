@@ -14,7 +14,7 @@ from pgs_jax.smoothing.auto.smoother import Smoother
 
 _FAINT, _CLEAR = 3.0, 6.0
 """A band's local energy over that of noise, at which it starts to be kept and at which it is kept whole."""
-_SURE = 12.0
+_SURE = 20.0
 """What noise alone all but never reaches. A band is kept only around such a place."""
 _WINDOW = 1.5
 """The radius over which energy is averaged, in smoothing lengths."""

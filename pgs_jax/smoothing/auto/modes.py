@@ -36,6 +36,8 @@ class Modes(NamedTuple):
     """For the modes with local detail, their weights (L, M) on the levels at each node."""
     finest_waves: dict[int, np.ndarray]
     """For those with detail at the limit of what the points can show, its coefficients (M, C)."""
+    doubt: np.ndarray
+    """(L, f) the blend for uncertainty. The remainder may hold signal too weak to fit, so its is finer."""
     bending: np.ndarray
     """(f,) the share of each mode's quadratic part that goes around the levels."""
 
@@ -108,7 +110,9 @@ class Selector:
     def fixed(self, scale: np.ndarray, level: int) -> Modes:
         blend = np.zeros((len(self.smoother.lengths), len(scale)))
         blend[level] = 1
-        return Modes(scale, np.eye(len(scale)), np.ones(len(scale)), blend, 0, {}, {}, np.zeros(len(scale)))
+        return Modes(
+            scale, np.eye(len(scale)), np.ones(len(scale)), blend, 0, {}, {}, blend, np.zeros(len(scale))
+        )
 
     def choose(
         self,
@@ -144,8 +148,10 @@ class Selector:
         if not patterns and not known_noise:
             noise = np.maximum(self.model.of_mixtures(fields, mixing / scale), 1e-3)
         # The first modes of the remainder were picked for being strong, so its sample is spread over all.
-        rest = np.arange(distinct, count)[:: max((count - distinct) // _REMAINDER_SAMPLE, 1)]
-        sample = mixing.T[np.r_[:distinct, rest]] / scale
+        rest = np.arange(distinct, count)
+        strongest, spread = rest[:_REMAINDER_SAMPLE], rest[:: max(len(rest) // _REMAINDER_SAMPLE, 1)]
+        sampled = np.union1d(np.arange(distinct), np.r_[strongest, spread])
+        sample = mixing.T[sampled] / scale
         mixed = np.tensordot(sample, projected, axes=1)
         if not known_noise:
             # The patches can miss a bad corner; what the finest level leaves over, anywhere, is noise too.
@@ -157,24 +163,31 @@ class Selector:
             noise[:distinct] = np.maximum(noise[:distinct], least[:distinct])
         mixed /= noise[: len(mixed), None, None]
         # The penalty charges for curvature, which would make plain bending look like fine detail.
-        strength = (
-            np.sum((self.smoother.quadratics[0] @ mixed[:distinct]) ** 2, axis=(1, 2)) / self.band_power[-1]
-        )
+        own = mixed[:distinct]
+        bent = np.sum((self.smoother.quadratics[0] @ own) ** 2, axis=(1, 2))
+        level = self.smoother.screening_level
+        signal = np.sum(own * self.smoother.solve(level, own), axis=(1, 2)) if distinct else bent
+        plain = bent > 0.97 * signal
         bending = np.zeros(count)
-        bending[:distinct] = 1 - _BENT / np.maximum(strength, _BENT)
+        bending[:distinct] = plain * (1 - _BENT / np.maximum(bent / self.band_power[-1], _BENT))
         mixed = _split_bending(self.smoother, mixed, bending[: len(mixed)])[1]
-        blend, remainder = np.zeros((len(self.smoother.lengths), count)), 0
+        blend, deviances = np.zeros((len(self.smoother.lengths), count)), []
         local: dict[int, np.ndarray] = {}
         finest: dict[int, np.ndarray] = {}
         for first in range(0, len(mixed), _AT_ONCE):
             deviance, weights, waves = self._levels(mixed[first : first + _AT_ONCE], orderly)
-            own = max(min(distinct - first, len(deviance.T)), 0)
-            blend[: len(deviance), first : first + own] = _blend_at_minimum(deviance[:, :own])
-            local |= {first + mode: each for mode, each in weights.items() if mode < own}
-            finest |= {first + mode: noise[first + mode] * each for mode, each in waves.items() if mode < own}
-            remainder += deviance[:, own:].sum(axis=1, keepdims=True)
-        blend[: self.smoother.count, distinct:] = _blend_at_minimum(np.asarray(remainder))
-        return Modes(scale, mixing, noise, blend, patterns, local, finest, bending)
+            here = max(min(distinct - first, len(deviance.T)), 0)
+            blend[: len(deviance), first : first + here] = _blend_at_minimum(deviance[:, :here])
+            local |= {first + mode: each for mode, each in weights.items() if mode < here}
+            finest |= {
+                first + mode: noise[first + mode] * each for mode, each in waves.items() if mode < here
+            }
+            deviances.append(deviance)
+        doubt, deviance = blend.copy(), np.hstack(deviances)
+        for target, modes in ((blend, spread), (doubt, strongest)):
+            pooled = deviance[:, np.searchsorted(sampled, modes)].sum(axis=1, keepdims=True)
+            target[: self.smoother.count, distinct:] = _blend_at_minimum(pooled)
+        return Modes(scale, mixing, noise, blend, patterns, local, finest, doubt, bending)
 
     def _levels(
         self, projected: np.ndarray, orderly: np.ndarray

@@ -101,10 +101,13 @@ class Screen:
         )
         failed[suspects] |= gross & before.disordered[suspects]
         disordered = before.disordered | self._around(failed)
+        spike = stands_out & (company < 2)
         in_line = out_of_line < 0.5 * miss
         # Where tracking fails often it also fails in company, so there nothing far from the fit is spared.
         wrong = np.where(
-            disordered[suspects], stands_out | gross, ~in_line & ((stands_out & (company < 2)) | folds)
+            disordered[suspects],
+            stands_out | gross,
+            np.where(in_line, spike & ~gross & ~self.flanks[suspects], spike | folds),
         )
         return suspects[wrong], disordered
 

@@ -1,0 +1,1 @@
+"""The operator in correspondence form: a stress law on the triangles of any outline."""

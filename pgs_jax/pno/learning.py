@@ -1,0 +1,166 @@
+"""Learn a material: pick the operator that suits the specimen, train it, and say how far to trust it."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from pgs_jax.data import Measurement, Progress
+from pgs_jax.errors import PgsError, PgsWarning, warn
+from pgs_jax.pno.config import TrainConfig
+from pgs_jax.pno.continuum.training import train_energy
+from pgs_jax.pno.model import Model
+from pgs_jax.pno.training import Checkpoint, train_bonds
+from pgs_jax.pno.verdict import Verdict, judge
+from pgs_jax.specimen.experiment import Experiment, as_planar, experiment_of
+from pgs_jax.specimen.loads import nominal_stress
+from pgs_jax.specimen.region import region_of
+
+_CLEARLY = 1.5
+
+
+def train(
+    data: Measurement,
+    config: TrainConfig | None = None,
+    *,
+    body_force: np.ndarray | None = None,
+    progress: Progress | None = None,
+    on_checkpoint: Callable[[Checkpoint], None] | None = None,
+    resume: Checkpoint | None = None,
+) -> Model:
+    """Learn a material from displacements and loads, and warn if it does not explain them.
+
+    Args:
+        data: best smoothed first. It needs `stress` or `force`, unless a body force is given.
+        config: the settings.
+        body_force: (F, N, 2), (N, 2) or (2,), in stress units per length unit. With it, the epochs minimise
+            |G[u] + b| / |b|; without, the displacement and stress errors through the solver.
+        progress: called as the work advances.
+        on_checkpoint: called after each round of the warm start and each epoch of the bond operator.
+        resume: where to go on from. One from other data or settings is ignored, with a warning.
+    """
+    given, data = config or TrainConfig(), as_planar(data)
+    config = given.resolved()
+    experiment = None if body_force is not None else experiment_of(data, config.loads)
+    if not _takes_bonds(config, data, experiment):
+        assert experiment is not None
+        with threadpool_limits(1, "blas"):
+            return _with_verdict(train_energy(experiment, config, progress), experiment, may_switch=False)
+    if experiment is not None:
+        data = dataclasses.replace(
+            data,
+            stress=nominal_stress(data),
+            stress_unit=data.stress_unit or ("kPa" if data.stress is None else None),
+        )
+    model = train_bonds(data, config, body_force, progress, on_checkpoint, resume)
+    if experiment is None or (config.preset == "fast" and not config.collar_balance):
+        return model  # outside forces act within the window, so its stress is not in balance
+    may_switch = given.operator == "auto" and given.preset == "fast" and given.steps is given.epochs is None
+    with threadpool_limits(1, "blas"):
+        return _with_verdict(model, experiment, may_switch=may_switch)
+
+
+def _takes_bonds(config: TrainConfig, data: Measurement, experiment: Experiment | None) -> bool:
+    needed_by = {
+        "a body force": experiment is None,
+        "--preset paper": config.preset == "paper",
+        "--operator bonds": config.operator == "bonds",
+    }
+    rectangle = (experiment.region if experiment else region_of(data)).is_rectangle
+    ruled_out_by = {
+        "--operator energy": config.operator == "energy",
+        "--stiffness-map": config.stiffness_map,
+        "--loads sections": config.loads == "sections",
+        "a tracked region that is no full rectangle (see --roi)": not rectangle,
+    }
+    need, obstacle = (
+        next((name for name, holds in each.items() if holds), None) for each in (needed_by, ruled_out_by)
+    )
+    if need and obstacle:
+        raise PgsError(f"{need} needs the bond operator, which cannot take {obstacle}. Drop one of the two.")
+    return bool(need) or not (obstacle or (experiment and experiment.loads.kind == "sections"))
+
+
+def _with_verdict(model: Model, experiment: Experiment, *, may_switch: bool) -> Model:
+    verdict = judge(model, experiment)
+    if may_switch and verdict.leaves_room:
+        other, its = _trial(experiment, model.config)
+        if verdict.misfit > _CLEARLY * its.misfit:
+            model, verdict = other, its
+    doubts = _doubts(model, experiment, verdict)
+    for doubt in doubts:
+        warn(doubt)
+    loads = experiment.loads if model.outline else experiment.loads._replace(kind="mean")
+    loaded = np.nan_to_num(experiment.nominal).any(axis=0).tolist()
+    figures = {name: value if np.isfinite(value) else None for name, value in verdict._asdict().items()}
+    return dataclasses.replace(
+        model, verdict=figures | {"loads": loads.kind, "loaded": loaded, "doubts": doubts}
+    )
+
+
+def _doubts(model: Model, experiment: Experiment, verdict: Verdict) -> list[str]:
+    doubts = [_call_for_a_map(model, experiment, verdict) or _unexplained(model, experiment, verdict)]
+    if (
+        model.config.symmetry == "auto"
+        and _one_stress_ratio(experiment.nominal[model.split.train])
+        and np.isfinite(model.fibre_angle(model.grid.nodes)).any()
+    ):
+        doubts.append(
+            "a stiffer direction was learnt from one load ratio alone, where smoothing errors can fake it. "
+            "Test more ratios, or give --symmetry isotropic or anisotropic if you know which is true."
+        )
+    return [doubt for doubt in doubts if doubt]
+
+
+def _call_for_a_map(model: Model, experiment: Experiment, verdict: Verdict) -> str | None:
+    config, region = model.config, experiment.region
+    if not verdict.leaves_room or config.stiffness_map or experiment.narrow_bumps.reach.shape[0] < 9:
+        return None
+    # The map is judged against the same law without it, so that only the map's own gain counts.
+    plain = verdict if model.outline else _trial(experiment, config)[1]
+    mapped, its = _trial(experiment, dataclasses.replace(config, stiffness_map=True))
+    low, high = np.quantile(mapped.stiffness_scale(region.points[region.used]), [0.03, 0.97])
+    if not (min(plain.imbalance, verdict.imbalance) > _CLEARLY * its.imbalance and high > 1.3 * low):
+        return None
+    return (
+        "a stiffness that varies over the specimen explains the data clearly better (imbalance "
+        f"{its.imbalance:.1%} against {verdict.imbalance:.1%}), and any fibres learnt without it may mimic a "
+        "patch. Give --stiffness-map."
+    )
+
+
+def _unexplained(model: Model, experiment: Experiment, verdict: Verdict) -> str | None:
+    if not (verdict.unbalanced or verdict.misses_loads):
+        return None
+    cuts = getattr(experiment.data, "discontinuities", None)
+    shown = {
+        "the displacement jumps inside the tracked region, as at the edge of a raised part, a fold or a slip "
+        "line, and a flat membrane cannot describe that (leave it out with --roi)": verdict.unbalanced
+        and cuts is not None
+        and len(cuts) > 0,
+        "the fibres turn over the specimen (see --fibres)": verdict.unbalanced and not model.config.fibres,
+        "forces act inside the tracked region (a grip, or tissue beneath), it wrinkles, or tracking "
+        "failed": verdict.unbalanced,
+        "the stress depends on the load's history, or the reference frame is preloaded (see "
+        "--reference-frame)": verdict.misses_loads,
+    }
+    return (
+        f"the learnt material does not explain the data: it leaves an imbalance of {verdict.imbalance:.1%} "
+        f"and misses the loads by {verdict.load_error:.1%}. Do not rely on its stresses, fibres or map. "
+        f"Likely causes: {'; '.join(cause for cause, holds in shown.items() if holds)}."
+    )
+
+
+def _trial(experiment: Experiment, config: TrainConfig) -> tuple[Model, Verdict]:
+    with warnings.catch_warnings(action="ignore", category=PgsWarning):  # they were given once already
+        model = train_energy(experiment, dataclasses.replace(config, preset="fast"))
+    return model, judge(model, experiment)
+
+
+def _one_stress_ratio(stress: np.ndarray) -> bool:
+    """Whether the well-loaded ones of some frames' stresses (T, 2) all pull in about the same x : y ratio."""
+    stress = np.nan_to_num(stress)
+    size = np.hypot(*stress.T)
+    return bool(np.ptp(np.arctan2(*stress[size >= size.max() / 2].T)) < 0.1)

@@ -1,0 +1,104 @@
+"""The report of a learnt material: one HTML file with no script, that needs no network and no other file."""
+
+import base64
+import datetime
+import io
+from html import escape
+from importlib.metadata import version
+from string import Template
+
+from matplotlib.figure import Figure
+
+from pgs_jax.data import Measurement, Prediction
+from pgs_jax.io.atomic import PathLike, atomic_output
+from pgs_jax.pno.model import Model
+from pgs_jax.pno.scoring import scores_by_role
+from pgs_jax.report import material_figures, specimen_figures
+from pgs_jax.report.page import asset, definitions
+
+_CAPTIONS = {
+    "forces": "Measured against predicted load",
+    "fields": "Measured against predicted displacement. Only the outlined points are solved for",
+    "stress_fields": "Stress fields",
+    "stiffness": "Stiffness map",
+    "fibres": "Fibres",
+    "stress": "Stress against stretch",
+}
+
+
+def model_figures(model: Model, data: Measurement, prediction: Prediction) -> dict[str, Figure]:
+    """Every figure that applies, by name."""
+    figures = {
+        "kernel": material_figures.kernel_figure(model),
+        "fibres": material_figures.fibre_figure(model),
+        "training": material_figures.training_figure(model),
+    }
+    if model.config.stiffness_map:
+        figures["stiffness"] = specimen_figures.stiffness_figure(model)
+    if prediction.converged.any():
+        figures["fields"] = material_figures.fields_figure(data, prediction)
+        figures["stress"] = material_figures.stress_figure(data, prediction)
+        figures["stress_fields"] = specimen_figures.stress_field_figure(prediction)
+    return figures
+
+
+def write_material_report(
+    model: Model, data: Measurement, prediction: Prediction, path: PathLike, input_name: str
+) -> None:
+    """`data` is what the model was trained on, and `prediction` the model's of all of it."""
+    figures = model_figures(model, data, prediction)
+    figures["forces"] = specimen_figures.force_figure(data, prediction, model.split.train)
+    summary = model.summary()
+    checks: dict[str, str] = {
+        name: summary.pop(name) for name in ("verdict", "imbalance", "load error") if name in summary
+    }
+    unchecked = {"verdict": "none: forces act inside the tracked region, so its balance cannot be checked"}
+    page = Template(asset("material.html")).substitute(
+        source=escape(data.source or "displacement data"),
+        version=escape(version("pgs-jax")),
+        style=asset("page.css"),
+        about=definitions({"Input": input_name, "Report date": datetime.date.today().isoformat()}),
+        verdict=definitions(checks or unchecked),
+        cautions="".join(
+            f'<p class="caution">{escape(doubt[0].upper() + doubt[1:])}</p>'
+            for doubt in model.verdict.get("doubts", [])
+        ),
+        material=definitions(summary),
+        errors=definitions(scores_by_role(prediction, model.split)),
+        figures="".join(_section(text, figures[name]) for name, text in _CAPTIONS.items() if name in figures),
+        method=escape(f"{getattr(data, 'settings', {}).get('method', '')} {_method(model)}".strip()),
+    )
+    with atomic_output(path) as scratch:
+        scratch.write_text(page, encoding="utf-8", errors="replace")
+
+
+def _method(model: Model) -> str:
+    config, split = model.config, model.split
+    sentences = [f"The material was learnt with pgs-jax {version('pgs-jax')}."]
+    if model.outline is None:
+        sentences.append(
+            f"It is a peridynamic neural operator ({config.preset} networks, horizon "
+            f"{model.summary()['horizon']}), trained for {config.steps} steps on the force residual and "
+            f"{config.epochs} epochs through the static solver, on {len(split.train)} frames."
+        )
+    else:
+        sentences.append(
+            "It is the strain energy of an incompressible membrane: non-negative terms in I1, I2 and the "
+            "strain of up to two dispersed fibre families. It was fitted to the virtual work of the measured "
+            f"field and to the loads, on frames spread over the loads of {len(split.train)} training frames."
+        )
+    sentences += ["The fibre direction is a smooth field."] * config.fibres
+    sentences += ["The stiffness varies freely, under a total-variation prior."] * config.stiffness_map
+    sentences.append(
+        "Grip forces were balanced on cuts across the specimen."
+        if model.verdict.get("loads") == "sections"
+        else "Any measured stress was taken as the mean over the tracked region."
+    )
+    sentences.append("Predictions prescribe the measured displacement in a band along every edge.")
+    return " ".join(sentences)
+
+
+def _section(caption: str, figure: Figure) -> str:
+    figure.savefig(image := io.BytesIO(), format="png", dpi=110)
+    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+    return f'<section><h2>{caption}</h2><img alt="{caption}" src="{source}"></section>\n'

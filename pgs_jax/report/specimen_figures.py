@@ -1,0 +1,96 @@
+"""Figures of what varies over a specimen, and of its loads: stress fields, the stiffness map and forces."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
+
+from pgs_jax import stresses
+from pgs_jax.data import Measurement, Prediction, drawn_y_down
+from pgs_jax.errors import PgsError
+from pgs_jax.pno.model import Model
+from pgs_jax.report.maps import Raster, rasterise
+from pgs_jax.report.material_figures import BLUE, ORANGE, chosen_frame, label_axes, with_unit
+from pgs_jax.specimen.loads import nominal_stress
+
+
+def stress_field_figure(prediction: Prediction, *, frame: int | None = None) -> Figure:
+    """First and second Piola-Kirchhoff, Cauchy and von Mises stress. Colours leave out the outer 1%.
+
+    Args:
+        frame: by default, the converged one that moves most.
+    """
+    if prediction.stress_field is None or prediction.deformation_gradient is None:
+        raise PgsError("this prediction holds no stress field. Run `pgs predict` again.")
+    frame = chosen_frame(prediction, frame)
+    first, gradient = prediction.stress_field[frame], prediction.deformation_gradient[frame]
+    second, true = stresses.second_piola(first, gradient), stresses.cauchy(first, gradient)
+    panels = {f"first Piola-Kirchhoff {i + 1}{j + 1}": first[:, i, j] for i, j in ((0, 0), (1, 1), (0, 1))}
+    panels["first Piola-Kirchhoff 21"] = first[:, 1, 0]
+    for name, tensor in (("Cauchy", true), ("second Piola-Kirchhoff", second)):
+        panels |= {f"{name} {each}": tensor[:, k] for k, each in enumerate(("11", "22", "12"))}
+        panels.setdefault("von Mises", stresses.von_mises(true))
+    raster, (width, height) = rasterise(prediction.points), np.ptp(prediction.points, axis=0)
+    figure = Figure(figsize=(13, 1.8 + 7 * np.clip(height / width, 0.25, 1.3)), layout="constrained")
+    for index, (name, values) in enumerate(panels.items()):
+        low, high = np.nanquantile(values, [0.01, 0.99])
+        axes, size = figure.add_subplot(3, 4, index + 1), max(-low, high, 1e-300)
+        scale = ("Reds", Normalize(low, high)) if low > 0 else ("RdBu_r", Normalize(-size, size))
+        _draw_map(axes, raster, values, *scale, drawn_y_down(prediction))
+        axes.set_title(name, fontsize=10)
+        label_axes(axes, "x", "y", prediction.length_unit)
+        axes.label_outer()
+    title = with_unit(f"Predicted stress in frame {frame}", prediction.stress_unit)
+    figure.suptitle(", ".join(filter(None, [title, prediction.source])), parse_math=False)
+    return figure
+
+
+def stiffness_figure(model: Model) -> Figure:
+    """The stiffness map, over the specimen's median."""
+    points = model.grid.nodes if model.outline is None else model.outline.points
+    scale = np.where(model.outline is None or model.outline.used, model.stiffness_scale(points), np.nan)
+    reach = max(np.exp(np.nanquantile(np.abs(np.log(scale)), 0.99)), 1.5)
+    figure = Figure(figsize=(6.4, 5.4), layout="constrained")
+    axes = figure.add_subplot()
+    bar = _draw_map(axes, rasterise(points), scale, "PuOr_r", LogNorm(1 / reach, reach), bool(model.y_down))
+    ticks = reach ** np.linspace(-1, 1, 5)
+    bar.set_yticks(ticks, [f"{tick:.3g}" for tick in ticks])
+    bar.yaxis.set_minor_formatter(NullFormatter())
+    label_axes(axes, "x", "y", model.length_unit)
+    axes.set_title("\n".join(filter(None, ["Stiffness over the median", model.source])), parse_math=False)
+    return figure
+
+
+def force_figure(data: Measurement, prediction: Prediction, trained_on: np.ndarray) -> Figure:
+    """Measured and predicted grip force in each frame, or stress where the forces are not known."""
+    in_newtons = data.force is not None and prediction.force is not None
+    measured, predicted = (each.force if in_newtons else nominal_stress(each) for each in (data, prediction))
+    assert measured is not None
+    assert predicted is not None
+    loaded = np.flatnonzero(np.nan_to_num(measured).any(axis=0)).tolist() or [0, 1]
+    figure = Figure(figsize=(10, 3.6), layout="constrained")
+    frames = np.arange(data.n_frames)
+    seen = np.isin(frames, trained_on)
+    for axis, axes in zip(loaded, figure.subplots(1, len(loaded), squeeze=False)[0], strict=True):
+        axes.plot(predicted[:, axis], ".-", color="k", lw=1, ms=2, label="predicted")
+        for part, colour, name in ((seen, BLUE, "training frames"), (~seen, ORANGE, "other frames")):
+            style = {"color": colour, "fillstyle": "none", "ms": 4, "label": f"measured, {name}"}
+            axes.plot(frames[part], measured[part, axis], "o", **style)  # type: ignore[arg-type]
+        name = f"force along {'xy'[axis]}" if in_newtons else ("P11", "P22")[axis]
+        axes.set_ylabel(with_unit(name, "N" if in_newtons else prediction.stress_unit), parse_math=False)
+        axes.set_xlabel("frame")
+        axes.locator_params(axis="x", integer=True)
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    return figure
+
+
+def _draw_map(
+    axes: Axes, raster: Raster, values: np.ndarray, colours: str, norm: Normalize, y_down: bool
+) -> Axes:
+    """Returns the colour bar's axes."""
+    image = axes.imshow(raster.image(values), colours, norm, origin="lower", extent=raster.extent)
+    axes.patch.set(hatch="///", edgecolor="#c8c8c8")  # so that a hole does not look like a value
+    axes.yaxis.set_inverted(y_down)
+    return axes.figure.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.05, 1)), extend="both").ax

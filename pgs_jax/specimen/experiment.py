@@ -1,0 +1,147 @@
+"""A test made ready for identifying a material: its region, its loads and its frames. Host code."""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pgs_jax.data import Measurement
+from pgs_jax.errors import PgsError, warn
+from pgs_jax.geometry import levelled
+from pgs_jax.kinematics import green_lagrange
+from pgs_jax.specimen.balance import Balance, Frame, make_frame
+from pgs_jax.specimen.loads import LoadKind, Loads, loads_on, nominal_stress
+from pgs_jax.specimen.region import Region, region_of, with_lone_gaps_filled
+from pgs_jax.specimen.virtual_work import Bumps, bumps_on
+
+_MOST_RELIEF = 0.05
+_LEAST_LOAD = 0.1
+"""In the stress scale. Added to each frame's load, so that frames near rest do not count for much."""
+
+
+class Errors(NamedTuple):
+    """Shares of the stress."""
+
+    imbalance: float
+    load: float
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    data: Measurement
+    region: Region
+    loads: Loads
+    nominal: np.ndarray
+    """(F, 2) measured stress."""
+
+    @cached_property
+    def usable(self) -> np.ndarray:
+        """(F,) frames with a load, in which most of the region is tracked."""
+        return (self.data.lost[:, self.region.used].mean(axis=1) <= 0.5) & ~np.isnan(self.nominal).all(axis=1)
+
+    @cached_property
+    def stress_scale(self) -> float:
+        return float(np.nanmean(np.abs(self.nominal[:, np.nan_to_num(self.nominal).any(axis=0)])))
+
+    @cached_property
+    def wide_bumps(self) -> Bumps:
+        """They average the noise away, which suits a law."""
+        return bumps_on(self.region, 3.5, 500)
+
+    @cached_property
+    def narrow_bumps(self) -> Bumps:
+        """One at every point, which a stiffness map needs."""
+        return bumps_on(self.region, 1.5, len(self.region.points))
+
+    def gradients(self, frames: np.ndarray) -> np.ndarray:
+        """(f, N, 2, 2) of the displacement; NaN where it is not known."""
+        if (smoothed := getattr(self.data, "deformation_gradient", None)) is not None:
+            return with_lone_gaps_filled(self.region, smoothed[frames] - np.eye(2))
+        fields = with_lone_gaps_filled(self.region, self.data.displacement[frames])
+        return np.array([self.region.at_points(self.region.gradient(field)) for field in fields])
+
+    def frames(self, numbers: np.ndarray) -> list[Frame]:
+        nominal = self.nominal[numbers] / self.stress_scale
+        return [make_frame(*pair, _LEAST_LOAD) for pair in zip(self.gradients(numbers), nominal, strict=True)]
+
+    def spread_over_loads(self, numbers: np.ndarray, count: int) -> np.ndarray:
+        """At most so many of some frames: each protocol's peak, and others evenly down to a fifth of it."""
+        numbers = numbers[self.usable[numbers]]
+        labels = np.zeros(len(numbers)) if self.data.protocol is None else self.data.protocol[numbers]
+        distinct = np.unique(labels)
+        groups = [numbers[labels == label] for label in distinct] if len(distinct) <= count else [numbers]
+        chosen = [np.empty(0, int)]
+        for group in groups:
+            size = np.linalg.norm(np.nan_to_num(self.nominal[group]), axis=1)
+            group = group[np.argsort(-size, kind="stable")][
+                : max(np.sum(size >= 0.2 * size.max()), min(3, len(group)))
+            ]
+            chosen.append(group[np.linspace(0, len(group) - 1, -(-count // len(groups))).round().astype(int)])
+        return np.unique(np.concatenate(chosen))
+
+    def errors(self, frames: list[Frame], stresses: list[np.ndarray]) -> Errors:
+        """Of stresses (N, 2, 2) in the stress scale.
+
+        A law cannot shrink these by being soft where it is checked.
+        """
+        totals = np.zeros(4)
+        for frame, stress in zip(frames, stresses, strict=True):
+            balance = Balance(self.wide_bumps, self.loads, frame, stress)
+            whole, size = balance.per_bump > 0, self.wide_bumps.reach @ np.linalg.norm(stress, axis=(1, 2))
+            work = np.linalg.norm(self.wide_bumps.work(stress), axis=1)
+            missed = np.abs(balance.residuals[-len(self.loads.axis) :])
+            totals += (
+                work[whole].sum(),
+                size[whole].sum(),
+                frame.load * missed.sum(),
+                frame.load * np.abs(balance.target).sum(),
+            )
+        imbalance, load = totals[::2] / np.where(totals[1::2] > 0, totals[1::2], np.nan)
+        return Errors(float(imbalance), float(load))
+
+
+def experiment_of(data: Measurement, kind: LoadKind) -> Experiment:
+    nominal, region = nominal_stress(data), region_of(data)
+    if not np.nan_to_num(nominal).any():
+        raise PgsError(
+            "the data has no stress, and displacements alone cannot fix a stiffness. Add the tester's forces "
+            "with `pgs smooth INPUT --forces FILE --thickness MM --gauge-lengths LX LY -o OUT.h5`, "
+            "or store a `stress` array (F, 2) of mean P11, P22 in the file."
+        )
+    loads = loads_on(region, data, kind)
+    if kind == "auto" and loads.kind == "mean" and not region.is_rectangle:
+        warn(
+            "the tracked region is no full rectangle, and no cut across it matches the specimen's size, so "
+            "the stress is taken as its mean. A grip force over a section is not that: keep the forces with "
+            "--forces, --thickness and --gauge-lengths, in calibrated lengths. If it is the mean, give "
+            "--loads mean."
+        )
+    return Experiment(data, region, loads, nominal)
+
+
+def typical_strain(frames: list[Frame]) -> float:
+    strain = np.concatenate([green_lagrange(frame.gradient[frame.known] - np.eye(2)) for frame in frames])
+    return float(np.sqrt(np.mean(strain**2 @ (0.5, 0.5, 1)))) if len(strain) else 0.0
+
+
+def as_planar(data: Measurement) -> Measurement:
+    """Flat stereo data turned into its own plane, frame by frame. A curved surface is refused."""
+    if data.z is None or data.w is None:
+        return data
+    known = ~np.isnan(data.z)
+    points = np.column_stack([data.points, np.where(known, data.z, np.nanmean(data.z))])
+    motion = np.where(data.lost[..., None], np.nan, np.dstack([data.displacement, data.w]))
+    flat, planar, relief = levelled(points, motion, known)
+    if relief > _MOST_RELIEF:
+        raise PgsError(
+            f"the surface is curved (its relief reaches {relief:.0%} of its width). A curved membrane "
+            "carries pressure or bending, and the laws here balance forces in a plane. "
+            "Choose a flat part with --roi."
+        )
+    changes: dict[str, Any] = {"points": flat, "displacement": planar, "z": None, "w": None}
+    # F along the surface is in other axes than the plane's, so it is taken from the displacement again.
+    return Measurement(
+        **{entry.name: getattr(data, entry.name) for entry in dataclasses.fields(Measurement)} | changes
+    )

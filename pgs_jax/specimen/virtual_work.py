@@ -1,0 +1,55 @@
+"""Equilibrium as sums over a region's points: stress in balance does no work under a bump. Host code."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.spatial import KDTree
+
+from pgs_jax.specimen.region import Region
+
+
+class Bumps(NamedTuple):
+    """Q virtual displacements that lie wholly in tracked material. The matrices (Q, N) share one pattern."""
+
+    along_x: scipy.sparse.csr_array
+    """Their slopes, times each point's area."""
+    along_y: scipy.sparse.csr_array
+    reach: scipy.sparse.csr_array
+    """The size of those slopes. Each row sums to 1, so it averages over its bump."""
+
+    def work(self, stress: np.ndarray) -> np.ndarray:
+        """(Q, 2, ...) along x and y, of first Piola-Kirchhoff stress (N, 2, 2, ...)."""
+        by_x, by_y = (stress[:, :, j].reshape(len(stress), -1) for j in (0, 1))
+        return (self.along_x @ by_x + self.along_y @ by_y).reshape(-1, 2, *stress.shape[3:])
+
+
+def bumps_on(region: Region, radius: float, most: int) -> Bumps:
+    """At most so many, of this radius in spacings, or less near an edge.
+
+    They keep off the outermost points.
+    """
+    room = (region.depth - 0.5 * region.spacing).round(9 - int(np.log10(region.spacing)))
+    centres = np.flatnonzero(room >= min(1.45, radius) * region.spacing)
+    centres = centres[np.lexsort(region.points[centres].T)]
+    if len(centres) > most:
+        centres = centres[np.sort(np.random.default_rng(0).permutation(len(centres))[:most])]
+    radii = np.minimum(radius * region.spacing, room[centres])
+    members = KDTree(region.points).query_ball_point(region.points[centres], radii)
+    rows = np.repeat(np.arange(len(centres)), [len(each) for each in members])
+    columns = np.concatenate([np.empty(0, int), *map(np.array, members)])
+    squared = np.sum((region.points[columns] - region.points[centres[rows]]) ** 2, axis=1) / radii[rows] ** 2
+    heights = scipy.sparse.csr_array(
+        ((1 - squared) ** 2, (rows, columns)), (len(centres), len(region.points))
+    )
+    # The slope of the interpolated bump is used, so that a uniform stress does exactly no work on any points.
+    slopes = (heights @ region.matrix(region.area[:, None] * (region.slopes @ [1, 1j])).T).tocsr()
+    slopes = slopes @ region.matrix(np.full(region.corners.shape, 1 / 3))
+    slopes = (scipy.sparse.diags_array(1 / abs(slopes).sum(axis=1)) @ slopes).tocsr()
+    parts = (slopes.data.real, slopes.data.imag, np.abs(slopes.data))
+    return Bumps(
+        *(
+            scipy.sparse.csr_array((part.copy(), slopes.indices, slopes.indptr), slopes.shape)
+            for part in parts
+        )
+    )
