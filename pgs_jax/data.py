@@ -11,6 +11,7 @@ from pgs_jax.errors import PgsError
 
 Progress = Callable[[int, int], None]
 """Called with (done, total) as a long job advances."""
+MEGAPASCALS = {"Pa": 1e-6, "kPa": 1e-3, "MPa": 1.0, "N/mm2": 1.0, "GPa": 1e3}
 MILLIMETRES = {"nm": 1e-6, "um": 1e-3, "mm": 1.0, "cm": 10.0, "m": 1e3, "in": 25.4}
 DIAGNOSTICS = "diagnostics/"
 """What the key of each diagnostic starts with, wherever a result's arrays lie side by side."""

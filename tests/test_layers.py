@@ -14,9 +14,9 @@ LAYERS = [
     {"report"},
     {"core"},
     {"io"},
-    {"smoothing", "pno", "simulate"},
+    {"smoothing", "pno", "laws", "simulate"},
     {"specimen"},
-    {"rk"},
+    {"rk", "stresses"},
     {"kinematics", "geometry", "data"},
     {"errors"},
 ]
@@ -53,4 +53,5 @@ def test_io_imports_no_numerics():
         "errors",
         "geometry",
         "kinematics",
+        "stresses",
     }

@@ -7,6 +7,7 @@ from typing import Annotated
 import tyro
 
 from pgs_jax.cli.console import InputFiles, print_rows, progress_bar
+from pgs_jax.errors import PgsError
 from pgs_jax.io.exports.write import Quantity
 from pgs_jax.io.readers.describe import summary
 from pgs_jax.io.readers.options import ReadOptions
@@ -15,20 +16,42 @@ from pgs_jax.workflows.convert import convert
 
 @dataclass(frozen=True)
 class Flags:
-    """Write DIC files or results in another format."""
+    """Write DIC files or results in another format, or a fitted law as a solver's card."""
 
     inputs: InputFiles
     """Files, a folder or a glob pattern."""
     output: Annotated[Path, tyro.conf.arg(aliases=["-o"])]
-    """Its ending chooses the format: .h5, .npz, .csv, .mat or .pvd (ParaView)."""
+    """Its ending chooses the format: .h5, .npz, .csv, .mat or .pvd (ParaView); for a law, .inp (Abaqus,
+    CalculiX) or .feb (FEBio).
+    """
     quantities: tuple[Quantity, ...] = ()
     """What to add for a result, at every point; means writes NAME_means.csv with mean strain and stress."""
+    bulk_modulus: float | None = None
+    """For a card, in MPa. By default 1,000 times the shear modulus or the test's peak stress, if larger."""
+    name: str | None = None
+    """For a card, the material's name. By default the file's."""
     reading: tyro.conf.OmitArgPrefixes[ReadOptions] = field(default_factory=ReadOptions)
 
 
 def run(flags: Flags) -> None:
+    if flags.output.suffix.lower() in (".inp", ".feb"):
+        return _write_card(flags)
+    if flags.bulk_modulus is not None or flags.name is not None:
+        raise PgsError("--bulk-modulus and --name are for cards. Give an output that ends in .inp or .feb.")
     with progress_bar("reading") as progress:
         data = convert(
             flags.inputs, flags.output, flags.reading, quantities=flags.quantities, progress=progress
         )
     print_rows(summary(data) | {"wrote": str(flags.output)})
+
+
+def _write_card(flags: Flags) -> None:
+    from pgs_jax.workflows.law_files import load_law, write_card  # other conversions need no JAX
+
+    if len(flags.inputs) != 1:
+        raise PgsError("a card is made from one law. Give the file that `pgs fit` wrote.")
+    law, thickness = load_law(flags.inputs[0]), flags.reading.thickness
+    paths = write_card(
+        law, flags.output, bulk_modulus=flags.bulk_modulus, name=flags.name, thickness=thickness
+    )
+    print_rows({"law": law.name, "units": "mm, N, MPa", "wrote": ", ".join(map(str, paths))})

@@ -15,14 +15,15 @@ from pgs_jax.errors import PgsError, PgsWarning
 
 # Each names a module of this package with a dataclass `Flags` and a function `run(flags)`.
 COMMANDS = {
-    "demo": "simulate a test, smooth it, learn its fibres and draw the figures",
+    "demo": "simulate a test, smooth it, learn its material and write a card",
     "inspect": "say what was understood from DIC files",
-    "convert": "write DIC files or results in another format",
+    "convert": "write DIC files or results in another format, or a law as a solver's card",
     "smooth": "turn noisy displacements into strain",
     "sweep": "compare gauge lengths on one frame",
     "report": "make the HTML page of a stored result",
     "train": "learn a material law and fibre field",
     "predict": "solve with a learnt model and score it",
+    "fit": "fit a classical law, with intervals for its parameters",
 }
 # Otherwise `--constrain None` would mean the default, one letter away from `--constrain none`.
 _STYLE = (tyro.conf.DisallowNone, tyro.conf.FlagCreatePairsOff)

@@ -14,6 +14,7 @@ from pgs_jax.pno.losses import Frame, Objective
 from pgs_jax.pno.sampling import onto_nodes, point_order, regrid, tracked_window
 from pgs_jax.pno.split import Split, split_frames
 from pgs_jax.pno.springs import Springs, make_springs
+from pgs_jax.specimen.experiment import check_tare
 
 LEAST_MEASURED = 0.5
 """A frame needs this share of its nodes to rest on measurements."""
@@ -188,15 +189,6 @@ def _spring_modulus(
             "its two axes, and that it is matched to the right frames."
         )
     return float(work / np.vdot(unit, unit))
-
-
-def check_tare(stress: np.ndarray, level: np.ndarray) -> None:
-    preload = np.abs(stress[level < 0.01]).max(axis=1)
-    if len(preload) and np.median(preload) > 0.1:
-        warn(
-            f"frames with no strain carry {np.median(preload):.0%} of the mean stress, but the model is free "
-            "of stress at rest. Subtract the preload from the stress."
-        )
 
 
 def _typical(values: np.ndarray) -> float:

@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -13,12 +14,12 @@ from pgs_jax.pno.config import TrainConfig
 from pgs_jax.pno.continuum.training import train_energy
 from pgs_jax.pno.model import Model
 from pgs_jax.pno.training import Checkpoint, train_bonds
-from pgs_jax.pno.verdict import Verdict, judge
 from pgs_jax.specimen.experiment import Experiment, as_planar, experiment_of
 from pgs_jax.specimen.loads import nominal_stress
 from pgs_jax.specimen.region import region_of
+from pgs_jax.specimen.verdict import CLEARLY, Trial, Verdict, call_for_a_field, judge, unexplained
 
-_CLEARLY = 1.5
+_BONDS_ONLY = ("steps", "epochs", "learning_rate", "resolution")
 
 
 def train(
@@ -46,13 +47,15 @@ def train(
     experiment = None if body_force is not None else experiment_of(data, config.loads)
     if not _takes_bonds(config, data, experiment):
         assert experiment is not None
+        if unused := [name for name in _BONDS_ONLY if getattr(given, name) is not None]:
+            warn(f"the energy operator is fitted on the data's own points, and takes no {', '.join(unused)}.")
         with threadpool_limits(1, "blas"):
             return _with_verdict(train_energy(experiment, config, progress), experiment, may_switch=False)
     if experiment is not None:
         data = dataclasses.replace(
             data,
             stress=nominal_stress(data),
-            stress_unit=data.stress_unit or ("kPa" if data.stress is None else None),
+            stress_unit=experiment.stress_unit,
         )
     model = train_bonds(data, config, body_force, progress, on_checkpoint, resume)
     if experiment is None or (config.preset == "fast" and not config.collar_balance):
@@ -84,26 +87,36 @@ def _takes_bonds(config: TrainConfig, data: Measurement, experiment: Experiment 
 
 
 def _with_verdict(model: Model, experiment: Experiment, *, may_switch: bool) -> Model:
-    verdict = judge(model, experiment)
+    verdict = _judged(model, experiment)
     if may_switch and verdict.leaves_room:
         other, its = _trial(experiment, model.config)
-        if verdict.misfit > _CLEARLY * its.misfit:
+        if verdict.misfit > CLEARLY * its.misfit:
             model, verdict = other, its
     doubts = _doubts(model, experiment, verdict)
     for doubt in doubts:
         warn(doubt)
     loads = experiment.loads if model.outline else experiment.loads._replace(kind="mean")
     loaded = np.nan_to_num(experiment.nominal).any(axis=0).tolist()
-    figures = {name: value if np.isfinite(value) else None for name, value in verdict._asdict().items()}
-    return dataclasses.replace(
-        model, verdict=figures | {"loads": loads.kind, "loaded": loaded, "doubts": doubts}
-    )
+    return dataclasses.replace(model, verdict=verdict.stored(loads.kind, doubts) | {"loaded": loaded})
 
 
 def _doubts(model: Model, experiment: Experiment, verdict: Verdict) -> list[str]:
-    doubts = [_call_for_a_map(model, experiment, verdict) or _unexplained(model, experiment, verdict)]
+    config = model.config
+
+    def trial(**changes: Any) -> Trial:
+        other, its = _trial(experiment, dataclasses.replace(config, **changes))
+        return Trial(
+            its.imbalance, other.stiffness_scale(experiment.region.points), other.material.has_fibres
+        )
+
+    unused = ["fibres"] * (not config.fibres and config.symmetry != "isotropic")
+    unused += ["stiffness_map"] * (not config.stiffness_map)
+    doubts = [
+        call_for_a_field(experiment, verdict, unused, trial, same_law=model.outline is not None)
+        or unexplained(experiment, verdict, config.fibres)
+    ]
     if (
-        model.config.symmetry == "auto"
+        config.symmetry == "auto"
         and _one_stress_ratio(experiment.nominal[model.split.train])
         and np.isfinite(model.fibre_angle(model.grid.nodes)).any()
     ):
@@ -114,49 +127,14 @@ def _doubts(model: Model, experiment: Experiment, verdict: Verdict) -> list[str]
     return [doubt for doubt in doubts if doubt]
 
 
-def _call_for_a_map(model: Model, experiment: Experiment, verdict: Verdict) -> str | None:
-    config, region = model.config, experiment.region
-    if not verdict.leaves_room or config.stiffness_map or experiment.narrow_bumps.reach.shape[0] < 9:
-        return None
-    # The map is judged against the same law without it, so that only the map's own gain counts.
-    plain = verdict if model.outline else _trial(experiment, config)[1]
-    mapped, its = _trial(experiment, dataclasses.replace(config, stiffness_map=True))
-    low, high = np.quantile(mapped.stiffness_scale(region.points[region.used]), [0.03, 0.97])
-    if not (min(plain.imbalance, verdict.imbalance) > _CLEARLY * its.imbalance and high > 1.3 * low):
-        return None
-    return (
-        "a stiffness that varies over the specimen explains the data clearly better (imbalance "
-        f"{its.imbalance:.1%} against {verdict.imbalance:.1%}), and any fibres learnt without it may mimic a "
-        "patch. Give --stiffness-map."
-    )
-
-
-def _unexplained(model: Model, experiment: Experiment, verdict: Verdict) -> str | None:
-    if not (verdict.unbalanced or verdict.misses_loads):
-        return None
-    cuts = getattr(experiment.data, "discontinuities", None)
-    shown = {
-        "the displacement jumps inside the tracked region, as at the edge of a raised part, a fold or a slip "
-        "line, and a flat membrane cannot describe that (leave it out with --roi)": verdict.unbalanced
-        and cuts is not None
-        and len(cuts) > 0,
-        "the fibres turn over the specimen (see --fibres)": verdict.unbalanced and not model.config.fibres,
-        "forces act inside the tracked region (a grip, or tissue beneath), it wrinkles, or tracking "
-        "failed": verdict.unbalanced,
-        "the stress depends on the load's history, or the reference frame is preloaded (see "
-        "--reference-frame)": verdict.misses_loads,
-    }
-    return (
-        f"the learnt material does not explain the data: it leaves an imbalance of {verdict.imbalance:.1%} "
-        f"and misses the loads by {verdict.load_error:.1%}. Do not rely on its stresses, fibres or map. "
-        f"Likely causes: {'; '.join(cause for cause, holds in shown.items() if holds)}."
-    )
-
-
 def _trial(experiment: Experiment, config: TrainConfig) -> tuple[Model, Verdict]:
     with warnings.catch_warnings(action="ignore", category=PgsWarning):  # they were given once already
         model = train_energy(experiment, dataclasses.replace(config, preset="fast"))
-    return model, judge(model, experiment)
+    return model, _judged(model, experiment)
+
+
+def _judged(model: Model, experiment: Experiment) -> Verdict:
+    return judge(model.stress, experiment, np.union1d(model.split.test, model.split.validation))
 
 
 def _one_stress_ratio(stress: np.ndarray) -> bool:

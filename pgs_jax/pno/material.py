@@ -12,6 +12,7 @@ from flax import nnx
 from pgs_jax.errors import PgsError
 from pgs_jax.pno import networks
 from pgs_jax.pno.bonds import BONDS, DIRECTIONS, LENGTHS, RINGS, WEIGHTS
+from pgs_jax.specimen.fibre_field import fibre_modes
 
 Tree = TypeVar("Tree")
 
@@ -154,12 +155,6 @@ class PNO(Placed):
     @property
     def _convex(self) -> bool:
         return isinstance(self.force_state, networks.ConvexForceState)
-
-
-def fibre_modes(extent: tuple[float, float]) -> tuple[int, int]:
-    """The terms of a fibre field along x and y, for a specimen with these half-sides."""
-    along_x, along_y = (round(7.5 * (half + 0.6)) for half in extent)
-    return along_x, along_y
 
 
 def make_material(architecture: Architecture, *, strain_scale: float = 1.0, seed: int = 0) -> PNO:

@@ -16,10 +16,12 @@ from pgs_jax.pno.config import TrainConfig
 from pgs_jax.pno.continuum.law import SPREAD, EnergyPNO
 from pgs_jax.pno.continuum.mesh import MeshBody, mesh_body
 from pgs_jax.pno.grid import Grid
-from pgs_jax.pno.material import PNO, Architecture, Scale, directional_stiffness, fibre_modes, on_device
+from pgs_jax.pno.material import PNO, Architecture, Scale, directional_stiffness, on_device
 from pgs_jax.pno.split import Split
+from pgs_jax.specimen.fibre_field import fibre_modes
 from pgs_jax.specimen.region import region_on
 from pgs_jax.specimen.stress import stress_in_batches
+from pgs_jax.specimen.verdict import verdict_rows
 
 HISTORY = {"step": int, "epoch": int, "train_loss": float, "validation_loss": float, "failed_solves": int}
 LEAST_CONTRAST = 1.1
@@ -184,26 +186,7 @@ class Model:
                 self.stiffness_scale(self.outline.points[self.outline.used]), [0.01, 0.99]
             )
             rows["stiffness map"] = f"{low:.2f} to {high:.2f} times the median"
-        return rows | self._verdict_rows()
-
-    def _verdict_rows(self) -> dict[str, str]:
-        if not self.verdict:
-            return {}
-        imbalance, noise, missed = (
-            "unknown" if self.verdict[name] is None else f"{self.verdict[name]:.1%}"
-            for name in ("imbalance", "noise", "load_error")
-        )
-        return {
-            "loads": "grip forces, balanced on cuts across the specimen"
-            if self.verdict["loads"] == "sections"
-            else "taken as the mean stress in the tracked window. The stiffness scale rests on that: "
-            "a rake force over the section can be 7 to 18% off it",
-            "imbalance": f"{imbalance} of the stress, in frames not trained on; noise explains {noise}",
-            "load error": f"{missed}, in those frames",
-            "verdict": "in doubt: see the warnings"
-            if self.verdict["doubts"]
-            else "the material explains the data",
-        }
+        return rows | verdict_rows(self.verdict)
 
     @cached_property
     def _profile(self) -> np.ndarray:

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 
+from pgs_jax.specimen.fibre_field import cosine_terms
+
 _LEAST_STIFFNESS = 0.01
 
 
@@ -141,7 +143,7 @@ class PerceptronForceState(nnx.Module):
 
 
 class CosineAngle(nnx.Module):
-    """A fibre angle as a cosine series whose terms shrink with frequency, so small weights mean smooth.
+    """A fibre angle as a smooth cosine series.
 
     With one mode a side the angle is uniform.
     """
@@ -152,12 +154,8 @@ class CosineAngle(nnx.Module):
         self.weights = parameter(np.zeros(modes[0] * modes[1] - 1))
 
     def features(self, positions: jax.Array) -> jax.Array:
-        """(A, 2) to (A, terms). The series' box is wider than the specimen, so its edges are left free."""
-        half = np.add(self.extent, 0.6)
-        waves = np.indices(self.modes).reshape(2, -1).T[1:] * np.pi / (2 * half)
-        amplitude = (1 + (waves**2).sum(axis=-1) / 4) ** -2 / np.sqrt(half.prod())
-        waves, half, amplitude = (jnp.asarray(array, positions.dtype) for array in (waves, half, amplitude))
-        return amplitude * jnp.cos((positions + half)[:, None, :] * waves).prod(axis=-1)
+        """(A, 2) to (A, terms)."""
+        return cosine_terms(jnp.asarray(positions), self.modes, self.extent)
 
     def roughness(self) -> jax.Array:
         return jnp.sum(self.weights[...] ** 2)

@@ -52,12 +52,9 @@ def predict(
     _check_place(model, data.points[region.used])
     if model.outline is None and region.is_rectangle:
         solved = solve_on_window(model, data, body_force, resolution, progress)
-    elif resolution is not None:
-        raise PgsError(
-            "--resolution is for the bond operator on a full rectangle. "
-            "This is solved on the data's own points."
-        )
     else:
+        if resolution is not None:
+            warn("--resolution is for the bond operator on a rectangle. This is solved on the data's points.")
         with threadpool_limits(1, "blas"):
             solved = solve_on_mesh(model, data, region, body_force, progress)
     for array in (solved.displacement, solved.gradient, solved.stress):

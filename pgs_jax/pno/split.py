@@ -6,6 +6,7 @@ import numpy as np
 
 from pgs_jax.errors import PgsError
 from pgs_jax.pno.config import TrainConfig
+from pgs_jax.specimen.experiment import held_out_frames
 
 
 class Split(NamedTuple):
@@ -19,11 +20,7 @@ class Split(NamedTuple):
 
 def split_frames(usable: np.ndarray, protocol: np.ndarray | None, config: TrainConfig) -> Split:
     """A seeded split. Frames that are not `usable` (F,) are left to the test set."""
-    labels = [] if protocol is None else list(dict.fromkeys(protocol.tolist()))
-    if unknown := [label for label in config.hold_out if label not in labels]:
-        known = f"its protocols are {', '.join(map(repr, labels))}" if labels else "it has no protocol labels"
-        raise PgsError(f"cannot hold out {unknown[0]!r}: {known}. Mend --hold-out.")
-    held = np.isin(protocol, config.hold_out) if protocol is not None else np.zeros_like(usable)
+    held = held_out_frames(protocol, config.hold_out, len(usable))
     order = np.random.default_rng(config.seed).permutation(len(usable))
     order = order[(usable & ~held)[order]]
     if len(order) < 2:

@@ -1,20 +1,16 @@
-"""The report of a learnt material: one HTML file with no script, that needs no network and no other file."""
+"""The report of a learnt material, and its figures."""
 
-import base64
-import datetime
-import io
-from html import escape
 from importlib.metadata import version
-from string import Template
 
 from matplotlib.figure import Figure
 
 from pgs_jax.data import Measurement, Prediction
-from pgs_jax.io.atomic import PathLike, atomic_output
+from pgs_jax.io.atomic import PathLike
 from pgs_jax.pno.model import Model
 from pgs_jax.pno.scoring import scores_by_role
 from pgs_jax.report import material_figures, specimen_figures
-from pgs_jax.report.page import asset, definitions
+from pgs_jax.report.page import definitions
+from pgs_jax.report.static_page import picture, verdict_section, write_page
 
 _CAPTIONS = {
     "forces": "Measured against predicted load",
@@ -49,27 +45,16 @@ def write_material_report(
     figures = model_figures(model, data, prediction)
     figures["forces"] = specimen_figures.force_figure(data, prediction, model.split.train)
     summary = model.summary()
-    checks: dict[str, str] = {
-        name: summary.pop(name) for name in ("verdict", "imbalance", "load error") if name in summary
+    sections = {
+        "Does it explain the data?": verdict_section(summary, model.verdict),
+        "What was learnt": f"<dl>{definitions(summary)}</dl>",
+        "Prediction errors": '<p class="note">A prescribed edge flatters any model, so only the gap to '
+        '"no learning" (linear springs) shows what was learnt.</p>'
+        f"<dl>{definitions(scores_by_role(prediction, model.split))}</dl>",
     }
-    unchecked = {"verdict": "none: forces act inside the tracked region, so its balance cannot be checked"}
-    page = Template(asset("material.html")).substitute(
-        source=escape(data.source or "displacement data"),
-        version=escape(version("pgs-jax")),
-        style=asset("page.css"),
-        about=definitions({"Input": input_name, "Report date": datetime.date.today().isoformat()}),
-        verdict=definitions(checks or unchecked),
-        cautions="".join(
-            f'<p class="caution">{escape(doubt[0].upper() + doubt[1:])}</p>'
-            for doubt in model.verdict.get("doubts", [])
-        ),
-        material=definitions(summary),
-        errors=definitions(scores_by_role(prediction, model.split)),
-        figures="".join(_section(text, figures[name]) for name, text in _CAPTIONS.items() if name in figures),
-        method=escape(f"{getattr(data, 'settings', {}).get('method', '')} {_method(model)}".strip()),
-    )
-    with atomic_output(path) as scratch:
-        scratch.write_text(page, encoding="utf-8", errors="replace")
+    sections |= {text: picture(figures[name], text) for name, text in _CAPTIONS.items() if name in figures}
+    smoothing = getattr(data, "settings", {}).get("method", "")
+    write_page(path, "Material report", data.source, input_name, sections, f"{smoothing} {_method(model)}")
 
 
 def _method(model: Model) -> str:
@@ -77,7 +62,8 @@ def _method(model: Model) -> str:
     sentences = [f"The material was learnt with pgs-jax {version('pgs-jax')}."]
     if model.outline is None:
         sentences.append(
-            f"It is a peridynamic neural operator ({config.preset} networks, horizon "
+            "It is a peridynamic neural operator (Wang, Lee, Richardson and Yu, arXiv:2505.18784; "
+            f"{config.preset} networks, horizon "
             f"{model.summary()['horizon']}), trained for {config.steps} steps on the force residual and "
             f"{config.epochs} epochs through the static solver, on {len(split.train)} frames."
         )
@@ -96,9 +82,3 @@ def _method(model: Model) -> str:
     )
     sentences.append("Predictions prescribe the measured displacement in a band along every edge.")
     return " ".join(sentences)
-
-
-def _section(caption: str, figure: Figure) -> str:
-    figure.savefig(image := io.BytesIO(), format="png", dpi=110)
-    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-    return f'<section><h2>{caption}</h2><img alt="{caption}" src="{source}"></section>\n'

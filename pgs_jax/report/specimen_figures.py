@@ -9,6 +9,7 @@ from matplotlib.ticker import NullFormatter
 from pgs_jax import stresses
 from pgs_jax.data import Measurement, Prediction, drawn_y_down
 from pgs_jax.errors import PgsError
+from pgs_jax.laws.law import Law
 from pgs_jax.pno.model import Model
 from pgs_jax.report.maps import Raster, rasterise
 from pgs_jax.report.material_figures import BLUE, ORANGE, chosen_frame, label_axes, with_unit
@@ -50,10 +51,29 @@ def stiffness_figure(model: Model) -> Figure:
     """The stiffness map, over the specimen's median."""
     points = model.grid.nodes if model.outline is None else model.outline.points
     scale = np.where(model.outline is None or model.outline.used, model.stiffness_scale(points), np.nan)
+    return _stiffness_figure(points, scale, model, bool(model.y_down))
+
+
+def law_fields_figure(law: Law, y_down: bool) -> Figure:
+    """A law's stiffness map, under strokes along its direction."""
+    assert law.fields is not None
+    points, _, degrees, stiffness = law.fields
+    figure = _stiffness_figure(points, stiffness, law, y_down)
+    if "angle" in law.parameters:
+        shown = np.random.default_rng(0).permutation(len(points))[:700]
+        along = np.cos(np.radians(degrees[shown])), np.sin(np.radians(degrees[shown]))
+        headless: dict = {"headwidth": 0, "headlength": 0, "headaxislength": 0}
+        figure.axes[0].quiver(
+            *points[shown].T, *along, angles="xy", pivot="mid", scale=40, width=0.003, **headless
+        )
+    return figure
+
+
+def _stiffness_figure(points: np.ndarray, scale: np.ndarray, model: Model | Law, y_down: bool) -> Figure:
     reach = max(np.exp(np.nanquantile(np.abs(np.log(scale)), 0.99)), 1.5)
     figure = Figure(figsize=(6.4, 5.4), layout="constrained")
     axes = figure.add_subplot()
-    bar = _draw_map(axes, rasterise(points), scale, "PuOr_r", LogNorm(1 / reach, reach), bool(model.y_down))
+    bar = _draw_map(axes, rasterise(points), scale, "PuOr_r", LogNorm(1 / reach, reach), y_down)
     ticks = reach ** np.linspace(-1, 1, 5)
     bar.set_yticks(ticks, [f"{tick:.3g}" for tick in ticks])
     bar.yaxis.set_minor_formatter(NullFormatter())
@@ -68,17 +88,24 @@ def force_figure(data: Measurement, prediction: Prediction, trained_on: np.ndarr
     measured, predicted = (each.force if in_newtons else nominal_stress(each) for each in (data, prediction))
     assert measured is not None
     assert predicted is not None
+    names = ("force along x", "force along y") if in_newtons else ("P11", "P22")
+    unseen = ~np.isin(np.arange(data.n_frames), trained_on)
+    return load_figure(measured, predicted, unseen, names, "N" if in_newtons else prediction.stress_unit)
+
+
+def load_figure(
+    measured: np.ndarray, predicted: np.ndarray, unseen: np.ndarray, names: tuple[str, str], unit: str | None
+) -> Figure:
+    """Loads (F, 2) by frame. The frames that the material was not learnt from (F,) have their own colour."""
     loaded = np.flatnonzero(np.nan_to_num(measured).any(axis=0)).tolist() or [0, 1]
     figure = Figure(figsize=(10, 3.6), layout="constrained")
-    frames = np.arange(data.n_frames)
-    seen = np.isin(frames, trained_on)
+    frames = np.arange(len(measured))
     for axis, axes in zip(loaded, figure.subplots(1, len(loaded), squeeze=False)[0], strict=True):
         axes.plot(predicted[:, axis], ".-", color="k", lw=1, ms=2, label="predicted")
-        for part, colour, name in ((seen, BLUE, "training frames"), (~seen, ORANGE, "other frames")):
+        for part, colour, name in ((~unseen, BLUE, "training frames"), (unseen, ORANGE, "held out")):
             style = {"color": colour, "fillstyle": "none", "ms": 4, "label": f"measured, {name}"}
             axes.plot(frames[part], measured[part, axis], "o", **style)  # type: ignore[arg-type]
-        name = f"force along {'xy'[axis]}" if in_newtons else ("P11", "P22")[axis]
-        axes.set_ylabel(with_unit(name, "N" if in_newtons else prediction.stress_unit), parse_math=False)
+        axes.set_ylabel(with_unit(names[axis], unit), parse_math=False)
         axes.set_xlabel("frame")
         axes.locator_params(axis="x", integer=True)
         axes.spines[["top", "right"]].set_visible(False)

@@ -37,14 +37,17 @@ class Balance:
     Work is divided by the stress around it. Otherwise a fit would go soft wherever the noise is high.
     """
 
-    def __init__(self, bumps: Bumps, loads: Loads, frame: Frame, stress: np.ndarray) -> None:
-        """Of a stress (N, 2, 2)."""
+    def __init__(
+        self, bumps: Bumps, loads: Loads, frame: Frame, stress: np.ndarray, target: np.ndarray | None = None
+    ) -> None:
+        """Of a stress (N, 2, 2). Each load's `target` (K,) is by default the frame's on its axis."""
         self.bumps, self.loads, self.stress = bumps, loads, stress
         size = np.sqrt(np.sum(stress**2, axis=(1, 2))) + 1e-12
         self.direction = stress / size[:, None, None]
         self.per_bump = (bumps.reach @ ~frame.known == 0) / (bumps.reach @ size + 0.2 * frame.load)
         self.work = bumps.work(stress).T * self.per_bump
-        target, covered = frame.nominal[loads.axis], loads.weights @ frame.known / loads.weights.sum(axis=1)
+        target = frame.nominal[loads.axis] if target is None else target
+        covered = loads.weights @ frame.known / loads.weights.sum(axis=1)
         measured = ~np.isnan(target) & (covered > 0.9)
         self.per_load = measured / (frame.load * np.maximum(covered, 0.9))
         self.target = np.where(measured, target, 0) / frame.load
@@ -81,7 +84,9 @@ class Balance:
             blocks.append(
                 scipy.sparse.csr_array((entries * self.per_bump[row], point, reach.indptr), reach.shape)
             )
-        normal = change[:, self.loads.axis, self.loads.axis].T
-        return scipy.sparse.vstack(
-            [*blocks, self.loads.weights.multiply(normal * self.per_load[:, None])], format="csr"
-        )
+        weights = self.loads.weights
+        row = np.repeat(np.arange(weights.shape[0]), np.diff(weights.indptr))
+        axis = self.loads.axis[row]
+        entries = weights.data * change[weights.indices, axis, axis] * self.per_load[row]
+        blocks.append(scipy.sparse.csr_array((entries, weights.indices, weights.indptr), weights.shape))
+        return scipy.sparse.vstack(blocks, format="csr")

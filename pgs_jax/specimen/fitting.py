@@ -19,7 +19,7 @@ from pgs_jax.specimen.loads import Loads
 from pgs_jax.specimen.region import Region
 from pgs_jax.specimen.virtual_work import Bumps
 
-_LOAD_WEIGHT = 0.3
+LOAD_WEIGHT = 0.3
 _ROUNDED, _FLAT = 2e-3, 2e-2
 """The residual, and the step in log stiffness, under which the loss is quadratic."""
 _VARIATION = 0.04
@@ -79,7 +79,7 @@ class Problem:
     @cached_property
     def row_weights(self) -> np.ndarray:
         counts = np.array([2 * self.bumps.reach.shape[0], len(self.loads.axis)])
-        return np.repeat([1, _LOAD_WEIGHT] / np.maximum(counts, 1), counts)
+        return np.repeat([1, LOAD_WEIGHT] / np.maximum(counts, 1), counts)
 
     def stresses(self, guess: Guess, frames: list[Frame] | None = None) -> list[np.ndarray]:
         """(N, 2, 2) in each of the problem's frames, or of others."""

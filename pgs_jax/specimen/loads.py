@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from scipy.spatial import KDTree
 
-from pgs_jax.data import MILLIMETRES, Measurement
+from pgs_jax.data import MEGAPASCALS, MILLIMETRES, Measurement
 from pgs_jax.errors import PgsError
 from pgs_jax.specimen.region import Region
 
@@ -33,7 +33,9 @@ class Loads(NamedTuple):
 
     def nominal(self, stress: np.ndarray) -> np.ndarray:
         """(2,) the mean of those sums on each axis; NaN on one that has none."""
-        sums = self.sums(stress)
+        lost = np.isnan(stress[:, :1, :1])
+        covered = self.weights @ ~lost.ravel() / self.weights.sum(axis=1)
+        sums = self.sums(np.where(lost, 0, stress)) / np.where(covered > 0.9, covered, np.nan)
         known = [sums[(self.axis == j) & ~np.isnan(sums)] for j in (0, 1)]
         return np.array([each.mean() if len(each) else np.nan for each in known])
 
@@ -41,7 +43,7 @@ class Loads(NamedTuple):
 def newtons_per_stress(data: Measurement) -> np.ndarray | None:
     """(2,) grip force over nominal stress, in the data's stress unit or else kPa; None if unknown."""
     per_unit = MILLIMETRES.get(data.length_unit or "mm")
-    megapascals = {"Pa": 1e-6, "kPa": 1e-3, "MPa": 1.0, "GPa": 1e3}.get(data.stress_unit or "kPa")
+    megapascals = MEGAPASCALS.get(data.stress_unit or "kPa")
     if data.thickness is None or data.gauge_lengths is None or per_unit is None or megapascals is None:
         return None
     return megapascals * data.gauge_lengths[::-1] * data.thickness * per_unit**2

@@ -21,7 +21,7 @@ class Bumps(NamedTuple):
     def work(self, stress: np.ndarray) -> np.ndarray:
         """(Q, 2, ...) along x and y, of first Piola-Kirchhoff stress (N, 2, 2, ...)."""
         by_x, by_y = (stress[:, :, j].reshape(len(stress), -1) for j in (0, 1))
-        return (self.along_x @ by_x + self.along_y @ by_y).reshape(-1, 2, *stress.shape[3:])
+        return (self.along_x @ by_x + self.along_y @ by_y).reshape(self.reach.shape[0], 2, *stress.shape[3:])
 
 
 def bumps_on(region: Region, radius: float, most: int) -> Bumps:

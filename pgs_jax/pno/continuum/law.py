@@ -17,7 +17,17 @@ from flax import nnx
 from pgs_jax.pno.material import Placed, Scale, held
 from pgs_jax.pno.networks import CosineAngle
 
-MATRIX_TERMS = ("I1", "sqrt I1", "(I1 - 3)^2", "(I1 - 3)^3", "(I1 - 3)^5", "I2", "sqrt I2", "(I2 - 3)^2")
+MATRIX_TERMS = (
+    "I1",
+    "sqrt I1",
+    "(I1 - 3)^2",
+    "(I1 - 3)^3",
+    "(I1 - 3)^5",
+    "I2",
+    "sqrt I2",
+    "(I2 - 3)^2",
+    "sqrt (I1 - 3)",
+)
 FIBRE_POWERS = (2, 3, 4, 6, 8)
 TERMS = len(MATRIX_TERMS) + len(FIBRE_POWERS)
 KAPPA, SPREAD = TERMS, TERMS + 1
@@ -39,6 +49,7 @@ def energy(gradient: jax.Array, angle: jax.Array, constants: jax.Array, scale: j
         two,
         jnp.sqrt(second / 3) / scale**2,
         two**2,
+        jnp.sqrt(one + 0.01),  # filled and printed rubbers soften early
     ]
     kappa, spread = constants[KAPPA], constants[SPREAD]
     strains = []

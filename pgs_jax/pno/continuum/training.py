@@ -7,13 +7,12 @@ import numpy as np
 from flax import nnx
 
 from pgs_jax.data import Progress, drawn_y_down
-from pgs_jax.errors import PgsError, warn
 from pgs_jax.kinematics import green_lagrange
 from pgs_jax.pno.config import TrainConfig
 from pgs_jax.pno.continuum.law import SPREAD
 from pgs_jax.pno.continuum.search import STAGES, best_material, energy_network
 from pgs_jax.pno.continuum.sparse_solver import spring_stress
-from pgs_jax.pno.dataset import check_tare, strain_extremes
+from pgs_jax.pno.dataset import strain_extremes
 from pgs_jax.pno.grid import Grid
 from pgs_jax.pno.model import Model, Outline, blank_energy_pno
 from pgs_jax.pno.split import split_frames
@@ -32,26 +31,12 @@ def train_energy(experiment: Experiment, config: TrainConfig, progress: Progress
         split.train, int(np.clip(_MOST_POINT_FRAMES // data.n_points, 6, _FRAMES))
     )
     frames = experiment.frames(chosen)
-    if (strain_scale := typical_strain(frames)) < 1e-7:
-        raise PgsError(
-            "the training frames hold no strain, so there is nothing to learn. Give loaded frames."
-        )
+    experiment.check_learnable(chosen, varying=config.stiffness_map or config.fibres)
+    strain_scale = typical_strain(frames)
     bumps = experiment.narrow_bumps if config.stiffness_map else experiment.wide_bumps
-    if (config.stiffness_map or config.fibres) and bumps.reach.shape[0] < 9:
-        raise PgsError(
-            "the tracked region is too narrow to tell how the material varies. "
-            "Drop --fibres and --stiffness-map."
-        )
     springs = np.array([experiment.loads.sums(spring_stress(frame.gradient - np.eye(2))) for frame in frames])
     measured = experiment.nominal[chosen][:, experiment.loads.axis]
-    if (modulus := np.nansum(springs * measured) / np.sum(springs**2, where=~np.isnan(measured))) <= 0:
-        raise PgsError(
-            "the load falls as the specimen stretches. Check its sign (tension is positive), the order of "
-            "its two axes, and that it is matched to the right frames."
-        )
-    rest = split.train[np.argsort(np.nansum(experiment.nominal[split.train] ** 2, axis=1))[:3]]
-    levels = np.array([typical_strain([frame]) for frame in experiment.frames(rest)])
-    check_tare(np.nan_to_num(experiment.nominal[rest]) / experiment.stress_scale, levels / strain_scale)
+    modulus = np.nansum(springs * measured) / np.sum(springs**2, where=~np.isnan(measured))
 
     low, high = region.points[region.used].min(axis=0), region.points[region.used].max(axis=0)
     counts = np.maximum(np.round((high - low) / region.spacing).astype(int) + 1, 2)
@@ -94,11 +79,6 @@ def train_energy(experiment: Experiment, config: TrainConfig, progress: Progress
     losses = np.array(found.history or [found.loss])
     last = np.arange(len(losses)) == len(losses) - 1
     extremes = strain_extremes(np.array([green_lagrange(frame.gradient - np.eye(2)) for frame in frames]))
-    if np.mean([frame.known[region.used].mean() for frame in frames]) < 0.8:
-        warn(
-            "over a fifth of the tracked region is lost or folded in the frames learnt from. "
-            "Run `pgs smooth` first."
-        )
     return Model(
         material=material,
         config=config,
@@ -117,7 +97,7 @@ def train_energy(experiment: Experiment, config: TrainConfig, progress: Progress
             "best": last,
         },
         length_unit=data.length_unit,
-        stress_unit=data.stress_unit or ("kPa" if data.stress is None else None),
+        stress_unit=experiment.stress_unit,
         y_down=drawn_y_down(data),
         source=data.source,
         outline=outline,

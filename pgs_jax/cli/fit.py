@@ -1,0 +1,39 @@
+"""pgs fit"""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated
+
+import tyro
+
+from pgs_jax.cli.console import print_rows, print_table, progress_bar
+from pgs_jax.laws.config import FitConfig
+from pgs_jax.workflows.fit import fit_file
+
+
+@dataclass(frozen=True)
+class Flags:
+    """Fit a classical law, with an interval for each parameter. `pgs convert` makes a solver's card of it."""
+
+    data: tyro.conf.Positional[Path]
+    """A result of `pgs smooth`, or markers from `pgs convert`, with stress or forces."""
+    output: Annotated[Path, tyro.conf.arg(aliases=["-o"])]
+    """The law's file, such as law.json."""
+    model: Path | None = None
+    """A model from `pgs train`, to rank beside the laws."""
+    report: Path | None = None
+    """A page, such as law.html: parameters, ranking, and measured against fitted loads."""
+    fitting: tyro.conf.OmitArgPrefixes[FitConfig] = field(default_factory=FitConfig)
+
+
+def run(flags: Flags) -> None:
+    with progress_bar("fitting") as progress:
+        law = fit_file(
+            flags.data, flags.output, flags.fitting, model=flags.model, report=flags.report, progress=progress
+        )
+    print("Errors on held-out frames:")
+    print_table(law.ranking_table())
+    print()
+    print_rows(
+        law.summary() | {"wrote": ", ".join(str(path) for path in (flags.output, flags.report) if path)}
+    )

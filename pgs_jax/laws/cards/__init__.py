@@ -1,0 +1,1 @@
+"""Material cards and meshes for finite-element solvers, in mm, N and MPa."""
