@@ -58,6 +58,12 @@ def test_learning_finds_the_fibres(run):
     assert imread(folder / "fibres.png")[..., :3].std() > 0.05
 
 
+def test_the_last_step_is_a_card(run):
+    folder, output = run
+    assert printed(r"^stress field error +(\S+)%", output)[0] < 20
+    assert "HOLZAPFEL" in (folder / "card_mesh.inp").read_text()
+
+
 def test_a_file_in_the_way_is_a_users_mistake(tmp_path, capsys):
     (tmp_path / "taken").write_text("mine")
     assert main(["demo", "-o", str(tmp_path / "taken")]) == 2

@@ -7,7 +7,7 @@ from typing import Annotated
 import tyro
 
 from pgs_jax.cli.console import print_rows, progress_bar
-from pgs_jax.workflows.demo import Specimen, learning_demo, smoothing_demo
+from pgs_jax.workflows.demo import Specimen, fitting_demo, learning_demo, smoothing_demo
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Flags:
     output: Annotated[Path, tyro.conf.arg(aliases=["-o"], metavar="DIR")] = Path("demo")
     """The folder for the data, the figures and the report. An earlier demo's files are replaced."""
     learn: bool = True
-    """Go on to learn the material, which takes most of the time."""
+    """Go on to learn the material and fit a law, which take most of the time."""
     specimen: Specimen = "leaflet"
     """A leaflet, a rubber plate with a hole, a cruciform, or a leaflet with a stiff patch."""
 
@@ -32,4 +32,10 @@ def run(flags: Flags) -> None:
         with progress_bar("learning") as progress:
             summary = learning_demo(demo, progress=progress)
         print_rows(summary)
-        print(f"\nOpen {demo.folder / 'material.html'}; the model and the figures are beside it.")
+        print(
+            f"\nOpen {demo.folder / 'material.html'}; the model and the figures are beside it.\n", flush=True
+        )
+        with progress_bar("fitting") as progress:
+            summary = fitting_demo(demo, progress=progress)
+        print_rows(summary)
+        print(f"\nOpen {demo.folder / 'law.html'}; card.inp and card.feb are ready for a solver.")

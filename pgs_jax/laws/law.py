@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 
 from pgs_jax.data import Measurement, checked_points
 from pgs_jax.errors import PgsError
+from pgs_jax.laws.constitutive import constitutive
 from pgs_jax.laws.energies import Energy
-from pgs_jax.laws.residuals import constitutive
 from pgs_jax.specimen.experiment import as_planar, experiment_of
 from pgs_jax.specimen.stress import stress_in_batches
 from pgs_jax.specimen.verdict import verdict_rows

@@ -1,40 +1,23 @@
 """The balance of all of a test's frames as one least-squares problem. Host code."""
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 import scipy.sparse
 
+from pgs_jax.laws.constitutive import constitutive
 from pgs_jax.laws.energies import Energy
 from pgs_jax.specimen.balance import Balance, Frame
 from pgs_jax.specimen.experiment import Experiment
-from pgs_jax.specimen.fitting import LOAD_WEIGHT, Constitutive
+from pgs_jax.specimen.fitting import LOAD_WEIGHT
 from pgs_jax.specimen.loads import Loads
 from pgs_jax.specimen.virtual_work import Bumps
 
 _ROBUST = 0.01
 """Residuals beyond this share of the load count by their size, not by its square."""
 _SMOOTHING = 1e-7
-
-
-@cache
-def constitutive(energy: Energy) -> Constitutive:
-    stress = jax.grad(energy.density)
-
-    def slopes(gradient: jax.Array, angle: jax.Array, values: jax.Array) -> tuple[jax.Array, jax.Array]:
-        _, linear = jax.linearize(lambda *varied: stress(gradient, *varied), angle, values)
-        by_parameter = [linear(jnp.zeros_like(angle), unit) for unit in np.eye(len(values))]
-        return jnp.stack(by_parameter, axis=-1), linear(jnp.ones_like(angle), jnp.zeros_like(values))
-
-    return Constitutive(
-        jax.jit(jax.vmap(stress, (0, 0, None))),
-        jax.jit(jax.vmap(slopes, (0, 0, None))),
-        *np.array([energy.limits(name) for name in energy.names], float).T,
-    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,8 +6,9 @@ import numpy as np
 
 from pgs_jax.errors import PgsError
 from pgs_jax.kinematics import green_lagrange
+from pgs_jax.laws.constitutive import constitutive
 from pgs_jax.laws.energies import Energy
-from pgs_jax.laws.residuals import Objective, Stack, constitutive
+from pgs_jax.laws.residuals import Objective, Stack
 from pgs_jax.specimen.fibre_field import features_on
 from pgs_jax.specimen.fitting import Guess, Problem, fibre_guess, fitted_angle
 

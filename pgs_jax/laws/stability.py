@@ -1,12 +1,8 @@
 """Whether a law is stable in Drucker's sense: its energy is convex in the logarithmic stretches."""
 
-from functools import cache
-from typing import Any
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from pgs_jax.laws.constitutive import constitutive
 from pgs_jax.laws.energies import Energy
 
 _MODES = {"uniaxial tension": -0.5, "pure shear": 0.0, "equibiaxial tension": 1.0}
@@ -22,19 +18,15 @@ def first_instability(energy: Energy, values: np.ndarray, most_stretch: float) -
     )
     strain, ratio, angle = np.meshgrid(strains, list(_MODES.values()), angles, indexing="ij")
     states = np.stack([strain, ratio * strain], axis=-1).reshape(-1, 2)
-    hessians = np.nan_to_num(
-        np.asarray(_curvature(energy)(states, angle.ravel(), values)), posinf=0, neginf=0
-    )
-    least, most = np.linalg.eigvalsh(hessians).T
-    failing = np.argwhere((least < -1e-9 * np.abs(most)).reshape(strain.shape))
+
+    def true_stress(strains: np.ndarray) -> np.ndarray:
+        stress = constitutive(energy).stress(np.exp(strains)[..., None] * np.eye(2), angle.ravel(), values)
+        return np.exp(strains) * stress.diagonal(axis1=1, axis2=2)
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        changes = [true_stress(states + step) - true_stress(states - step) for step in 1e-5 * np.eye(2)]
+    least, most = np.linalg.eigvalsh(np.nan_to_num(np.stack(changes, axis=-1), posinf=0, neginf=0)).T
+    failing = np.argwhere((least < -1e-6 * np.abs(most)).reshape(strain.shape))
     if not len(failing):
         return None
     return f"{list(_MODES)[failing[0, 1]]} from a stretch of {np.exp(strains[failing[0, 0]]):.2f}"
-
-
-@cache
-def _curvature(energy: Energy) -> Any:
-    def density(strains: jax.Array, angle: jax.Array, values: jax.Array) -> jax.Array:
-        return energy.density(jnp.diag(jnp.exp(strains)), angle, values)
-
-    return jax.jit(jax.vmap(jax.hessian(density), (0, 0, None)))

@@ -1,19 +1,24 @@
-"""The demo: simulate a test, smooth it and learn its fibres, scoring each step against the truth."""
+"""The demo: simulate a test, smooth it learn its material and fit a law, scoring each against the truth."""
 
 import dataclasses
+import warnings
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from pgs_jax.data import Progress, Smoothed
+from pgs_jax.errors import PgsWarning
 from pgs_jax.io.atomic import PathLike, check_writable, make_folder
 from pgs_jax.io.store import containers as store
+from pgs_jax.laws.config import FitConfig
+from pgs_jax.laws.fit import fit
 from pgs_jax.pno.config import TrainConfig
 from pgs_jax.pno.learning import train
 from pgs_jax.pno.predict import predict
 from pgs_jax.pno.scoring import fibre_error, score
 from pgs_jax.report.curves import constrained_axes, minimum_strain
+from pgs_jax.report.law_page import write_law_report
 from pgs_jax.report.material_figures import fibre_figure, kernel_figure, stress_figure
 from pgs_jax.report.material_page import write_material_report
 from pgs_jax.report.overview import overview_figure
@@ -24,6 +29,7 @@ from pgs_jax.simulate.config import SimulationConfig
 from pgs_jax.smoothing.api import smooth
 from pgs_jax.smoothing.baselines import rough, strain_window
 from pgs_jax.smoothing.config import SmoothConfig
+from pgs_jax.workflows.law_files import save_law, write_card
 from pgs_jax.workflows.model_files import save_model
 
 SIMULATION = SimulationConfig()
@@ -110,6 +116,28 @@ def learning_demo(demo: Demo, *, progress: Progress | None = None) -> dict[str, 
         if misses.size
         else "no direction found",
     }
+
+
+def fitting_demo(demo: Demo, *, progress: Progress | None = None) -> dict[str, str]:
+    """Fit the simulated kind of law, write it with its cards and its report, and return a summary."""
+    smoothed, fibres = demo.results["PGS"], demo.simulation.fibre_angle is not None
+    patched = bool(np.any(demo.simulation.stiffness_scale != 1))
+    config = FitConfig(law="holzapfel" if fibres else "neo-hookean", fibres=fibres, stiffness_map=patched)
+    law = fit(smoothed, config, progress=progress)
+    save_law(law, demo.folder / "law.json")
+    write_law_report(law, smoothed, demo.folder / "law.html", "smoothed.h5")
+    with warnings.catch_warnings(action="ignore", category=PgsWarning):  # the fit gave them already
+        for name in ("card.inp", "card.feb"):
+            write_card(law, demo.folder / name, thickness=SIMULATION.thickness)
+    true = demo.simulation.stress_field
+    assert true is not None
+    missed = law.stress(demo.simulation.truth.deformation_gradient, smoothed.points) - true
+    rows = {name: text for name, text in law.summary().items() if name in law.parameters}
+    return (
+        {"law": law.name}
+        | rows
+        | {"stress field error": f"{np.linalg.norm(missed) / np.linalg.norm(true):.1%}"}
+    )
 
 
 def _share(progress: Progress | None, stage: int, stages: int) -> Progress | None:
