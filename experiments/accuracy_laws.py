@@ -38,10 +38,10 @@ def main(data: tyro.conf.Positional[Path]) -> None:
     first, rest = (
         smoothed.select(frames=np.flatnonzero(side * (stretch - stretch.max() / 2) > 0)) for side in (-1, 1)
     )
-    law = pgs.fit(first)
-    print(
-        f"| {name}, first half of the stretch | {law.name} | force on the rest {force_error(law, rest):.1%} | |"
-    )
+    for wanted in ("auto", "mooney-rivlin"):
+        law = pgs.fit(first, law=wanted)
+        error = f"force {law.verdict['load_error']:.1%}; on the second half {force_error(law, rest):.1%}"
+        print(f"| {name}, first half of the stretch, `--law {wanted}` | {law.name} | {error} | |")
 
 
 if __name__ == "__main__":

@@ -34,7 +34,9 @@ class Flags:
 
 
 def run(flags: Flags) -> None:
-    if flags.output.suffix.lower() in (".inp", ".feb"):
+    if flags.output.suffix.lower() in (".inp", ".feb") or any(
+        name.endswith(".json") for name in flags.inputs
+    ):
         return _write_card(flags)
     if flags.bulk_modulus is not None or flags.name is not None:
         raise PgsError("--bulk-modulus and --name are for cards. Give an output that ends in .inp or .feb.")

@@ -62,11 +62,13 @@ def fit(
     if model is not None and model.stress_unit not in (None, experiment.stress_unit or model.stress_unit):
         raise PgsError(f"the model is in {model.stress_unit}, but the data in {experiment.stress_unit}.")
     fitted, held_out = _split(experiment, config)
-    stack, candidates = Stack(experiment, experiment.frames(fitted)), []
+    stack = Stack(experiment, experiment.frames(fitted))
+    candidates: list[Candidate] = []
     experiment.check_learnable(fitted, varying=config.fibres or config.stiffness_map)
     with jax.enable_x64(True), threadpool_limits(1, "blas"):
         for done, energy in enumerate(energies, 1):
-            candidates.append(_candidate(energy, stack, config, held_out))
+            rival = min((each.objective.loss(each.unknowns) for each in candidates), default=np.inf)
+            candidates.append(_candidate(energy, stack, config, held_out, rival))
             if progress:
                 progress(done, len(energies))
         least = min(each.error for each in candidates)
@@ -126,8 +128,10 @@ def _split(experiment: Experiment, config: FitConfig) -> tuple[np.ndarray, np.nd
     return fitted, tested
 
 
-def _candidate(energy: Energy, stack: Stack, config: FitConfig, held_out: np.ndarray) -> Candidate:
-    objective, unknowns = best_fit(energy, stack, config.fibres, config.stiffness_map)
+def _candidate(
+    energy: Energy, stack: Stack, config: FitConfig, held_out: np.ndarray, rival: float = np.inf
+) -> Candidate:
+    objective, unknowns = best_fit(energy, stack, config.fibres, config.stiffness_map, rival)
     experiment, count = stack.experiment, objective.count
     data, region = experiment.data, experiment.region
     degrees = np.degrees(objective.features @ unknowns[count:])[region.used]

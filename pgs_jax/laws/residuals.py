@@ -128,6 +128,9 @@ class Objective:
     def robust_weights(self, residuals: np.ndarray) -> np.ndarray:
         return self.stack.weights / np.hypot(1, residuals / _ROBUST)
 
+    def loss(self, unknowns: np.ndarray) -> float:
+        return float(self.stack.weights @ (np.hypot(1, self.residuals(unknowns) / _ROBUST) - 1))
+
     def with_best_moduli(self, unknowns: np.ndarray) -> tuple[float, np.ndarray]:
         """The misfit and the unknowns, once the moduli are fitted to the rest by linear least squares."""
         count, at_rest = len(self.energy.moduli), self.stack.balance(np.zeros_like(self.stack.gradient))

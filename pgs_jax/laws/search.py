@@ -15,8 +15,13 @@ from pgs_jax.specimen.fitting import Guess, Problem, fibre_guess, fitted_angle
 _TRIALS, _TRIAL_STEPS, _STEPS = 3, 10, 120
 
 
-def best_fit(energy: Energy, stack: Stack, fibres: bool, stiffness_map: bool) -> tuple[Objective, np.ndarray]:
-    """The unknowns (P + W,), with moduli in the stress scale, and the objective that they minimise."""
+def best_fit(
+    energy: Energy, stack: Stack, fibres: bool, stiffness_map: bool, rival: float
+) -> tuple[Objective, np.ndarray]:
+    """The unknowns (P + W,), with moduli in the stress scale, and the objective that they minimise.
+
+    A law that is still far above a `rival` loss after its trials is not polished.
+    """
     region = stack.experiment.region
     ones = np.ones(len(region.points))
     objective = Objective(energy, stack, ones[:, None][:, : int(energy.directed)], ones)
@@ -26,7 +31,8 @@ def best_fit(energy: Energy, stack: Stack, fibres: bool, stiffness_map: bool) ->
         unknowns = _best_of(objective, _field_starts(objective, unknowns))
     if stiffness_map:
         objective, unknowns = _with_map(objective, unknowns)
-    unknowns = objective.minimise(unknowns, _STEPS if objective.features.shape[1] < 2 else 30)[1]
+    if stiffness_map or objective.loss(unknowns) < 2 * rival:
+        unknowns = objective.minimise(unknowns, _STEPS if objective.features.shape[1] < 2 else 30)[1]
     return objective, _in_usual_order(energy, unknowns)
 
 

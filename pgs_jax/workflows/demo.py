@@ -129,9 +129,10 @@ def fitting_demo(demo: Demo, *, progress: Progress | None = None) -> dict[str, s
     with warnings.catch_warnings(action="ignore", category=PgsWarning):  # the fit gave them already
         for name in ("card.inp", "card.feb"):
             write_card(law, demo.folder / name, thickness=SIMULATION.thickness)
-    true = demo.simulation.stress_field
+    true, gradient = demo.simulation.stress_field, demo.simulation.truth.deformation_gradient
     assert true is not None
-    missed = law.stress(demo.simulation.truth.deformation_gradient, smoothed.points) - true
+    assert gradient is not None
+    missed = law.stress(gradient, smoothed.points) - true
     rows = {name: text for name, text in law.summary().items() if name in law.parameters}
     return (
         {"law": law.name}
