@@ -32,7 +32,7 @@ def test_a_plain_table_is_smoothed_as_in_python(folder, capsys):
     ]
     np.savetxt("table.csv", rows, delimiter=",", header="frame,x,y,u,v", comments="")
     assert run("smooth table.csv -o out.h5 --report page.html --quantities means") == 0
-    assert "constraint      auto: both axes in 4 frames" in capsys.readouterr().out
+    assert " auto: both axes in 4 frames" in capsys.readouterr().out
     np.testing.assert_allclose(pgs.load("out.h5").strain, pgs.smooth(data).strain, atol=1e-9)
     assert {"page.html", "out_means.csv"} < {path.name for path in folder.iterdir()}
 

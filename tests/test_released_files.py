@@ -1,4 +1,4 @@
-"""Files written by format version 1, from a simulated leaflet. Every later version must open them whole.
+"""Files of every format version, from simulated tests. Every later version must open them whole.
 
 Never rewrite them: a new format gets new fixtures beside these.
 """
@@ -11,7 +11,8 @@ import pytest
 
 import pgs_jax as pgs
 
-V1 = Path(__file__).parent / "fixtures" / "v1"
+FIXTURES = Path(__file__).parent / "fixtures"
+V1, V2 = FIXTURES / "v1", FIXTURES / "v2"
 
 
 def stored_arrays(path):
@@ -55,3 +56,33 @@ def test_the_stored_model_still_gives_the_stored_prediction():
     np.testing.assert_allclose(found.stress, expected.stress, rtol=1e-5)
     np.testing.assert_allclose(found.fibre_angle, expected.fibre_angle, atol=1e-4)
     assert np.isfinite(found.fibre_angle).any()
+
+
+@pytest.mark.parametrize("name", ["smoothed.npz", "stereo_crack.npz", "prediction.npz"])
+def test_a_result_of_format_2_opens_with_every_number_it_holds(name):
+    result = pgs.load(V2 / name)
+    for key, values in stored_arrays(V2 / name).items():
+        if values.dtype.kind in "fib" and key != "format_version":
+            group, _, leaf = key.rpartition("/")
+            np.testing.assert_array_equal(
+                result.diagnostics[leaf] if group else getattr(result, leaf), values
+            )
+
+
+def test_a_stored_fit_with_a_crack_and_a_surface_still_gives_its_strain():
+    result = pgs.load(V2 / "stereo_crack.npz")
+    assert len(result.discontinuities) and result.z is not None
+    known = ~result.lost
+    np.testing.assert_allclose(
+        pgs.evaluate(result, result.points).strain[known], result.strain[known], atol=1e-9
+    )
+
+
+@pytest.mark.filterwarnings("ignore:.*outside the training range")
+def test_the_stored_energy_model_and_law_still_give_their_stress():
+    expected = pgs.load(V2 / "prediction.npz")
+    found = pgs.predict(pgs.load_model(V2 / "model.npz"), pgs.load(V2 / "smoothed.npz"))
+    np.testing.assert_allclose(found.stress_field, expected.stress_field, atol=1e-4)
+    np.testing.assert_allclose(found.force, expected.force, rtol=1e-5)
+    stress = pgs.load_law(V2 / "law.json").stress(expected.deformation_gradient[-1], expected.points)
+    np.testing.assert_allclose(stress, np.load(V2 / "law_stress.npy"), atol=1e-8)

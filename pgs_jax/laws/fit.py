@@ -210,7 +210,7 @@ def _doubts(chosen: Candidate, law: Law, config: FitConfig, held_out: np.ndarray
         f"{law.stretch_range['major'][1]:.2f}), so a solver may fail or give nonsense there. "
         "Choose another law.",
     ]
-    return [doubt for doubt in doubts if doubt]
+    return [*stack.experiment.doubts, *filter(None, doubts)]
 
 
 def _row(name: str, parameters: int | None, verdict: Verdict, unstable: bool) -> dict[str, Any]:

@@ -111,6 +111,8 @@ def _doubts(model: Model, experiment: Experiment, verdict: Verdict) -> list[str]
 
     unused = ["fibres"] * (not config.fibres and config.symmetry != "isotropic")
     unused += ["stiffness_map"] * (not config.stiffness_map)
+    # Fibres near 45 degrees pull about equally on both axes, whatever the grips do.
+    ratios = experiment.nominal if experiment.data.load_ratio is None else experiment.data.load_ratio
     doubts = [
         call_for_a_field(experiment, verdict, unused, trial, same_law=model.outline is not None)
         or unexplained(experiment, verdict, config.fibres)
@@ -118,13 +120,14 @@ def _doubts(model: Model, experiment: Experiment, verdict: Verdict) -> list[str]
     if (
         config.symmetry == "auto"
         and _one_stress_ratio(experiment.nominal[model.split.train])
+        and _one_stress_ratio(ratios[model.split.train])
         and np.isfinite(model.fibre_angle(model.grid.nodes)).any()
     ):
         doubts.append(
             "a stiffer direction was learnt from one load ratio alone, where smoothing errors can fake it. "
             "Test more ratios, or give --symmetry isotropic or anisotropic if you know which is true."
         )
-    return [doubt for doubt in doubts if doubt]
+    return [*experiment.doubts, *filter(None, doubts)]
 
 
 def _trial(experiment: Experiment, config: TrainConfig) -> tuple[Model, Verdict]:

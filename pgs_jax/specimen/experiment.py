@@ -40,6 +40,8 @@ class Experiment:
     loads: Loads
     nominal: np.ndarray
     """(F, 2) measured stress."""
+    doubts: tuple[str, ...] = ()
+    """Of the test itself, which any material from it inherits."""
 
     @cached_property
     def usable(self) -> np.ndarray:
@@ -182,12 +184,13 @@ def experiment_of(data: Measurement, kind: LoadKind) -> Experiment:
     loads = loads_on(region, data, kind)
     uncut = region if region.is_rectangle else region_on(data.points, region.used, None, both_diagonals=False)
     if kind == "auto" and loads.kind == "mean" and not uncut.is_rectangle:
-        warn(
+        doubt = (
             "the tracked region is no full rectangle, and no cut across it matches the specimen's size, so "
             "the stress is taken as its mean. A grip force over a section is not that: keep the forces with "
             "--forces, --thickness and --gauge-lengths, in calibrated lengths. If it is the mean, give "
             "--loads mean."
         )
+        return Experiment(data, region, loads, nominal, (doubt,))
     return Experiment(data, region, loads, nominal)
 
 
