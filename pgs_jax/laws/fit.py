@@ -61,7 +61,7 @@ def fit(
     experiment = experiment_of(as_planar(data), config.loads)
     if model is not None and model.stress_unit not in (None, experiment.stress_unit or model.stress_unit):
         raise PgsError(f"the model is in {model.stress_unit}, but the data in {experiment.stress_unit}.")
-    fitted, held_out = _split(experiment, config)
+    fitted, held_out, all_held_out = _split(experiment, config)
     stack = Stack(experiment, experiment.frames(fitted))
     candidates: list[Candidate] = []
     experiment.check_learnable(fitted, varying=config.fibres or config.stiffness_map)
@@ -93,7 +93,7 @@ def fit(
             "simpler law."
         )
     verdict = chosen.verdict.stored(experiment.loads.kind, doubts) | {
-        "held_out": held_out.tolist(),
+        "held_out": all_held_out.tolist(),
         "peak_stress": float(np.nanmax(np.abs(experiment.nominal))),
     }
     return dataclasses.replace(result, ranking=ranking, verdict=verdict)
@@ -109,8 +109,8 @@ def _energies(config: FitConfig) -> list[Energy]:
     return [ENERGIES[config.law]]
 
 
-def _split(experiment: Experiment, config: FitConfig) -> tuple[np.ndarray, np.ndarray]:
-    """The frames to fit, and those to judge by. Both are thinned where the points are many."""
+def _split(experiment: Experiment, config: FitConfig) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The frames to fit and those to judge by, thinned where points are many; and all that are held out."""
     usable = np.flatnonzero(experiment.usable)
     held = held_out_frames(experiment.data.protocol, config.hold_out, experiment.data.n_frames)[usable]
     if not config.hold_out:
@@ -125,7 +125,7 @@ def _split(experiment: Experiment, config: FitConfig) -> tuple[np.ndarray, np.nd
         part if len(part) <= count else experiment.spread_over_loads(part, count, least=0.05)
         for part in (usable[~held], usable[held])
     )
-    return fitted, tested
+    return fitted, tested, usable[held]
 
 
 def _candidate(

@@ -42,7 +42,7 @@ def _method(law: Law) -> str:
     return (
         f"An incompressible plane-stress {law.name} law was fitted in pgs-jax {version('pgs-jax')}, by "
         f"robust least squares, to {balance}{loads}. "
-        f"It was tested on {len(law.verdict['held_out'])} other frames. "
+        f"{len(law.verdict['held_out'])} frames were held out for testing. "
         "The 95% intervals join jackknife estimates over runs of frames and over blocks of the specimen with "
         "the errors of the reference frame, the tare and the spatial resolution. They leave out errors of "
         "calibration and thickness."

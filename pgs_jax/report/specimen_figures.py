@@ -66,6 +66,9 @@ def law_fields_figure(law: Law, y_down: bool) -> Figure:
         figure.axes[0].quiver(
             *points[shown].T, *along, angles="xy", pivot="mid", scale=40, width=0.003, **headless
         )
+    if not np.ptp(stiffness):
+        figure.axes[0].child_axes[0].set_visible(False)
+        figure.axes[0].set_title("Fibre direction")
     return figure
 
 
