@@ -11,6 +11,7 @@ from typing import Any
 
 import tyro
 
+from pgs_jax.cli import cache
 from pgs_jax.errors import PgsError, PgsWarning
 
 # Each names a module of this package with a dataclass `Flags` and a function `run(flags)`.
@@ -40,6 +41,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 2
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label that the locale cannot spell is no reason to fail
         sys.stdout.reconfigure(errors="backslashreplace")
+    if arguments is None:  # a program that calls this keeps its own JAX settings
+        cache.switch_on()
     # Imported on demand, so that a command pays only for the libraries it uses.
     command = importlib.import_module(f"pgs_jax.cli.{name}")
     try:

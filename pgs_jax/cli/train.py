@@ -14,7 +14,7 @@ from pgs_jax.workflows.learn import train_file
 
 @dataclass(frozen=True)
 class Flags:
-    """Learn a material law, and with --fibres a fibre field. Run it again to resume an interrupted run."""
+    """Learn a material law, with a fibre field or a stiffness map if asked. An interrupted run resumes."""
 
     data: tyro.conf.Positional[Path]
     """A result of `pgs smooth` that holds stress or forces."""

@@ -7,7 +7,7 @@ import numpy as np
 from pgs_jax.errors import PgsError
 from pgs_jax.kinematics import green_lagrange
 from pgs_jax.laws.constitutive import constitutive
-from pgs_jax.laws.energies import Energy
+from pgs_jax.laws.energies import ENERGIES, Energy
 from pgs_jax.laws.residuals import Objective, Stack
 from pgs_jax.specimen.fibre_field import features_on
 from pgs_jax.specimen.fitting import Guess, Problem, fibre_guess, fitted_angle
@@ -26,7 +26,7 @@ def best_fit(
     ones = np.ones(len(region.points))
     objective = Objective(energy, stack, ones[:, None][:, : int(energy.directed)], ones)
     unknowns = _best_of(objective, _starts(objective))
-    if fibres and (energy.directed or energy.name == "fung"):
+    if fibres and (energy.directed or energy is ENERGIES["fung"]):
         objective = dataclasses.replace(objective, features=features_on(region))
         unknowns = _best_of(objective, _field_starts(objective, unknowns))
     if stiffness_map:
@@ -90,9 +90,9 @@ def _with_map(objective: Objective, unknowns: np.ndarray) -> tuple[Objective, np
 
 def _in_usual_order(energy: Energy, unknowns: np.ndarray) -> np.ndarray:
     """One of the ways to write the same material."""
-    if energy.name == "ogden" and unknowns[2] < unknowns[3]:
+    if energy is ENERGIES["ogden"] and unknowns[2] < unknowns[3]:
         return unknowns[[1, 0, 3, 2]]
-    if energy.name == "holzapfel-2" and unknowns[4] > 45:
+    if energy is ENERGIES["holzapfel-2"] and unknowns[4] > 45:
         return np.r_[unknowns[:4], 90 - unknowns[4], unknowns[5] + np.pi / 2, unknowns[6:]]
     return unknowns
 
