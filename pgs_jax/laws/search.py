@@ -13,6 +13,7 @@ from pgs_jax.specimen.fibre_field import features_on
 from pgs_jax.specimen.fitting import Guess, Problem, fibre_guess, fitted_angle
 
 _TRIALS, _TRIAL_STEPS, _STEPS = 3, 10, 120
+_FEW = 2000
 
 
 def best_fit(
@@ -37,7 +38,9 @@ def best_fit(
 
 
 def _best_of(objective: Objective, starts: list[np.ndarray]) -> np.ndarray:
-    loss, unknowns = min((objective.minimise(start, _TRIAL_STEPS) for start in starts), key=_first)
+    # With few points, every start can be followed to its end, and so tell close minima apart.
+    trials, steps = (None, _STEPS) if len(objective.stack.gradient) <= _FEW else (_TRIALS, _TRIAL_STEPS)
+    loss, unknowns = min((objective.minimise(start, steps) for start in starts[:trials]), key=_first)
     if not np.isfinite(loss):
         raise PgsError(
             f"{objective.energy.name} gives no finite stress at this test's strains from any start."
@@ -59,7 +62,7 @@ def _starts(objective: Objective) -> list[np.ndarray]:
         )
         for shape in (shapes if energy.shapes else np.empty((1, 0)))
     ]
-    return [unknowns for _, unknowns in sorted(starts, key=_first)[:_TRIALS]]
+    return [unknowns for _, unknowns in sorted(starts, key=_first)]
 
 
 def _field_starts(objective: Objective, uniform: np.ndarray) -> list[np.ndarray]:

@@ -16,7 +16,8 @@ coverage on simulated specimens with holes, fillets and necks."""
 def noise_covariance(smoother: Smoother, modes: Modes, gradient_power: np.ndarray) -> np.ndarray:
     """(f, n, 3) posterior covariance of a component's gradient, at the levels that each mode has there."""
     reaching = (modes.scale[:, None] * modes.mixing * modes.noise) ** 2
-    blend = modes.doubt.copy()
+    # Where there is fine detail, `bias_variance` allows for what the remainder hides.
+    blend = (modes.blend if modes.finest_waves else modes.doubt).copy()
     blend[:, list(modes.local)] = 0
     total = np.zeros((len(reaching), len(smoother.system.shapes.index), 3))
     if len(levels := np.flatnonzero(blend.any(axis=1))):
