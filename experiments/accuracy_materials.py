@@ -8,7 +8,7 @@ import numpy as np
 import tyro
 
 import pgs_jax as pgs
-from pgs_jax.pno.scoring import fibre_error
+from pgs_jax.learning.scoring import fibre_error
 
 CASES = {
     "specimens/plate": {},

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 import tyro
 
-from pgs_jax.pno.bonds import make_body
-from pgs_jax.pno.grid import Grid
-from pgs_jax.pno.material import Architecture, make_material, on_device
-from pgs_jax.pno.operator import Solid, internal_force, make_solid
-from pgs_jax.pno.solver import newton_direction
+from pgs_jax.pno.networks.material import Architecture, make_material, on_device
+from pgs_jax.pno.operator.bonds import make_body
+from pgs_jax.pno.operator.forces import Solid, internal_force, make_solid
+from pgs_jax.pno.operator.grid import Grid
+from pgs_jax.pno.operator.solver import newton_direction
 
 
 @dataclass(frozen=True)

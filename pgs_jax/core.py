@@ -4,8 +4,8 @@ All take and return arrays in the caller's order of points and units. `rk_space`
 host set-up, and return pytrees. The commands run on the same code. docs/core.md has examples.
 """
 
-from pgs_jax.pno.material import PNO
-from pgs_jax.pno.statics import internal_force, mean_stress, peridynamic_body, solve_static
+from pgs_jax.pno.networks.material import PNO
+from pgs_jax.pno.operator.statics import internal_force, mean_stress, peridynamic_body, solve_static
 from pgs_jax.rk.shape import shape_functions
 from pgs_jax.smoothing.method.algorithm import Stop
 from pgs_jax.smoothing.method.frame import penalized_loss, smooth_frame

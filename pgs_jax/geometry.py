@@ -5,6 +5,9 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import Delaunay, KDTree, QhullError
 
+MOST_RELIEF = 0.05
+"""Of its width, for a surface that counts as flat."""
+
 
 def triangles(
     points: np.ndarray, cuts: np.ndarray | None = None, *, lean: int = 1, mend: float = 0

@@ -9,7 +9,7 @@ from matplotlib.image import imread
 from pgs_jax.cli import demo as command
 from pgs_jax.cli.main import main
 from pgs_jax.io.store.containers import load
-from pgs_jax.pno.config import TrainConfig
+from pgs_jax.learning.config import TrainConfig
 from pgs_jax.simulate.config import SimulationConfig
 from pgs_jax.workflows import demo
 from pgs_jax.workflows.model_files import load_model

@@ -7,9 +7,9 @@ import numpy as np
 
 import pgs_jax as pgs
 from pgs_jax.data import carried_over
-from pgs_jax.pno.grid import Grid
-from pgs_jax.pno.sampling import regrid
-from pgs_jax.pno.scoring import fibre_error, frame_errors, score
+from pgs_jax.learning.scoring import fibre_error, frame_errors, score
+from pgs_jax.pno.operator.grid import Grid
+from pgs_jax.pno.operator.sampling import regrid
 from pgs_jax.report.curves import constrained_axes, minimum_strain
 from pgs_jax.report.maps import NEGATIVE
 from pgs_jax.rk.resample import resample

@@ -48,7 +48,8 @@ def run(flags: Flags) -> None:
 
 
 def _write_card(flags: Flags) -> None:
-    from pgs_jax.workflows.law_files import load_law, write_card  # other conversions need no JAX
+    from pgs_jax.workflows.cards import write_card  # other conversions need no JAX
+    from pgs_jax.workflows.law_files import load_law
 
     if len(flags.inputs) != 1:
         raise PgsError("a card is made from one law. Give the file that `pgs fit` wrote.")

@@ -7,6 +7,7 @@ from typing import Annotated
 import tyro
 
 from pgs_jax.cli.console import print_rows, print_table, progress_bar
+from pgs_jax.io.readers.options import ReadOptions
 from pgs_jax.laws.config import FitConfig
 from pgs_jax.workflows.fit import fit_file
 
@@ -16,7 +17,7 @@ class Flags:
     """Fit a classical law, with an interval for each parameter. `pgs convert` makes a solver's card of it."""
 
     data: tyro.conf.Positional[Path]
-    """A result of `pgs smooth`, or markers from `pgs convert`, with stress or forces."""
+    """A result of `pgs smooth`, or markers in any format, with stress or forces."""
     output: Annotated[Path, tyro.conf.arg(aliases=["-o"])]
     """The law's file, such as law.json."""
     model: Path | None = None
@@ -24,12 +25,19 @@ class Flags:
     report: Path | None = None
     """A page, such as law.html: parameters, ranking, and measured against fitted loads."""
     fitting: tyro.conf.OmitArgPrefixes[FitConfig] = field(default_factory=FitConfig)
+    reading: tyro.conf.OmitArgPrefixes[ReadOptions] = field(default_factory=ReadOptions)
 
 
 def run(flags: Flags) -> None:
     with progress_bar("fitting") as progress:
         law = fit_file(
-            flags.data, flags.output, flags.fitting, model=flags.model, report=flags.report, progress=progress
+            flags.data,
+            flags.output,
+            flags.fitting,
+            options=flags.reading,
+            model=flags.model,
+            report=flags.report,
+            progress=progress,
         )
     print("Errors on held-out frames:")
     print_table(law.ranking_table())

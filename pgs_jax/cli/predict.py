@@ -7,7 +7,7 @@ from typing import Annotated
 import tyro
 
 from pgs_jax.cli.console import print_rows, progress_bar
-from pgs_jax.pno.scoring import score
+from pgs_jax.learning.scoring import score
 from pgs_jax.workflows.learn import predict_file
 
 

@@ -7,8 +7,8 @@ from typing import Annotated
 import tyro
 
 from pgs_jax.cli.console import print_rows, progress_bar
-from pgs_jax.pno.config import TrainConfig
-from pgs_jax.pno.scoring import scores_by_role
+from pgs_jax.learning.config import TrainConfig
+from pgs_jax.learning.scoring import scores_by_role
 from pgs_jax.workflows.learn import train_file
 
 

@@ -1,1 +1,1 @@
-"""Classical hyperelastic laws: their energies, their fit to a test, and their solver cards."""
+"""Choosing a classical law for a test, and describing it."""

@@ -1,41 +1,35 @@
 """Fit classical laws to a test, pick one, and say how far to trust it. Host code."""
 
 import dataclasses
-from typing import Any, NamedTuple
+import itertools
+from typing import Any
 
-import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from pgs_jax.data import Measurement, Progress
-from pgs_jax.errors import PgsError, warn
+from pgs_jax.data import Measurement, Progress, drawn_y_down
+from pgs_jax.errors import PgsError
+from pgs_jax.fitting.findings import recorded
+from pgs_jax.fitting.guess import Guess
+from pgs_jax.fitting.identify import Findings, identify, relaxes, settled_rakes
+from pgs_jax.fitting.intervals import final_fit
+from pgs_jax.fitting.problem import Problem
+from pgs_jax.fitting.rakes import check_rakes
+from pgs_jax.fitting.study import Study, study_of
+from pgs_jax.fitting.verdict import judge, judge_guess, material_of
 from pgs_jax.kinematics import green_lagrange, principal
+from pgs_jax.laws import doubts
 from pgs_jax.laws.config import FitConfig, LawName
-from pgs_jax.laws.energies import ENERGIES, Energy
 from pgs_jax.laws.law import Fields, Law
-from pgs_jax.laws.residuals import Objective, Stack
-from pgs_jax.laws.search import best_fit
-from pgs_jax.laws.stability import first_instability
-from pgs_jax.laws.uncertainty import spread_of
-from pgs_jax.specimen.experiment import Experiment, as_planar, experiment_of, held_out_frames, typical_strain
-from pgs_jax.specimen.verdict import Trial, Verdict, call_for_a_field, judge, unexplained
-
-_POINT_FRAMES = 18_000
-_AS_GOOD, _NO_MATTER = 1.15, 5e-4
-"""A law predicts as well as the best if its error is within this factor, plus this share of the stress."""
-_LEAST_SCALES = {"angle": 20.0, "gamma": 20.0, "kappa": 0.15}
-
-
-class Candidate(NamedTuple):
-    law: Law
-    objective: Objective
-    unknowns: np.ndarray
-    verdict: Verdict
-    instability: str | None
-
-    @property
-    def error(self) -> float:
-        return float(np.nansum([self.verdict.imbalance, self.verdict.load_error]))
+from pgs_jax.laws.parameters import degrees_of, in_usual_order, parameters_of
+from pgs_jax.laws.ranking import choice, ranked
+from pgs_jax.materials.energies import ENERGIES, Energy
+from pgs_jax.materials.relaxation import shares_of
+from pgs_jax.materials.stability import first_instability
+from pgs_jax.materials.tensors import indices_last
+from pgs_jax.specimen.doubts import check_learnable
+from pgs_jax.specimen.experiment import experiment_of
+from pgs_jax.specimen.mounting import Mounting
 
 
 def fit(
@@ -57,164 +51,114 @@ def fit(
     """
     config = config or FitConfig()
     config = dataclasses.replace(config, law=law) if isinstance(law, str) else config
-    energies = [law] if isinstance(law, Energy) else _energies(config)
-    experiment = experiment_of(as_planar(data), config.loads)
-    if model is not None and model.stress_unit not in (None, experiment.stress_unit or model.stress_unit):
-        raise PgsError(f"the model is in {model.stress_unit}, but the data in {experiment.stress_unit}.")
-    fitted, held_out, all_held_out = _split(experiment, config)
-    stack = Stack(experiment, experiment.frames(fitted))
-    candidates: list[Candidate] = []
-    experiment.check_learnable(fitted, varying=config.fibres or config.stiffness_map)
-    with jax.enable_x64(True), threadpool_limits(1, "blas"):
-        for done, energy in enumerate(energies, 1):
-            rival = min((each.objective.loss(each.unknowns) for each in candidates), default=np.inf)
-            candidates.append(_candidate(energy, stack, config, held_out, rival))
-            if progress:
-                progress(done, len(energies))
-        least = min(each.error for each in candidates)
-        as_good = [each for each in candidates if each.error <= _AS_GOOD * least + _NO_MATTER]
-        chosen = min(as_good, key=lambda each: (bool(each.instability), len(each.law.parameters), each.error))
-        result = _with_intervals(chosen, fitted)
-        doubts = _doubts(chosen, result, config, held_out)
-    ranking = [
-        _row(each.law.name, len(each.law.parameters), each.verdict, bool(each.instability))
-        for each in sorted(candidates, key=lambda each: each.error)
-    ]
-    if model is not None:
-        ranking.append(
-            _row("learnt model", None, judge(model.stress, experiment, held_out, len(held_out)), False)
+    energies, done = [law] if isinstance(law, Energy) else _energies(config), itertools.count(1)
+    with threadpool_limits(1, "blas"):
+        study = _study(data, config, model)
+        found = identify(
+            study, energies, config.relaxation, lambda: progress and progress(next(done), len(energies))
         )
-    for doubt in doubts:
-        warn(doubt)
-    if result.loose:
-        warn(
-            f"this test does not fix {', '.join(result.loose)}: other values fit it about as well, and "
-            "would predict other loadings differently. Test more load ratios or larger stretches, or fit a "
-            "simpler law."
-        )
-    verdict = chosen.verdict.stored(experiment.loads.kind, doubts) | {
-        "held_out": all_held_out.tolist(),
-        "peak_stress": float(np.nanmax(np.abs(experiment.nominal))),
-    }
-    return dataclasses.replace(result, ranking=ranking, verdict=verdict)
+        best = found.best(1)[0]
+        stretch_range = _stretch_range(found.problem(best, "all", "full"), best.mounting)
+        candidates = ranked(found, stretch_range["major"][1], config.stiffness_map)
+        if candidates[0].failed:
+            raise PgsError(
+                "no law gives a finite stress in the held-out frames. Hold out fewer, or try another law."
+            )
+        guess = settled_rakes(found, choice(candidates).guess)
+        ranking = [each.row() for each in candidates] + ([] if model is None else [_model_row(found, model)])
+        return dataclasses.replace(_law(found, guess, config), ranking=ranking)
 
 
 def _energies(config: FitConfig) -> list[Energy]:
     if config.law == "auto":
         return list(ENERGIES.values())
-    if config.fibres and not (ENERGIES[config.law].directed or config.law == "fung"):
+    if config.fibres and ENERGIES[config.law].isotropic:
         raise PgsError(
             f"{config.law} is isotropic, so it has no fibres. Drop --fibres, or choose another law."
         )
     return [ENERGIES[config.law]]
 
 
-def _split(experiment: Experiment, config: FitConfig) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The frames to fit and those to judge by, thinned where points are many; and all that are held out."""
-    usable = np.flatnonzero(experiment.usable)
-    held = held_out_frames(experiment.data.protocol, config.hold_out, experiment.data.n_frames)[usable]
-    if not config.hold_out:
-        held = np.arange(len(usable)) % 4 == 2
-    if (~held).sum() < 3 or not held.any():
-        raise PgsError(
-            f"{(~held).sum()} frames are left to fit and {held.sum()} to test on, but a fit needs 3 and 1. "
-            "Give more frames that are tracked and have a load, or hold out other protocols."
-        )
-    count = max(_POINT_FRAMES // experiment.data.n_points, 12)
-    fitted, tested = (
-        part if len(part) <= count else experiment.spread_over_loads(part, count, least=0.05)
-        for part in (usable[~held], usable[held])
-    )
-    return fitted, tested, usable[held]
+def _study(data: Measurement, config: FitConfig, model: Any) -> Study:
+    tests = [experiment_of(data, config)]
+    unit = tests[0].stress_unit
+    if model is not None and model.stress_unit not in (None, unit or model.stress_unit):
+        raise PgsError(f"the model is in {model.stress_unit}, but the data in {unit}.")
+    for test in tests:
+        check_learnable(test, varying=test is tests[0] and (config.fibres or config.stiffness_map))
+    if config.tines:
+        check_rakes(tests[0])
+    return study_of(tests, fibres=config.fibres, relaxing=relaxes(tests, config.relaxation))
 
 
-def _candidate(
-    energy: Energy, stack: Stack, config: FitConfig, held_out: np.ndarray, rival: float = np.inf
-) -> Candidate:
-    objective, unknowns = best_fit(energy, stack, config.fibres, config.stiffness_map, rival)
-    experiment, count = stack.experiment, objective.count
-    data, region = experiment.data, experiment.region
-    degrees = np.degrees(objective.features @ unknowns[count:])[region.used]
-    degrees -= 180 * np.floor((degrees.mean() + 45) / 180)  # so that neither axis lies where it wraps
-    values = np.r_[unknowns[:count], [degrees.mean()] * bool(objective.features.size)]
-    values[: len(energy.moduli)] *= experiment.stress_scale
-    fields = None
-    if objective.features.shape[1] > 1 or config.stiffness_map:
-        corners = (np.cumsum(region.used) - 1)[region.corners]
-        fields = Fields(region.points[region.used], corners, degrees, objective.stiffness[region.used])
-    law = Law(
-        energy=energy,
-        parameters=dict(zip((*energy.names, "angle"), values.tolist(), strict=False)),
-        stretch_range=_stretch_range(stack),
-        fields=fields,
-        stress_unit=experiment.stress_unit,
-        length_unit=data.length_unit,
-        thickness=data.thickness,
-        source=data.source,
+def _law(found: Findings, guess: Guess, config: FitConfig) -> Law:
+    """It is judged on the frames that it has not seen, and only then fitted to those too."""
+    study, test = found.study, found.study.experiment
+    verdict = judge_guess(found.problem(guess, "tested", "full"), guess)
+    misfit = doubts.of_the_fit(found, guess, verdict, config)
+    problem = found.problem(guess, "all", "full")
+    guess, spread = final_fit(problem, in_usual_order(guess))
+    parameters, stretch_range = parameters_of(problem, guess, spread), _stretch_range(problem, guess.mounting)
+    mirrored, parameters = doubts.mirror_image(found, guess, parameters)
+    instability = first_instability(guess.energy, guess.constants, stretch_range["major"][1])
+    record = recorded(
+        study,
+        guess.mounting,
+        verdict,
+        [misfit, mirrored, doubts.unstable(guess, instability, stretch_range["major"][1])],
+        [*doubts.of_relaxation(problem, guess), doubts.not_fixed(parameters.loose)],
     )
-    instability = first_instability(energy, values[:count], law.stretch_range["major"][1])
-    return Candidate(
-        law, objective, unknowns, judge(law.stress, experiment, held_out, len(held_out)), instability
+    record["findings"] |= doubts.assumptions(found, problem, guess)
+    held_out = study.tested[0][test.usable[study.tested[0]]]
+    peak = max(np.nanmax(np.abs(each.nominal)) for each in study.experiments)
+    return Law(
+        energy=guess.energy,
+        parameters=parameters.values,
+        intervals=parameters.intervals,
+        loose=parameters.loose,
+        relaxation=tuple(map(tuple, shares_of(guess.terms).tolist())),
+        mounting=guess.mounting,
+        stretch_range=stretch_range,
+        verdict=record | {"held_out": held_out.tolist(), "peak_stress": float(peak)},
+        fields=_fields(problem, guess, config),
+        stress_unit=test.stress_unit,
+        length_unit=test.data.length_unit,
+        thickness=test.data.thickness,
+        y_down=drawn_y_down(test.data),
+        source=test.data.source,
     )
 
 
-def _stretch_range(stack: Stack) -> dict[str, tuple[float, float]]:
-    """It leaves out each frame's outer 1% of points, which may be mistracked."""
-    strains = [principal(green_lagrange(frame.gradient[frame.known] - np.eye(2))) for frame in stack.frames]
-    ends = np.sqrt(
-        1 + 2 * np.array([np.quantile(each[:, :2], [0.01, 0.99], axis=0) for each in strains if len(each)])
-    )
+def _fields(problem: Problem, guess: Guess, config: FitConfig) -> Fields | None:
+    if len(guess.angle) == 1 and not config.stiffness_map:
+        return None
+    region = problem.experiment.region
+    stiffness = np.ones(len(region.points)) if guess.log_stiffness is None else np.exp(guess.log_stiffness)
+    corners = (np.cumsum(region.used) - 1)[region.corners]
+    return Fields(region.points[region.used], corners, degrees_of(problem, guess), stiffness[region.used])
+
+
+def _stretch_range(problem: Problem, mounting: Mounting) -> dict[str, tuple[float, float]]:
+    """From the stress-free state. It leaves out each frame's outer 1% of points, which may be mistracked."""
+    ends = [np.zeros((2, 2))]
+    for sample in problem.samples:
+        gradient = indices_last(problem.mounted(sample, mounting).gradient[..., sample.compared])
+        strains = principal(green_lagrange(gradient - np.eye(2)))[..., :2]
+        if len(strains) == 1:
+            ends.append(strains[0])
+        else:
+            pairs = zip(strains.swapaxes(0, 1), sample.seen[1].T, strict=True)
+            ends += [np.quantile(each[known], [0.01, 0.99], axis=0) for each, known in pairs if known.any()]
+    stretches = np.sqrt(1 + 2 * np.concatenate(ends)).T
     return {
-        name: (min(float(ends[:, 0, k].min()), 1.0), max(float(ends[:, 1, k].max()), 1.0))
-        for k, name in enumerate(("major", "minor"))
+        name: (float(each.min()), float(each.max()))
+        for name, each in zip(("major", "minor"), stretches, strict=True)
     }
 
 
-def _with_intervals(chosen: Candidate, fitted: np.ndarray) -> Law:
-    law, stack = chosen.law, chosen.objective.stack
-    spread, scale = spread_of(chosen.objective, chosen.unknowns, fitted), stack.experiment.stress_scale
-    intervals, loose, one_axis = {}, [], not np.nan_to_num(stack.experiment.nominal).any(axis=0).all()
-    for (name, value), half_width, slack in zip(law.parameters.items(), *spread, strict=True):
-        unit, least, (low, high) = 1.0, _LEAST_SCALES.get(name, 1.0), law.energy.limits(name)
-        if name in law.energy.moduli:
-            unit, least = scale, 0.03 * scale / typical_strain(stack.frames)
-        elif name == "angle":
-            unit, low, high = np.degrees(1), value - 90, value + 90
-        intervals[name] = (
-            float(max(value - unit * half_width, low)),
-            float(min(value + unit * half_width, high)),
-        )
-        size = max(least, 0 if name in _LEAST_SCALES else abs(value))
-        # In a plain pull I2 only bends the curve, as any other misfit of the law does.
-        if unit * max(2 * half_width, slack) > size or (name == "C01" and one_axis):
-            loose.append(name)
-    return dataclasses.replace(law, intervals=intervals, loose=tuple(loose))
-
-
-def _doubts(chosen: Candidate, law: Law, config: FitConfig, held_out: np.ndarray) -> list[str]:
-    stack = chosen.objective.stack
-
-    def trial(**changes: Any) -> Trial:
-        other = _candidate(law.energy, stack, dataclasses.replace(config, **changes), held_out)
-        return Trial(other.verdict.imbalance, other.objective.stiffness, True)
-
-    unused = ["fibres"] * (law.energy.directed and not config.fibres)
-    unused += ["stiffness_map"] * (not config.stiffness_map)
-    doubts = [
-        call_for_a_field(stack.experiment, chosen.verdict, unused, trial)
-        or unexplained(
-            stack.experiment, chosen.verdict, config.fibres, "the law does not suit this material"
-        ),
-        chosen.instability
-        and f"{law.name} with these parameters is unstable in {chosen.instability} (the test reached "
-        f"{law.stretch_range['major'][1]:.2f}), so a solver may fail or give nonsense there. "
-        "Choose another law.",
-    ]
-    return [*stack.experiment.doubts, *filter(None, doubts)]
-
-
-def _row(name: str, parameters: int | None, verdict: Verdict, unstable: bool) -> dict[str, Any]:
-    errors = verdict.stored("", [])
-    return {"law": name, "parameters": parameters, "unstable": unstable} | {
-        key: errors[key] for key in ("load_error", "imbalance")
-    }
+def _model_row(found: Findings, model: Any) -> dict[str, Any]:
+    problem = found.study.problem("tested", "full", relaxing=False, free_sides=found.free_sides)
+    problem = dataclasses.replace(problem, samples=problem.samples[:1])
+    errors = judge(problem, model.mounting, material_of(model.stress)).stored()
+    row = {"law": "learnt model", "parameters": None, "unstable": False}
+    return row | {key: errors[key] for key in ("load_error", "imbalance")}

@@ -3,18 +3,22 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from pgs_jax.data import Measurement, checked_points
 from pgs_jax.errors import PgsError
-from pgs_jax.laws.constitutive import constitutive
-from pgs_jax.laws.energies import Energy
-from pgs_jax.specimen.experiment import as_planar, experiment_of
-from pgs_jax.specimen.stress import stress_in_batches
-from pgs_jax.specimen.verdict import verdict_rows
+from pgs_jax.fitting.verdict import verdict_rows
+from pgs_jax.materials.energies import Energy
+from pgs_jax.materials.relaxation import relaxing_stress, terms_of
+from pgs_jax.materials.stress import energy_stress, stress_where_defined
+from pgs_jax.materials.tensors import indices_first, indices_last
+from pgs_jax.specimen.config import RigConfig
+from pgs_jax.specimen.experiment import Experiment, experiment_of
+from pgs_jax.specimen.mounting import IDEAL, Mounting
+from pgs_jax.specimen.sample import Sample, as_recorded
+from pgs_jax.specimen.signs import mounting_for
 
 
 class Fields(NamedTuple):
@@ -34,8 +38,10 @@ class Law:
     """A classical law, fitted to a test.
 
     Attributes:
-        parameters: by name. Moduli are in `stress_unit`; `angle`, the mean direction, and `gamma` in degrees.
-        intervals: each one's 95% interval.
+        parameters: by name. Moduli are the relaxed ones, in `stress_unit`. `angle`, the mean direction, and
+            `gamma` are in degrees.
+        relaxation: Prony terms (g, tau): shares of the instantaneous stiffness, and seconds.
+        intervals: each one's 95% interval; the terms' are under g1, tau1 and so on.
         loose: the parameters that this test does not fix.
         stretch_range: the least and greatest of the `major` and `minor` principal stretch that were seen.
         ranking: the laws that were tried, best first, with their errors on held-out frames.
@@ -55,41 +61,106 @@ class Law:
     length_unit: str | None = None
     thickness: float | None = None
     source: str | None = None
+    relaxation: tuple[tuple[float, ...], ...] = ()
+    mounting: Mounting = field(default=IDEAL, repr=False)
+    y_down: bool | None = None
 
     @property
     def name(self) -> str:
         return self.energy.name
 
-    def stress(self, F: ArrayLike, points: ArrayLike | None = None) -> np.ndarray:
-        """First Piola-Kirchhoff stress (..., 2, 2) in `stress_unit`, under deformation gradients (..., 2, 2).
+    @property
+    def warnings(self) -> list[str]:
+        """Its doubts, then what only limits it."""
+        unfixed = [f"the test did not fix {', '.join(self.loose)}."] * bool(self.loose)
+        return [*self.verdict.get("doubts", []), *self.verdict.get("cautions", unfixed)]
 
-        With points (N, 2), F is (..., N, 2, 2) and each point has its own direction and stiffness.
+    @property
+    def prestretch(self) -> np.ndarray:
+        """(2, 2) the mean F of the test's reference picture. It is the identity without a preload."""
+        return self.mounting.prestretch
+
+    def stress(
+        self, F: ArrayLike, points: ArrayLike | None = None, *, time: ArrayLike | None = None
+    ) -> np.ndarray:
+        """First Piola-Kirchhoff stress (..., 2, 2) in `stress_unit`, relaxed unless there is a `time`.
+
+        Args:
+            F: deformation gradients (..., 2, 2) from the stress-free state, in the data's axes.
+            points: (N, 2) in the reference picture. F is then (..., N, 2, 2), and each point has its own
+                direction and stiffness.
+            time: (T,) seconds. F is then a history (T, ..., 2, 2), which starts relaxed at F[0].
         """
-        degrees, scale = (self.parameters.get("angle", 0.0), 1.0) if points is None else self._at(points)
-        values = np.array([self.parameters[name] for name in self.energy.names], float)
-        stress = constitutive(self.energy).stress
-        with jax.enable_x64(True):
-            return stress_in_batches(lambda *state: stress(*state, values), F, np.radians(degrees), scale)
+        if time is None:
+            return self._relaxed_stress(F, points)
+        time = np.asarray(time, float)
+        if time.shape != np.shape(F)[:1] or np.ndim(F) < 3 + (points is not None):
+            raise PgsError(
+                f"time has shape {time.shape} and F {np.shape(F)}, but F needs one entry for each time."
+            )
+        if not np.isfinite(time).all() or np.any(np.diff(time) < 0):
+            raise PgsError("time must be finite, and must not fall.")
+        return self._history_stress(np.asarray(F, float), points, np.diff(time, prepend=-np.inf))
 
     def nominal_stress(self, data: Measurement) -> np.ndarray:
-        """(F, 2) what the law gives for a test's `stress`, from its measured deformation."""
+        """(F, 2) what the law gives for a test's `stress`, from its measured deformation.
+
+        The test is taken to be mounted as the fitted one was: with its preload, slack, lag and rakes.
+        """
         if data.stress_unit and self.stress_unit and data.stress_unit != self.stress_unit:
             raise PgsError(
                 f"the law is in {self.stress_unit}, but the data in {data.stress_unit}. Convert one."
             )
-        experiment = experiment_of(as_planar(data), self.verdict.get("loads", "auto"))
-        stress = self.stress(
-            experiment.gradients(np.arange(data.n_frames)) + np.eye(2), experiment.data.points
+        config = RigConfig(loads=self.verdict.get("loads", "auto"), corrections=bool(self.mounting.turn))
+        test = experiment_of(data, config)
+        return self._recorded_stress(test, mounting_for(test, self.mounting))
+
+    def _recorded_stress(self, test: Experiment, mounting: Mounting) -> np.ndarray:
+        if self.relaxation and not test.has_times and test.modes is None:
+            raise PgsError("this law relaxes, so the data needs its frames' times. Give --frame-rate.")
+        sample = Sample(
+            test, np.arange(test.data.n_frames), remembering=bool(self.relaxation) and test.has_times
         )
-        return np.array([experiment.loads.nominal(each) for each in stress])
+        gradient, points = (
+            sample.mounted(mounting).gradient.transpose(3, 2, 0, 1),
+            test.region.points[sample.points],
+        )
+        steps = sample.steps if sample.remembering else np.full(len(gradient), np.inf)
+        stress = self._history_stress(gradient, points if test.modes is None else None, steps)[
+            sample.compared
+        ]
+        stress[~sample.seen[1].T] = np.nan
+        return as_recorded(test, mounting, np.broadcast_to(stress, (*test.data.lost.shape, 2, 2)))
+
+    def _relaxed_stress(self, F: ArrayLike, points: ArrayLike | None) -> np.ndarray:
+        degrees, scale = (self.parameters.get("angle", 0.0), 1.0) if points is None else self._at(points)
+        constants = np.array([self.parameters[name] for name in self.energy.names], float)
+
+        def law(gradient: np.ndarray, angle: np.ndarray) -> np.ndarray:
+            return indices_last(energy_stress(self.energy, indices_first(gradient), angle, constants))
+
+        return stress_where_defined(law, F, np.radians(degrees), scale)
+
+    def _history_stress(self, F: np.ndarray, points: ArrayLike | None, steps: np.ndarray) -> np.ndarray:
+        elastic, gradient = (
+            np.moveaxis(indices_first(each), 2, -1) for each in (self._relaxed_stress(F, points), F)
+        )
+        with np.errstate(invalid="ignore", divide="ignore"):
+            stress = relaxing_stress(elastic, gradient, terms_of(np.reshape(self.relaxation, (-1, 2))), steps)
+        return indices_last(np.moveaxis(stress, -1, 2))
 
     def summary(self) -> dict[str, str]:
         """The main facts by name, as `pgs fit` prints them."""
         rows = {"law": f"{self.name}: {self.energy.formula}".removesuffix(": ")}
-        for name, value in self.parameters.items():
-            unit = (
-                self.stress_unit if name in self.energy.moduli else "degrees" * (name in ("angle", "gamma"))
-            )
+        units = dict.fromkeys(self.energy.moduli, self.stress_unit) | dict.fromkeys(
+            ("angle", "gamma"), "degrees"
+        )
+        values = dict(self.parameters)
+        for number, (share, time) in enumerate(self.relaxation, 1):
+            values |= {f"g{number}": share, f"tau{number}": time}
+            units |= {f"g{number}": "of the instantaneous stiffness", f"tau{number}": "s"}
+        for name, value in values.items():
+            unit = units.get(name)
             rows[name] = f"{value:.5g} {unit or ''}".strip()
             if name in self.intervals:
                 rows[name] += ", 95% interval {:.5g} to {:.5g}".format(*self.intervals[name])
@@ -104,10 +175,18 @@ class Law:
 
     def ranking_table(self) -> list[list[str]]:
         """Rows of text, the headings first."""
-        table = [["law", "parameters", "load error", "imbalance", ""]]
+        figures = {"load_error": "load error", "imbalance": "imbalance", "extrapolation": "higher loads"}
+        remarks = {
+            "unstable": "unstable",
+            "failed": "cannot be fitted",
+            "unshown": "the test shows no direction",
+        }
+        table = [["law", "parameters", *figures.values(), ""]]
         for row in self.ranking:
-            errors = ["" if row[name] is None else f"{row[name]:.2%}" for name in ("load_error", "imbalance")]
-            notes = ["chosen"] * (row["law"] == self.name) + ["unstable"] * row["unstable"]
+            errors = ["" if row.get(name) is None else f"{min(row[name], 99.99):.2%}" for name in figures]
+            notes = ["chosen"] * (row["law"] == self.name) + [
+                text for key, text in remarks.items() if row.get(key)
+            ]
             table.append([row["law"], str(row["parameters"] or ""), *errors, ", ".join(notes)])
         return table
 

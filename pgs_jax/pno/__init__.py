@@ -1,1 +1,1 @@
-"""The peridynamic neural operator: bonds, material, static solver, training and prediction."""
+"""The paper's peridynamic neural operator, and nothing else."""

@@ -11,9 +11,9 @@ from matplotlib.ticker import MaxNLocator
 
 from pgs_jax.data import Measurement, Prediction, Smoothed, drawn_y_down
 from pgs_jax.errors import PgsError
-from pgs_jax.pno.bonds import BONDS
-from pgs_jax.pno.model import Model
-from pgs_jax.pno.scoring import fibre_error
+from pgs_jax.learning.model import Model
+from pgs_jax.learning.scoring import fibre_error
+from pgs_jax.pno.operator.bonds import BONDS
 from pgs_jax.report.curves import mean_stretch
 from pgs_jax.report.maps import rasterise
 from pgs_jax.smoothing.baselines import rough
@@ -53,7 +53,7 @@ def fibre_figure(
 ) -> Figure:
     """The stiffest direction at `points` (N, 2), by default those trained on, over true angles (N,)."""
     if points is None:
-        points = model.grid.nodes if model.outline is None else model.outline.points[model.outline.used]
+        points = model.points
     if truth is not None and np.shape(truth) != (len(points),):
         raise PgsError(
             f"truth must hold one angle for each of the {len(points)} points. Give its points too."

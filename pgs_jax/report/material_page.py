@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 
 from pgs_jax.data import Measurement, Prediction
 from pgs_jax.io.atomic import PathLike
-from pgs_jax.pno.model import Model
-from pgs_jax.pno.scoring import scores_by_role
+from pgs_jax.learning.model import Model
+from pgs_jax.learning.scoring import scores_by_role
 from pgs_jax.report import material_figures, specimen_figures
 from pgs_jax.report.page import definitions
 from pgs_jax.report.static_page import picture, verdict_section, write_page

@@ -10,7 +10,7 @@ from pgs_jax import stresses
 from pgs_jax.data import Measurement, Prediction, drawn_y_down
 from pgs_jax.errors import PgsError
 from pgs_jax.laws.law import Law
-from pgs_jax.pno.model import Model
+from pgs_jax.learning.model import Model
 from pgs_jax.report.maps import Raster, rasterise
 from pgs_jax.report.material_figures import BLUE, ORANGE, chosen_frame, label_axes, with_unit
 from pgs_jax.specimen.loads import nominal_stress
@@ -49,7 +49,7 @@ def stress_field_figure(prediction: Prediction, *, frame: int | None = None) -> 
 
 def stiffness_figure(model: Model) -> Figure:
     """The stiffness map, over the specimen's median."""
-    points = model.grid.nodes if model.outline is None else model.outline.points
+    points = model.points if model.outline is None else model.outline.points
     scale = np.where(model.outline is None or model.outline.used, model.stiffness_scale(points), np.nan)
     return _stiffness_figure(points, scale, model, bool(model.y_down))
 

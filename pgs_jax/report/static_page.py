@@ -39,7 +39,8 @@ def verdict_section(summary: dict[str, str], verdict: dict[str, Any]) -> str:
         name: summary.pop(name) for name in ("verdict", "imbalance", "load error") if name in summary
     }
     unchecked = {"verdict": "none: forces act inside the tracked region, so its balance cannot be checked"}
-    cautions = [f'<p class="caution">Warning: {escape(doubt)}</p>' for doubt in verdict.get("doubts", [])]
+    texts = [*verdict.get("doubts", []), *verdict.get("cautions", [])]
+    cautions = [f'<p class="caution">Warning: {escape(text)}</p>' for text in texts]
     return "".join(cautions) + f"<dl>{definitions(checks or unchecked)}</dl>"
 
 

@@ -4,15 +4,14 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
 from pgs_jax.data import Measurement, Progress, Smoothed, carried_over
 from pgs_jax.kinematics import deformation_gradient, green_lagrange
+from pgs_jax.materials.tensors import indices_first, indices_last
 from pgs_jax.simulate import faults, shapes
 from pgs_jax.simulate.config import SimulationConfig
 from pgs_jax.simulate.fibres import fibre_angle
-from pgs_jax.simulate.material import energy_density
 from pgs_jax.simulate.specimen import load_path
 
 
@@ -92,13 +91,9 @@ def simulate_test(config: SimulationConfig | None = None, *, progress: Progress 
         },
     )
     angle, scale = fibre_angle(config, points) % np.pi, shapes.stiffness_scale(config, points)
-    with jax.enable_x64(True):
-        field = np.asarray(_stress(deformation_gradient(gradient), angle, config.material))
+    field = indices_last(config.material.stress(indices_first(deformation_gradient(gradient)), angle))
     directed = angle if config.material.fibre_stiffness else None
     return Simulation(measurement, truth, directed, scale, scale[:, None, None] * field)
-
-
-_stress = jax.jit(jax.vmap(jax.vmap(jax.grad(energy_density), (0, 0, None)), (0, None, None)))
 
 
 def _grips(config: SimulationConfig, nominal: np.ndarray) -> dict[str, Any]:

@@ -2,13 +2,29 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
 from pgs_jax.errors import PgsError
-from pgs_jax.simulate.material import MATERIALS, Material
+from pgs_jax.materials.energies import ENERGIES
+from pgs_jax.materials.stress import energy_stress
 
+
+class Material(NamedTuple):
+    """A neo-Hookean matrix with one family of fibres that bear tension only. Moduli are in kPa."""
+
+    shear_modulus: float
+    fibre_stiffness: float = 0.0
+    fibre_exponent: float = 1.0
+
+    def stress(self, gradient: np.ndarray, angle: Any) -> np.ndarray:
+        """P (2, 2, ...) under F (2, 2, ...). It is Holzapfel's law with no dispersion."""
+        constants = np.array([self.shear_modulus / 2, self.fibre_stiffness, self.fibre_exponent, 0])
+        return energy_stress(ENERGIES["holzapfel"], gradient, angle, constants)
+
+
+MATERIALS = {"sheet": Material(500.0), "leaflet": Material(30.0, 60.0, 4.0)}
 PROTOCOLS = ((1.0, 1.0), (1.0, 0.75), (1.0, 0.5), (1.0, 0.25), (0.75, 1.0), (0.5, 1.0), (0.25, 1.0))
 
 FibrePattern = Literal["fan", "wave", "random"]

@@ -1,14 +1,46 @@
 """Where a simulated specimen has material, how stiff it is there, and where it is gripped."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from pgs_jax.simulate.config import SimulationConfig
-from pgs_jax.simulate.fem import Mesh
 
 # As fractions of an edge, or of the shorter one.
 _TINES = np.linspace(0.15, 0.85, 5)
 _TINE_HALF_WIDTH = 0.0375
 _HOLE, _PATCH, _ARM, _FILLET = 0.17, 0.15, 0.5, 0.12
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """`cells` x `cells` elements on [0, size[0]] x [0, size[1]], numbered along x first."""
+
+    size: tuple[float, float]
+    cells: int
+
+    @property
+    def axes(self) -> list[np.ndarray]:
+        """The nodes' x and y coordinates, each (cells + 1,)."""
+        return [np.linspace(0, length, self.cells + 1) for length in self.size]
+
+    @property
+    def spacing(self) -> np.ndarray:
+        return np.array(self.size) / self.cells
+
+    @property
+    def grid(self) -> np.ndarray:
+        """(rows, columns, 2) the nodes."""
+        return np.stack(np.meshgrid(*self.axes), axis=-1)
+
+    @property
+    def nodes(self) -> np.ndarray:
+        return self.grid.reshape(-1, 2)
+
+    @property
+    def centres(self) -> np.ndarray:
+        """(C, 2)"""
+        return self.grid[:-1, :-1].reshape(-1, 2) + self.spacing / 2
 
 
 def inside(config: SimulationConfig, points: np.ndarray) -> np.ndarray:

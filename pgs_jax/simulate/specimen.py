@@ -8,10 +8,11 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from threadpoolctl import threadpool_limits
 
+from pgs_jax.errors import PgsError
+from pgs_jax.materials.membrane import Elements, Equilibrium, Membrane, numbered, quadrilaterals
 from pgs_jax.simulate.config import SimulationConfig
-from pgs_jax.simulate.fem import Mesh, equilibrium_path
 from pgs_jax.simulate.fibres import fibre_angle
-from pgs_jax.simulate.shapes import element_weights, held_components
+from pgs_jax.simulate.shapes import Mesh, element_weights, held_components
 
 _SAMPLING = ("frames", "cycles", "frame_rate", "grid")
 _FAULTS = ("noise", "noise_length", "artefacts", "artefact_strain", "seed")
@@ -62,12 +63,40 @@ def _solved(config: SimulationConfig) -> LoadPath:
     mesh = Mesh(config.size, config.cells)
     # Closer together near rest, where fibres engage and a small error matters most.
     levels = np.linspace(0, 1, config.load_levels + 1) ** 1.3
-    travel = (mesh.nodes - np.divide(config.size, 2)) * config.travel * config.protocols[0]
-    angle = fibre_angle(config, mesh.gauss_points)
-    held = held_components(mesh, {"plate": "clamps", "cruciform": "rollers"}.get(config.shape, config.grip))
-    weights = element_weights(config, mesh)
-    # The band is narrow: BLAS threads gain nothing, and on a busy machine they wait for each other.
     with threadpool_limits(1, user_api="blas"):
-        return LoadPath(
-            mesh, levels, *equilibrium_path(mesh, config.material, angle, held, travel, levels, weights)
-        )
+        return pulled(config, mesh, fibre_angle(config, quadrilaterals(mesh.grid)[1]), levels)
+
+
+def pulled(config: SimulationConfig, mesh: Mesh, angle: np.ndarray, levels: np.ndarray) -> LoadPath:
+    """The first protocol at rising levels (L,) from 0, with fibre angles (C, 4) at the integration points."""
+    everywhere, weights = quadrilaterals(mesh.grid)[0], element_weights(config, mesh)
+    solid = weights > 0
+    in_hole = np.tile(~np.isin(np.arange(len(mesh.nodes)), everywhere.nodes[solid])[:, None], 2)
+    held = held_components(mesh, {"plate": "clamps", "cruciform": "rollers"}.get(config.shape, config.grip))
+    membrane = Membrane(Elements(*(each[solid] for each in everywhere)), numbered(held | in_hole))
+
+    def stress_of(gradient: np.ndarray) -> np.ndarray:
+        return weights[solid, None] * config.material.stress(gradient, angle[solid])
+
+    rest = np.zeros_like(mesh.nodes)
+    travel = (mesh.nodes - np.divide(config.size, 2)) * config.travel * config.protocols[0]
+    states, slope = [Equilibrium(rest, True, 0)], membrane.linearised(stress_of, rest)(travel, rest)
+    for step in np.diff(levels):
+        last = states[-1]
+        states.append(check_found(membrane.solve(stress_of, last.displacement + step * slope, rest, last)))
+        slope = (states[-1].displacement - last.displacement) / step
+    displacement, stress = [each.displacement for each in states], np.zeros((len(levels), len(solid), 2, 2))
+    stress[:, solid] = [
+        np.einsum("ijeg->eij", stress_of(membrane.gradient(each))) / 4 for each in displacement
+    ]
+    if (in_hole & ~held).any():  # the splines need a field that goes smoothly through a hole
+        filler = Membrane(Elements(*(each[~solid] for each in everywhere)), numbered(held | ~in_hole))
+        filled = filler.linearised(lambda gradient: gradient, rest)
+        displacement = [filled(each, rest) for each in displacement]
+    return LoadPath(mesh, levels, np.array(displacement), stress)
+
+
+def check_found(state: Equilibrium) -> Equilibrium:
+    if not state.found:
+        raise PgsError("the simulated specimen found no equilibrium. Lower `travel`, or raise `load_levels`.")
+    return state

@@ -1,1 +1,1 @@
-"""The tracked region as a body: outline, holes, cuts, virtual work and section forces."""
+"""A test, apart from its material: the region, its edges, the loads, the clock and the mounting."""

@@ -1,64 +1,91 @@
-"""A test made ready for identifying a material: its region, its loads and its frames. Host code."""
+"""A test: all that is known apart from the material. It is built once, and then only read. Host code."""
 
-import dataclasses
+import re
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from pgs_jax.data import Measurement
-from pgs_jax.errors import PgsError, warn
-from pgs_jax.geometry import levelled
-from pgs_jax.kinematics import green_lagrange
-from pgs_jax.specimen.balance import Balance, Frame, make_frame
-from pgs_jax.specimen.loads import LoadKind, Loads, loads_on, nominal_stress
-from pgs_jax.specimen.region import Region, region_of, region_on, with_lone_gaps_filled
+from pgs_jax.errors import PgsError
+from pgs_jax.kinematics import area_ratio
+from pgs_jax.materials.tensors import in_turned_axes, indices_first
+from pgs_jax.specimen import pull
+from pgs_jax.specimen.config import RigConfig
+from pgs_jax.specimen.cycles import LOADING, UNLOADING, Cycles, find_cycles, runs_of
+from pgs_jax.specimen.loads import Loads, loads_on, nominal_stress
+from pgs_jax.specimen.loops import Loop, explain_loops
+from pgs_jax.specimen.planar import as_planar
+from pgs_jax.specimen.region import Region, region_of, with_lone_gaps_filled
+from pgs_jax.specimen.split import held_out_frames
 from pgs_jax.specimen.virtual_work import Bumps, bumps_on
 
 MOST_MARKERS = 16
-_MOST_RELIEF = 0.05
-_LEAST_LOAD = 0.1
-"""In the stress scale. Added to each frame's load, so that frames near rest do not count for much."""
-
-
-class Errors(NamedTuple):
-    """Shares of the stress."""
-
-    imbalance: float
-    load: float
-    """Of each axis's mean over its cuts."""
-    cuts: float
-    """How far the cuts lie from that mean."""
+LEAST_AREA = 0.05
+"""A smaller det F is a tracking error."""
+_EVEN = 0.05
+"""A field is uniform if its strain varies by under this share, which is too little to show a direction."""
+_PLANAR_WIDTH = 3.0
+"""Width over length from which clamps stop a strip's middle from narrowing, as in a pure-shear test."""
 
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
+    """F frames on N points."""
+
     data: Measurement
-    region: Region
-    loads: Loads
-    nominal: np.ndarray
-    """(F, 2) measured stress."""
-    doubts: tuple[str, ...] = ()
-    """Of the test itself, which any material from it inherits."""
+    config: RigConfig
+    modes: np.ndarray | None = None
+    """(F,) for stress-stretch curves, each frame's kind of test. Each curve is a protocol of its own."""
+
+    # The specimen
 
     @cached_property
-    def usable(self) -> np.ndarray:
-        """(F,) frames with a load, in which most of the region is tracked."""
-        return (self.data.lost[:, self.region.used].mean(axis=1) <= 0.5) & ~np.isnan(self.nominal).all(axis=1)
-
-    @cached_property
-    def stress_scale(self) -> float:
-        return float(np.nanmean(np.abs(self.nominal[:, np.nan_to_num(self.nominal).any(axis=0)])))
+    def region(self) -> Region:
+        return region_of(self.data)
 
     @property
-    def stress_unit(self) -> str | None:
-        return self.data.stress_unit or ("kPa" if self.data.stress is None else None)
+    def has_markers(self) -> bool:
+        """A few markers show no balance, so only their mean deformation is used."""
+        return self.data.n_points <= MOST_MARKERS
+
+    @cached_property
+    def wide_bumps(self) -> Bumps:
+        """They average the noise away, which suits a law."""
+        return bumps_on(self.region, 3.5, 500)
 
     @property
     def shows_variation(self) -> bool:
-        return self.narrow_bumps.reach.shape[0] >= 9
+        return bool(np.sum(self.region.depth >= 1.95 * self.region.spacing) >= 9)
+
+    # Its deformation
+
+    def gradients(self, frames: np.ndarray) -> np.ndarray:
+        """F (f, N, 2, 2); NaN where it is not known."""
+        smoothed = getattr(self.data, "deformation_gradient", None)
+        if smoothed is not None and not self.has_markers:
+            return with_lone_gaps_filled(self.region, smoothed[frames])
+        return self.gradients_of(with_lone_gaps_filled(self.region, self.data.displacement[frames])) + np.eye(
+            2
+        )
+
+    def gradients_of(self, displacement: np.ndarray) -> np.ndarray:
+        """(f, N, 2, 2) of fields (f, N, 2)."""
+        if self.has_markers:
+            return np.repeat(self._best_planes(displacement)[:, None], self.data.n_points, axis=1)
+        return self.region.at_points(self.region.gradient(displacement).swapaxes(0, 1)).swapaxes(0, 1)
+
+    @cached_property
+    def mean_gradient(self) -> np.ndarray:
+        """(F, 2, 2) F of each frame's best uniform deformation. A lost frame lies between its neighbours."""
+        planes = self._best_planes(self.data.displacement).reshape(-1, 4)
+        return np.transpose([bridged(each) for each in planes.T]).reshape(-1, 2, 2) + np.eye(2)
+
+    @cached_property
+    def mean_strain(self) -> np.ndarray:
+        """(F, 3) logarithmic."""
+        return pull.log_strain(self.mean_gradient)
 
     @cached_property
     def noise(self) -> np.ndarray:
@@ -71,168 +98,238 @@ class Experiment:
         around = KDTree(points).query(points[:: -(-len(points) // 200)], min(9, len(points)))[1]
         offsets = (points[around] - points[around[:, :1]]) / self.region.spacing
         design = np.concatenate([np.ones_like(offsets[..., :1]), offsets], axis=2)
-        # The least loaded frames bend least.
-        usable = np.flatnonzero(self.usable)
-        calm = usable[
-            np.argsort(np.nansum(self.nominal[usable] ** 2, axis=1))[: max(len(usable) // 3, 1)][:30]
-        ]
-        values = self.data.displacement[calm][:, index[around]]
+        least_bent = np.argsort(pull.strain_size(self.mean_strain))[: max(self.data.n_frames // 3, 1)][:30]
+        values = self.data.displacement[least_bent][:, index[around]]
         squares = np.sum((values - design @ np.linalg.pinv(design) @ values) ** 2, axis=(2, 3))
         squares = squares[~np.isnan(squares)] / (2 * max(around.shape[1] - 3, 1))
-        return np.full(self.data.n_frames, np.sqrt(np.quantile(squares, 0.6)) if squares.size else 0.0)
+        scatter = np.sqrt(np.quantile(squares, 0.6)) if squares.size else 0.0
+        # Four markers leave a plane one degree of freedom, so their paths in time say more.
+        return np.full(
+            self.data.n_frames, (self.has_markers and pull.jitter(self.data.displacement)) or scatter
+        )
 
     @cached_property
-    def wide_bumps(self) -> Bumps:
-        """They average the noise away, which suits a law."""
-        return bumps_on(self.region, 3.5, 500)
+    def strain_noise(self) -> float:
+        """Of a component of one picture's mean gradient."""
+        points = self.region.points[self.region.used]
+        return float(np.median(self.noise) / np.sqrt(len(points) * points.var(axis=0).mean()))
 
     @cached_property
-    def narrow_bumps(self) -> Bumps:
-        """One at every point, which a stiffness map needs."""
-        return bumps_on(self.region, 1.5, len(self.region.points))
+    def is_uniform(self) -> bool:
+        if self.has_markers:
+            return True
+        peak = self.peak_gradient[~np.isnan(self.peak_gradient[:, 0, 0])]
+        uneven = np.sqrt(peak.var(axis=0).sum()) - 2 * np.median(self.noise) / self.region.spacing
+        return bool(uneven < _EVEN * pull.strain_size(self.mean_strain).max())
 
-    def gradients(self, frames: np.ndarray) -> np.ndarray:
-        """(f, N, 2, 2) of the displacement; NaN where it is not known."""
-        if (smoothed := getattr(self.data, "deformation_gradient", None)) is not None:
-            return with_lone_gaps_filled(self.region, smoothed[frames] - np.eye(2))
-        fields = with_lone_gaps_filled(self.region, self.data.displacement[frames])
-        return np.array([self.gradient_of(field) for field in fields])
+    @cached_property
+    def peak_gradient(self) -> np.ndarray:
+        """(N, 2, 2) F in the usable frame with the most strain."""
+        return self.gradients(np.array([np.argmax(pull.strain_size(self.mean_strain) * self.usable)]))[0]
 
-    def gradient_of(self, displacement: np.ndarray) -> np.ndarray:
-        """(N, 2, 2) of a field (N, 2). A few markers show no balance, so they all take their mean."""
-        gradient = self.region.gradient(displacement)
-        if self.data.n_points <= MOST_MARKERS:
-            gradient[:] = np.average(gradient, axis=0, weights=self.region.area)
-        return self.region.at_points(gradient)
+    # Its loads
 
-    def check_learnable(self, numbers: np.ndarray, *, varying: bool) -> None:
-        """Refuse some frames if they cannot give a material, and warn of what would bias it."""
-        frames = self.frames(numbers)
-        if (strain_scale := typical_strain(frames)) < 1e-7:
-            raise PgsError("the frames hold no strain, so there is nothing to learn. Give loaded frames.")
-        if varying and not self.shows_variation:
+    @cached_property
+    def nominal(self) -> np.ndarray:
+        """(F, 2) measured stress; NaN where unknown."""
+        return nominal_stress(self.data)
+
+    @cached_property
+    def loaded(self) -> np.ndarray:
+        """(2,) the axes that have a load."""
+        return np.nan_to_num(self.nominal).any(axis=0)
+
+    @cached_property
+    def stress_scale(self) -> float:
+        return float(np.nanmean(np.abs(self.nominal[:, self.loaded])))
+
+    @property
+    def stress_unit(self) -> str | None:
+        return self.data.stress_unit or ("kPa" if self.data.stress is None else None)
+
+    @cached_property
+    def load_noise(self) -> np.ndarray:
+        """(2,)"""
+        return np.array([pull.jitter(load) for load in self.nominal.T])
+
+    @cached_property
+    def bridged_loads(self) -> np.ndarray:
+        """(F, 2) with no gaps, and 0 on an axis without a load."""
+        return np.transpose([bridged(load) for load in self.nominal.T])
+
+    @cached_property
+    def apparent_turn(self) -> float:
+        """Of the pull's axes from the data's, as the deformation shows it."""
+        if self.modes is not None or not self.config.corrections or not self.usable.any():
+            return 0.0
+        gradient, loads = self.mean_gradient[self.usable], self.bridged_loads[self.usable]
+        if self.loaded.all():
+            return pull.turn_of_two_axes(gradient, loads)
+        return pull.turn_of_one_axis(gradient, loads.sum(axis=1), int(self.loaded.argmax()))
+
+    @cached_property
+    def loads(self) -> Loads:
+        kind = "mean" if self.config.tines or self.has_markers else self.config.loads
+        return loads_on(self.region, self.data, kind, self.loaded, self.apparent_turn)
+
+    @cached_property
+    def sides_are_free(self) -> bool:
+        """Whether it is pulled along one axis, with nothing to keep it from narrowing."""
+        if self.loaded.all() or self.modes is not None or self.config.sides != "auto":
+            return self.config.sides == "free" and not self.loaded.all() and self.modes is None
+        along, size = int(self.loaded.argmax()), self.data.gauge_lengths
+        wide = size is not None and size[1 - along] >= _PLANAR_WIDTH * size[along]
+        strain = (
+            np.einsum("iit->it", in_turned_axes(indices_first(self.mean_gradient), self.apparent_turn)) - 1
+        )
+        # If it is ever stretched both ways, the other axis has a force that was not recorded.
+        widens = np.max(strain[1 - along] * np.sign(strain[along])) > 0.1 * np.abs(strain[along]).max()
+        return not (widens or (wide and self.loads.kind == "mean"))
+
+    # Its clock and its cycles
+
+    @cached_property
+    def has_times(self) -> bool:
+        time = self.data.time
+        return time is not None and len(time) > 1 and bool(np.mean(np.diff(time) > 0) > 0.5)
+
+    @cached_property
+    def steps(self) -> np.ndarray:
+        """(F,) seconds since the frame before, or else 1. It is infinite where a new recording starts."""
+        time = self.data.time if self.has_times else None
+        steps = np.diff(np.arange(self.data.n_frames) if time is None else bridged(time), prepend=-np.inf)
+        new_curve = (self.modes is not None) & (np.diff(self.runs, prepend=0) > 0)
+        return np.where((steps < 0) | new_curve, np.inf, steps)
+
+    @cached_property
+    def time_step(self) -> float:
+        usual = self.steps[np.isfinite(self.steps) & (self.steps > 0)]
+        return float(np.median(usual)) if len(usual) else 1.0
+
+    @cached_property
+    def clock(self) -> np.ndarray:
+        """(F,) it always rises."""
+        return np.cumsum(
+            np.where(np.isinf(self.steps), self.time_step, self.steps.clip(1e-6 * self.time_step))
+        )
+
+    @cached_property
+    def runs(self) -> np.ndarray:
+        return runs_of(self.data.protocol, self.data.n_frames)
+
+    @cached_property
+    def cycles(self) -> Cycles:
+        return find_cycles(self.mean_strain, self.runs, across_runs=self.modes is not None)
+
+    @cached_property
+    def named_preconditioning(self) -> np.ndarray:
+        """(F,) the frames of protocols that are called so, if there are others."""
+        labels = [""] * self.data.n_frames if self.data.protocol is None else self.data.protocol.tolist()
+        named = np.array([bool(re.search(r"pre[-_ ]?cond", label, re.IGNORECASE)) for label in labels])
+        return named & ~named.all()
+
+    @cached_property
+    def loop(self) -> Loop:
+        counted = self.usable & ~self.named_preconditioning
+        lagging = self.config.corrections and self.modes is None
+        load = self.bridged_loads.sum(axis=1)
+        return explain_loops(self.cycles, load, self.clock, self.steps, counted, lagging=lagging)
+
+    # The frames to learn from
+
+    @cached_property
+    def usable(self) -> np.ndarray:
+        """(F,) frames with a load, in which most of the region is tracked."""
+        tracked = self.data.lost[:, self.region.used].mean(axis=1) <= 0.5
+        return tracked & ~np.isnan(self.nominal).all(axis=1)
+
+    @cached_property
+    def held_out(self) -> np.ndarray:
+        """(F,) the frames that the user keeps for testing."""
+        return held_out_frames(self.data.protocol, self.config.hold_out, self.data.n_frames)
+
+    @cached_property
+    def kept_cycles(self) -> np.ndarray:
+        """(F,)"""
+        wanted, (number, count) = self.config.cycles, (self.cycles.number, self.cycles.last_number)
+        if wanted == "all":
+            return np.ones(len(number), bool)
+        if wanted == "auto":
+            return ~self.named_preconditioning & (number > np.minimum(self.loop.preconditioning, count - 1))
+        if wanted == "last":
+            return ~self.named_preconditioning & (number == count)
+        listed = [int(each) for each in wanted.split(",")]
+        if max(listed) > count.max():
             raise PgsError(
-                "the tracked region is too narrow to tell how the material varies. "
-                "Drop --fibres and --stiffness-map."
+                f"there is no cycle {max(listed)}: no protocol has more than {count.max()}. Mend --cycles."
             )
-        stretch = np.array([self.loads.sums(frame.gradient - np.eye(2)) for frame in frames])
-        if np.nansum(stretch * self.nominal[numbers][:, self.loads.axis]) <= 0:
-            raise PgsError(
-                "the load falls as the specimen stretches. Check its sign (tension is positive), the order "
-                "of its two axes, and that it is matched to the right frames."
-            )
-        usable = np.flatnonzero(self.usable)
-        rest = usable[np.argsort(np.nansum(self.nominal[usable] ** 2, axis=1))[:3]]
-        levels = np.array([typical_strain([frame]) for frame in self.frames(rest)])
-        check_tare(np.nan_to_num(self.nominal[rest]) / self.stress_scale, levels / strain_scale)
-        if np.mean([frame.known[self.region.used].mean() for frame in frames]) < 0.8:
-            warn(
-                "over a fifth of the tracked region is lost or folded in these frames. "
-                "Run `pgs smooth` first."
-            )
+        return ~self.named_preconditioning & np.isin(number, listed)
 
-    def frames(self, numbers: np.ndarray) -> list[Frame]:
-        nominal = self.nominal[numbers] / self.stress_scale
-        return [make_frame(*pair, _LEAST_LOAD) for pair in zip(self.gradients(numbers), nominal, strict=True)]
+    @property
+    def branch(self) -> str:
+        """No material here can follow both branches of a specimen that softens or yields."""
+        if self.config.branch != "auto":
+            return self.config.branch
+        timeless = self.loop.cause == "relaxation" and not self.has_times
+        return "loading" if timeless or self.loop.cause in ("softening", "set") else "both"
+
+    @cached_property
+    def chosen(self) -> np.ndarray:
+        """(F,) the usable frames of the cycles and the branch that are wanted."""
+        sense = {"loading": LOADING, "unloading": UNLOADING}.get(self.branch)
+        on_branch = (self.cycles.branch == sense) | (sense is None)
+        if not (on_branch & self.kept_cycles).any():
+            raise PgsError(f"these cycles have no {self.branch} branch. Mend --branch or --cycles.")
+        return self.usable & self.kept_cycles & on_branch
 
     def spread_over_loads(self, numbers: np.ndarray, count: int, least: float = 0.2) -> np.ndarray:
         """At most so many of some frames: each protocol's peak, and others evenly down to a share of it."""
         numbers = numbers[self.usable[numbers]]
+        if len(numbers) <= count:
+            return numbers
         labels = np.zeros(len(numbers)) if self.data.protocol is None else self.data.protocol[numbers]
         distinct = np.unique(labels)
         groups = [numbers[labels == label] for label in distinct] if len(distinct) <= count else [numbers]
-        chosen = [np.empty(0, int)]
+        chosen = []
         for group in groups:
             size = np.linalg.norm(np.nan_to_num(self.nominal[group]), axis=1)
-            group = group[np.argsort(-size, kind="stable")][
-                : max(np.sum(size >= least * size.max()), min(3, len(group)))
-            ]
-            chosen.append(group[np.linspace(0, len(group) - 1, -(-count // len(groups))).round().astype(int)])
+            loaded_enough = max(np.sum(size >= least * size.max()), min(3, len(group)))
+            falling = group[np.argsort(-size, kind="stable")][:loaded_enough]
+            chosen.append(
+                falling[np.linspace(0, len(falling) - 1, -(-count // len(groups))).round().astype(int)]
+            )
         return np.unique(np.concatenate(chosen))
 
-    def errors(self, frames: list[Frame], stresses: list[np.ndarray]) -> Errors:
-        """Of stresses (N, 2, 2) in the stress scale.
-
-        A law cannot shrink these by being soft where it is checked.
+    def _best_planes(self, displacement: np.ndarray) -> np.ndarray:
+        """(f, 2, 2) the least-squares gradient of each field (f, N, 2); NaN if its tracked points span no
+        area.
         """
-        totals = np.zeros(5)
-        for frame, stress in zip(frames, stresses, strict=True):
-            balance = Balance(self.wide_bumps, self.loads, frame, stress)
-            whole, size = balance.per_bump > 0, self.wide_bumps.reach @ np.linalg.norm(stress, axis=(1, 2))
-            work = np.linalg.norm(self.wide_bumps.work(stress), axis=1)
-            missed = balance.residuals[-len(self.loads.axis) :]
-            alike = (self.loads.axis[:, None] == self.loads.axis) * np.outer(*[balance.per_load > 0] * 2)
-            mean = alike @ missed / np.maximum(alike.sum(axis=1), 1)
-            totals += (
-                work[whole].sum(),
-                frame.load * np.abs(mean).sum(),
-                frame.load * np.abs(missed - mean).sum(),
-                size[whole].sum(),
-                frame.load * np.abs(balance.target).sum(),
-            )
-        return Errors(*(totals[:3] / np.where(totals > 0, totals, np.nan)[[3, 4, 4]]).tolist())
+        index = np.flatnonzero(self.region.used)
+        index = index[:: -(-len(index) // 2000)]
+        points, values = self.region.points[index], displacement[:, index]
+        size, tracked = points.std(axis=0).max(), ~np.isnan(values).any(axis=2, keepdims=True)
+        design = np.column_stack([np.ones(len(points)), (points - points.mean(axis=0)) / size]) * tracked
+        normal = design.mT @ design
+        posed = np.linalg.det(normal) > 1e-6 * normal[:, 0, 0] ** 3
+        normal[~posed] = np.eye(3)
+        planes = np.linalg.solve(normal, design.mT @ np.where(tracked, values, 0))[:, 1:].mT / size
+        return np.where(
+            (posed & (area_ratio(planes + np.eye(2)) > LEAST_AREA))[:, None, None], planes, np.nan
+        )
 
 
-def experiment_of(data: Measurement, kind: LoadKind) -> Experiment:
-    nominal, region = nominal_stress(data), region_of(data)
-    if not np.nan_to_num(nominal).any():
+def experiment_of(data: Measurement, config: RigConfig) -> Experiment:
+    experiment = Experiment(as_planar(data), config)
+    if not experiment.loaded.any():
         raise PgsError(
             "the data has no stress, and displacements alone cannot fix a stiffness. Add the tester's forces "
             "with `pgs smooth INPUT --forces FILE --thickness MM --specimen-size LX LY -o OUT.h5`, "
             "or store a `stress` array (F, 2) of mean P11, P22 in the file."
         )
-    loads = loads_on(region, data, kind)
-    uncut = region if region.is_rectangle else region_on(data.points, region.used, None, both_diagonals=False)
-    if kind == "auto" and loads.kind == "mean" and not uncut.is_rectangle:
-        doubt = (
-            "the tracked region is no full rectangle, and no cut across it matches the specimen's size, so "
-            "the stress is taken as its mean. A grip force over a section is not that: keep the forces with "
-            "--forces, --thickness and --specimen-size, in calibrated lengths. If it is the mean, give "
-            "--loads mean."
-        )
-        return Experiment(data, region, loads, nominal, (doubt,))
-    return Experiment(data, region, loads, nominal)
+    return experiment
 
 
-def held_out_frames(protocol: np.ndarray | None, hold_out: tuple[str, ...], count: int) -> np.ndarray:
-    """(F,) the frames of some protocols."""
-    labels = [] if protocol is None else list(dict.fromkeys(protocol.tolist()))
-    if unknown := [label for label in hold_out if label not in labels]:
-        known = f"its protocols are {', '.join(map(repr, labels))}" if labels else "it has no protocol labels"
-        raise PgsError(f"cannot hold out {unknown[0]!r}: {known}. Mend --hold-out.")
-    return np.zeros(count, bool) if protocol is None else np.isin(protocol, hold_out)
-
-
-def check_tare(stress: np.ndarray, level: np.ndarray) -> None:
-    preload = np.abs(stress[level < 0.01]).max(axis=1)
-    if len(preload) and np.median(preload) > 0.1:
-        warn(
-            f"frames with no strain carry {np.median(preload):.0%} of the mean stress, but the model is free "
-            "of stress at rest. Subtract the preload from the stress."
-        )
-
-
-def typical_strain(frames: list[Frame]) -> float:
-    strain = np.concatenate([green_lagrange(frame.gradient[frame.known] - np.eye(2)) for frame in frames])
-    return float(np.sqrt(np.mean(strain**2 @ (0.5, 0.5, 1)))) if len(strain) else 0.0
-
-
-def as_planar(data: Measurement) -> Measurement:
-    """Flat stereo data turned into its own plane, frame by frame. A curved surface is refused."""
-    if data.z is None or data.w is None:
-        return data
-    known = ~np.isnan(data.z)
-    points = np.column_stack([data.points, np.where(known, data.z, np.nanmean(data.z))])
-    motion = np.where(data.lost[..., None], np.nan, np.dstack([data.displacement, data.w]))
-    flat, planar, relief = levelled(points, motion, known)
-    if relief > _MOST_RELIEF:
-        raise PgsError(
-            f"the surface is curved (its relief reaches {relief:.0%} of its width). A curved membrane "
-            "carries pressure or bending, and the laws here balance forces in a plane. "
-            "Choose a flat part with --roi."
-        )
-    changes: dict[str, Any] = {"points": flat, "displacement": planar, "z": None, "w": None}
-    # F along the surface is in other axes than the plane's, so it is taken from the displacement again.
-    return Measurement(
-        **{entry.name: getattr(data, entry.name) for entry in dataclasses.fields(Measurement)} | changes
-    )
+def bridged(values: np.ndarray) -> np.ndarray:
+    """Values (F,) with each gap crossed by a straight line; 0 if there is none."""
+    known = np.flatnonzero(~np.isnan(values))
+    return np.interp(np.arange(len(values)), known, values[known]) if len(known) else np.zeros(len(values))

@@ -8,12 +8,15 @@ from scipy.spatial import KDTree
 
 from pgs_jax.data import MEGAPASCALS, MILLIMETRES, Measurement
 from pgs_jax.errors import PgsError
+from pgs_jax.materials.tensors import in_turned_axes, indices_first, rotation
+from pgs_jax.specimen.config import LoadKind
 from pgs_jax.specimen.region import Region
-
-LoadKind = Literal["auto", "sections", "mean"]
+from pgs_jax.specimen.virtual_work import Bumps
 
 _NARROWEST, _WIDEST = 0.8, 1.12
-"""The tracked width of a section that is spanned, over its true width."""
+"""The tracked width of a section that is spanned, over its true width. DIC loses half a subset at each edge,
+and a grid may overhang it by a point or two.
+"""
 _MOST_CUTS, _LINES = 8, 7
 
 
@@ -25,11 +28,15 @@ class Loads(NamedTuple):
     """(K, N)"""
     axis: np.ndarray
     """(K,)"""
+    sides: Bumps
+    """Virtual displacements that reach the free sides of the sections, with slopes along the pull's axes."""
+    turn: float = 0.0
+    """Of those axes."""
 
     def sums(self, stress: np.ndarray) -> np.ndarray:
-        """(K, ...) of first Piola-Kirchhoff stress (N, 2, 2, ...)."""
-        both = np.stack([self.weights @ stress[:, j, j].reshape(len(stress), -1) for j in (0, 1)])
-        return both[self.axis, np.arange(len(self.axis))].reshape(-1, *stress.shape[3:])
+        """(K,) of first Piola-Kirchhoff stress (N, 2, 2)."""
+        normal = np.einsum("iin->ni", in_turned_axes(indices_first(stress), self.turn))
+        return (self.weights @ normal)[np.arange(len(self.axis)), self.axis]
 
     def nominal(self, stress: np.ndarray) -> np.ndarray:
         """(2,) the mean of those sums on each axis; NaN on one that has none."""
@@ -59,78 +66,114 @@ def nominal_stress(data: Measurement) -> np.ndarray:
     )
 
 
-def loads_on(region: Region, data: Measurement, kind: LoadKind, loaded: np.ndarray | None = None) -> Loads:
-    """Cuts on the `loaded` (2,) axes where the region spans the loaded sections, else the mean over it."""
-    if loaded is None:
-        loaded = np.nan_to_num(nominal_stress(data)).any(axis=0)
+def loads_on(region: Region, data: Measurement, kind: LoadKind, loaded: np.ndarray, turn: float) -> Loads:
+    """Cuts on the `loaded` (2,) axes where the region spans the loaded sections, else the mean over it.
+
+    The cuts are turned only if the outline bears that `turn` out.
+    """
     # A rectangle that is pulled both ways has grips along all its edges, so no section has free ends.
     plausible = kind == "sections" or (kind == "auto" and not (loaded.all() and region.is_rectangle))
     if plausible and data.gauge_lengths is not None and loaded.any():
-        cuts = {
-            axis: _cuts(region, axis, data.gauge_lengths[1 - axis], kind == "sections")
-            for axis in np.flatnonzero(loaded).tolist()
-        }
-        if all(cuts.values()):
-            rows = [(axis, row) for axis, each in cuts.items() for row in each]
-            return Loads(
-                "sections",
-                scipy.sparse.csr_array([row for _, row in rows]),
-                np.array([axis for axis, _ in rows]),
-            )
+        choices = []
+        for angle in {0.0, turn}:
+            cuts = [
+                _cuts(region, angle, j, data.gauge_lengths[1 - j], kind == "sections")
+                for j in np.flatnonzero(loaded).tolist()
+            ]
+            if all(cuts):
+                drift = sum(np.std([cut.middle for cut in each]) for each in cuts)
+                choices.append((drift + 0.1 * region.spacing * bool(angle), angle, cuts))
+        if choices:
+            return _sections(*min(choices)[1:], region.spacing)
     if kind == "sections":
         raise PgsError(
             "--loads sections needs grip forces with --thickness and --specimen-size in the data's length "
             "unit, and a cut across the tracked region that is no wider than that size. "
             "Give --loads mean."
         )
-    share = region.point_area / region.area.sum()
-    return Loads("mean", scipy.sparse.csr_array([share, share]), np.arange(2))
+    share, none = region.point_area / region.area.sum(), scipy.sparse.csr_array((0, len(region.points)))
+    return Loads("mean", scipy.sparse.csr_array([share, share]), np.arange(2), Bumps(none, none, none))
 
 
-def _cuts(region: Region, axis: int, width: float, forced: bool) -> list[np.ndarray]:
-    """Weights (N,) of cuts across an axis, where the specimen has this width.
+class _Cut(NamedTuple):
+    axis: int
+    place: float
+    """Along that axis."""
+    middle: float
+    """Across it."""
+    weights: np.ndarray
+    """(N,)"""
+    moments: np.ndarray
+    """(N,) the weights times their distance from the middle."""
+    whole: bool
+    """Whether it is clear of holes."""
 
-    Those clear of holes are preferred.
-    """
-    order, step = [axis, 1 - axis], region.spacing
-    points, centres = (
-        region.points[region.used][:, order],
-        region.points[region.corners].mean(axis=1)[:, order],
-    )
-    by_point, by_centre = KDTree(points), KDTree(centres)
-    low, high = points[:, 0].min(), points[:, 0].max()
-    margin = min(3.5 * step, (high - low) / 2)  # the ends may lie under the grips
-    places = np.linspace(low + margin, high - margin, int(np.clip((high - low - 2 * margin) / step, 1, 60)))
-    sections = {
-        place: across
-        for place in places
-        if len(across := points[np.abs(points[:, 0] - place) < 1.5 * step, 1])
-    }
-    spans = {place: np.ptp(across) for place, across in sections.items()}
-    spans = {
-        place: span
-        for place, span in spans.items()
-        if span <= _WIDEST * width and (forced or span + step >= _NARROWEST * width)
-    }
-    # Beside a fillet or a shoulder the specimen is wider than its stated size.
-    widest = max(min(spans.values(), default=0) + 0.6 * step, width - 0.9 * step)
-    found: dict[bool, list[np.ndarray]] = {True: [], False: []}
-    for place, across in ((place, sections[place]) for place, span in spans.items() if span <= widest):
+
+def _sections(turn: float, cuts: list[list[_Cut]], spacing: float) -> Loads:
+    chosen, sides = [], []
+    for every in cuts:
+        best = [cut for cut in every if cut.whole] or every
+        chosen += [best[i] for i in np.unique(np.linspace(0, len(best) - 1, _MOST_CUTS).round().astype(int))]
+        sides += _side_bumps([cut for cut in every if cut.whole], spacing)
+    slopes = np.reshape(sides, (-1, 2, len(chosen[0].weights)))
+    reach = np.linalg.norm(slopes, axis=1)
+    parts = (part / reach.sum(axis=1, keepdims=True) for part in (slopes[:, 0], slopes[:, 1], reach))
+    weights, axis = scipy.sparse.csr_array([cut.weights for cut in chosen]), [cut.axis for cut in chosen]
+    return Loads("sections", weights, np.array(axis), Bumps(*map(scipy.sparse.csr_array, parts)), turn)
+
+
+def _side_bumps(cuts: list[_Cut], spacing: float) -> list[np.ndarray]:
+    """Slopes (2, N) of y f(x), for bumps f along each unbroken row of cuts. Free sides do no work under it."""
+    places, slopes = np.array([cut.place for cut in cuts]), []
+    gaps = np.diff(places)
+    for row in np.split(np.arange(len(cuts)), np.flatnonzero(gaps > 1.5 * gaps.min(initial=np.inf)) + 1):
+        if len(row) < 5 or np.ptp(places[row]) > 6 * spacing * len(row):
+            continue
+        for part in (row, row[: len(row) // 2], row[len(row) // 2 :])[: 3 if len(row) >= 16 else 1]:
+            phase, step = np.pi * (np.arange(len(part)) + 0.5) / len(part), gaps[part[0]]
+            along = np.sin(2 * phase) * np.pi / (len(part) * step) @ [cuts[i].moments for i in part]
+            across = np.sin(phase) ** 2 @ [cuts[i].weights for i in part]
+            slopes.append(np.array([along, across] if cuts[0].axis == 0 else [across, along]))
+    return slopes
+
+
+def _cuts(region: Region, turn: float, axis: int, width: float, forced: bool) -> list[_Cut]:
+    """Across an axis, wherever the specimen has this width."""
+    step, positions = region.spacing, (region.points @ rotation(turn))[:, [axis, 1 - axis]]
+    points, centres = positions[region.used], positions[region.corners].mean(axis=1)
+    by_point, by_centre, cuts = KDTree(points), KDTree(centres), []
+    for place, (low, high) in _spans(points, step, width, forced).items():
         # The whole true width is sampled, so the untracked margin takes the stress of the material beside it.
         count = int(4 * width / step) + 1
-        along = (across.min() + across.max()) / 2 + width * ((np.arange(count) + 0.5) / count - 0.5)
+        along = (low + high) / 2 + width * ((np.arange(count) + 0.5) / count - 0.5)
         lines = place + step * (2 * (np.arange(_LINES) + 0.5) / _LINES - 1)
         samples = np.stack(np.meshgrid(lines, along), axis=-1).reshape(-1, 2)
-        in_hole = (by_point.query(samples, p=np.inf)[0] > 0.55 * step) & (
-            by_centre.query(samples)[0] > 0.75 * step
+        in_hole = (samples[:, 1] > low + step) & (samples[:, 1] < high - step)
+        in_hole[in_hole] = by_centre.query(samples[in_hole])[0] > 0.75 * step
+        in_hole[in_hole] = by_point.query(samples[in_hole], p=np.inf)[0] > 0.55 * step
+        nearest = np.flatnonzero(region.used)[by_point.query(samples[~in_hole])[1]]
+        weights, moments = (
+            np.bincount(nearest, values, len(positions)) / len(samples)
+            for values in (None, samples[~in_hole, 1] - (low + high) / 2)
         )
-        in_hole &= (samples[:, 1] > across.min() + step) & (samples[:, 1] < across.max() - step)
-        weights = np.bincount(
-            np.flatnonzero(region.used)[by_point.query(samples[~in_hole])[1]], minlength=len(region.points)
-        ) / len(samples)
-        found[bool(in_hole.mean() > 0.02)].append(weights)
-    cuts = found[False] or found[True]
-    return [
-        cuts[i]
-        for i in np.unique(np.linspace(0, len(cuts) - 1, min(len(cuts), _MOST_CUTS)).round().astype(int))
-    ]
+        cuts.append(_Cut(axis, place, (low + high) / 2, weights, moments, bool(in_hole.mean() <= 0.02)))
+    return cuts
+
+
+def _spans(points: np.ndarray, step: float, width: float, forced: bool) -> dict[float, tuple[float, float]]:
+    """The least and greatest y of points (N, 2), at each x where they span about this width."""
+    low, high = points[:, 0].min(), points[:, 0].max()
+    margin = min(3.5 * step, (high - low) / 2)  # the ends may lie under the grips
+    spans = {}
+    for place in np.linspace(
+        low + margin, high - margin, int(np.clip((high - low - 2 * margin) / step, 1, 60))
+    ):
+        across = points[np.abs(points[:, 0] - place) < 1.5 * step, 1]
+        if (
+            len(across)
+            and (-np.inf if forced else _NARROWEST * width - step) <= np.ptp(across) <= _WIDEST * width
+        ):
+            spans[place] = across.min(), across.max()
+    # Beside a fillet or a shoulder the specimen is wider than its stated size.
+    widest = max(min(map(np.ptp, spans.values()), default=0) + 0.6 * step, width - 0.9 * step)
+    return {place: span for place, span in spans.items() if np.ptp(span) <= widest}

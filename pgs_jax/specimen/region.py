@@ -58,9 +58,14 @@ class Region:
 
     def at_points(self, values: np.ndarray) -> np.ndarray:
         """(N, ...) area-weighted means of values (E, ...) around each point; NaN off the material."""
-        weights = self.matrix(np.repeat(self.area, 3)).T
-        total = np.where(self.used, weights.sum(axis=1), np.nan)
-        return (weights @ values.reshape(len(values), -1) / total[:, None]).reshape(-1, *values.shape[1:])
+        means = (self.to_points @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+        means[~self.used] = np.nan
+        return means
+
+    @cached_property
+    def to_points(self) -> scipy.sparse.csr_array:
+        """(N, E) that takes those means."""
+        return self.matrix(self.area[:, None] / 3 / self.point_area[self.corners]).T.tocsr()
 
 
 def region_of(data: Measurement, *, both_diagonals: bool = False, keep: np.ndarray | None = None) -> Region:

@@ -10,18 +10,13 @@ from pgs_jax.specimen.region import Region
 
 
 class Bumps(NamedTuple):
-    """Q virtual displacements that lie wholly in tracked material. The matrices (Q, N) share one pattern."""
+    """Q virtual displacements that lie wholly in tracked material. The matrices are (Q, N)."""
 
     along_x: scipy.sparse.csr_array
     """Their slopes, times each point's area."""
     along_y: scipy.sparse.csr_array
     reach: scipy.sparse.csr_array
     """The size of those slopes. Each row sums to 1, so it averages over its bump."""
-
-    def work(self, stress: np.ndarray) -> np.ndarray:
-        """(Q, 2, ...) along x and y, of first Piola-Kirchhoff stress (N, 2, 2, ...)."""
-        by_x, by_y = (stress[:, :, j].reshape(len(stress), -1) for j in (0, 1))
-        return (self.along_x @ by_x + self.along_y @ by_y).reshape(self.reach.shape[0], 2, *stress.shape[3:])
 
 
 def bumps_on(region: Region, radius: float, most: int) -> Bumps:

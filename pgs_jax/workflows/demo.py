@@ -13,10 +13,10 @@ from pgs_jax.io.atomic import PathLike, check_writable, make_folder
 from pgs_jax.io.store import containers as store
 from pgs_jax.laws.config import FitConfig
 from pgs_jax.laws.fit import fit
-from pgs_jax.pno.config import TrainConfig
-from pgs_jax.pno.learning import train
-from pgs_jax.pno.predict import predict
-from pgs_jax.pno.scoring import fibre_error, score
+from pgs_jax.learning.config import TrainConfig
+from pgs_jax.learning.predict import predict
+from pgs_jax.learning.scoring import fibre_error, score
+from pgs_jax.learning.train import train
 from pgs_jax.report.curves import constrained_axes, minimum_strain
 from pgs_jax.report.law_page import write_law_report
 from pgs_jax.report.material_figures import fibre_figure, kernel_figure, stress_figure
@@ -29,7 +29,8 @@ from pgs_jax.simulate.config import SimulationConfig
 from pgs_jax.smoothing.api import smooth
 from pgs_jax.smoothing.baselines import rough, strain_window
 from pgs_jax.smoothing.config import SmoothConfig
-from pgs_jax.workflows.law_files import save_law, write_card
+from pgs_jax.workflows.cards import write_card
+from pgs_jax.workflows.law_files import save_law
 from pgs_jax.workflows.model_files import save_model
 
 SIMULATION = SimulationConfig()

@@ -1,4 +1,4 @@
-"""A fitted law's JSON file, and its solver cards."""
+"""A fitted law's JSON file."""
 
 import json
 import math
@@ -10,14 +10,13 @@ import numpy as np
 
 from pgs_jax.errors import PgsError
 from pgs_jax.io.atomic import PathLike, atomic_output, check_writable
-from pgs_jax.laws.cards import abaqus, febio
-from pgs_jax.laws.cards.card import card_of, mesh_of
-from pgs_jax.laws.energies import ENERGIES, Energy
 from pgs_jax.laws.law import Fields, Law
+from pgs_jax.materials.energies import ENERGIES, Energy
+from pgs_jax.specimen.mounting import mounting_from
 
-LAW_VERSION = 1
-_SOLVERS = {".inp": abaqus, ".feb": febio}
-_PLAIN = ("stress_unit", "length_unit", "thickness", "source", "ranking", "verdict")
+LAW_VERSION = 2
+"""Format 1 has no relaxation and no mounting, and opens as an elastic law from an ideal test."""
+_PLAIN = ("stress_unit", "length_unit", "thickness", "y_down", "source", "ranking", "verdict")
 
 
 def check_law_path(path: PathLike) -> None:
@@ -34,6 +33,7 @@ def save_law(law: Law, path: PathLike) -> None:
     entries: dict[str, Any] = {"format_version": LAW_VERSION, "kind": "law", "law": law.name}
     entries |= {"formula": law.energy.formula, "own_energy": law.energy is not ENERGIES.get(law.name)}
     entries |= {"parameters": law.parameters, "intervals": law.intervals, "loose": law.loose}
+    entries |= {"relaxation": law.relaxation, "mounting": law.mounting.stored()}
     entries |= {"stretch_range": law.stretch_range} | {name: getattr(law, name) for name in _PLAIN}
     if law.fields is not None:
         entries["fields"] = {name: values.tolist() for name, values in law.fields._asdict().items()}
@@ -57,44 +57,12 @@ def load_law(path: PathLike, *, energy: Energy | None = None) -> Law:
         ) from None
 
 
-def write_card(
-    law: Law,
-    path: PathLike,
-    *,
-    bulk_modulus: float | None = None,
-    name: str | None = None,
-    thickness: float | None = None,
-) -> list[Path]:
-    """Write a material for Abaqus or CalculiX (.inp) or FEBio (.feb), in mm, N and MPa. Returns the files.
-
-    A law with a fibre field or a stiffness map also gives NAME_mesh, with each element's axes and stiffness.
-
-    Args:
-        bulk_modulus: in MPa. By default 1,000 times the shear modulus or the test's peak stress, if larger.
-        name: of the material. By default the file's.
-        thickness: of the mesh, in mm. By default the specimen's.
-    """
-    path = Path(path)
-    if (solver := _SOLVERS.get(path.suffix.lower())) is None:
-        raise PgsError(f"{path}: a law converts to a card. Use .inp (Abaqus, CalculiX) or .feb (FEBio).")
-    card = card_of(law, name or path.stem, bulk_modulus)
-    texts = {path: solver.material_text(card)}
-    if law.fields is not None:
-        texts[path.with_stem(f"{path.stem}_mesh")] = solver.mesh_text(card, mesh_of(law, card, thickness))
-    for each in texts:
-        check_writable(each)
-    for each, text in texts.items():
-        with atomic_output(each) as scratch:
-            scratch.write_text(text, encoding="ascii")
-    return list(texts)
-
-
 def _law_from(entries: dict[str, Any], energy: Energy | None) -> Law:
     if entries["kind"] != "law":
         raise ValueError(f"its kind is {entries['kind']!r}")
     if (version := entries["format_version"]) not in range(1, LAW_VERSION + 1):
         raise PgsError(
-            f"it has format_version {version}, and this pgs-jax reads {LAW_VERSION}. Upgrade pgs-jax."
+            f"it has format_version {version}, and this pgs-jax reads 1 to {LAW_VERSION}. Upgrade pgs-jax."
         )
     if not (energy := energy or (None if entries.get("own_energy") else ENERGIES.get(entries["law"]))):
         raise PgsError(
@@ -118,9 +86,18 @@ def _law_from(entries: dict[str, Any], energy: Energy | None) -> Law:
         intervals=intervals,
         loose=tuple(entries.get("loose", ())),
         stretch_range=stretch_range,
+        relaxation=_relaxation_from(entries.get("relaxation", [])),
+        mounting=mounting_from(entries.get("mounting", {})),
         fields=_fields_from(entries["fields"]) if "fields" in entries else None,
         **{name: entries[name] for name in _PLAIN if name in entries},
     )
+
+
+def _relaxation_from(entries: Any) -> tuple[tuple[float, ...], ...]:
+    terms = tuple((float(share), float(time)) for share, time in entries)
+    if not all(share >= 0 and 0 < time < math.inf for share, time in terms) or sum(g for g, _ in terms) >= 1:
+        raise PgsError("relaxation needs pairs [g, tau], with positive times and shares that sum to under 1.")
+    return terms
 
 
 def _fields_from(entries: dict[str, Any]) -> Fields:

@@ -4,16 +4,16 @@ from pathlib import Path
 
 import numpy as np
 
-from pgs_jax.data import Measurement, Prediction, Progress, Smoothed
+from pgs_jax.data import Measurement, Prediction, Progress
 from pgs_jax.errors import PgsError, about, warn
 from pgs_jax.io.atomic import PathLike, check_writable, make_folder
 from pgs_jax.io.exports.write import check_export, export
 from pgs_jax.io.readers.read import read
-from pgs_jax.pno.config import TrainConfig
-from pgs_jax.pno.learning import train
-from pgs_jax.pno.model import Model
-from pgs_jax.pno.predict import predict
-from pgs_jax.pno.training import Checkpoint
+from pgs_jax.learning.config import TrainConfig
+from pgs_jax.learning.model import Model
+from pgs_jax.learning.predict import predict
+from pgs_jax.learning.train import train
+from pgs_jax.pno.training.run import Checkpoint
 from pgs_jax.report.page import check_report
 from pgs_jax.workflows.model_files import load_checkpoint, load_model, save_checkpoint, save_model
 
@@ -57,8 +57,6 @@ def train_file(
         )
     save_model(model, output)
     checkpoint.unlink(missing_ok=True)
-    if not isinstance(measurement, Smoothed | Prediction):
-        warn(f"{data} is not smoothed, and noise biases a learnt material. Run `pgs smooth` on it first.")
     prediction = predict(model, measurement, body_force=force, progress=progress)
     if figures is not None:
         save_material_figures(model, measurement, prediction, figures)

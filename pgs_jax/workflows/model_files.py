@@ -9,22 +9,27 @@ from flax import nnx
 from pgs_jax.data import checked_points
 from pgs_jax.io.atomic import PathLike
 from pgs_jax.io.store.models import opened_arrays, save_arrays
-from pgs_jax.pno.config import TrainConfig
-from pgs_jax.pno.grid import Grid
-from pgs_jax.pno.material import Placed, make_material
-from pgs_jax.pno.model import HISTORY, Model, Outline, architecture_of, blank_energy_pno
-from pgs_jax.pno.split import Split
-from pgs_jax.pno.training import Checkpoint
+from pgs_jax.learning.config import TrainConfig
+from pgs_jax.learning.model import Model, Outline, blank_library
+from pgs_jax.pno.networks.material import Placed, make_material
+from pgs_jax.pno.operator.grid import Grid
+from pgs_jax.pno.training.config import architecture_of
+from pgs_jax.pno.training.run import HISTORY, Checkpoint
+from pgs_jax.specimen.mounting import IDEAL, mounting_from
+from pgs_jax.specimen.split import Split
 
-_BEFORE_TABLES = {"exact_networks": True}
-"""A model that does not name this setting was trained, and so predicts, without interpolants."""
+_EARLIER = {"exact_networks": True, "guided": False}
+"""A model that does not name these settings was trained, and so predicts, without interpolants or a guide."""
 _SCALES = ("horizon", "stress_scale", "spring_modulus")
 _LABELS = ("length_unit", "stress_unit", "y_down", "source")
 
 
 def save_model(model: Model, path: PathLike) -> None:
     """Write a model, whole or not at all: as .npz if the name ends so, and else as HDF5."""
-    entries = {name: getattr(model, name) for name in (*_SCALES, *_LABELS, "strain_range", "point_order")}
+    entries = {
+        name: getattr(model, name)
+        for name in (*_SCALES, *_LABELS, "strain_range", "point_order", "sums_at_points")
+    }
     entries["settings"] = json.dumps(dataclasses.asdict(model.config))
     groups = {
         "grid": dataclasses.asdict(model.grid),
@@ -33,6 +38,7 @@ def save_model(model: Model, path: PathLike) -> None:
         "weights": {name: variable.get_value() for name, variable in _variables(model.material).items()},
     }
     entries["verdict"] = json.dumps(model.verdict)
+    entries["mounting"] = json.dumps(model.mounting.stored())
     if model.outline is not None:
         groups["outline"] = {
             name: value for name, value in model.outline._asdict().items() if value is not None
@@ -45,7 +51,7 @@ def save_model(model: Model, path: PathLike) -> None:
 def load_model(path: PathLike) -> Model:
     """Read a model that `save_model` or `pgs train` wrote."""
     with opened_arrays(path, "model") as entries:
-        config = TrainConfig(**_BEFORE_TABLES | json.loads(entries["settings"].item()))
+        config = TrainConfig(**_EARLIER | json.loads(entries["settings"].item()))
         grid = Grid(*(tuple(entries[f"grid/{name}"].tolist()) for name in ("lower", "upper", "counts")))
         scales = {name: entries[name].item() for name in _SCALES}
         sizes = np.r_[grid.size, list(scales.values())]
@@ -64,7 +70,7 @@ def load_model(path: PathLike) -> Model:
         material = (
             make_material(architecture_of(config, grid))
             if outline is None
-            else blank_energy_pno(config, grid, outline)
+            else blank_library(config, grid, outline)
         )
         for name, variable in _variables(material).items():
             value = entries[f"weights/{name}"].astype(np.float32 if outline is None else float)
@@ -81,6 +87,10 @@ def load_model(path: PathLike) -> Model:
             point_order=order,
             outline=outline,
             verdict=json.loads(entries["verdict"].item()) if "verdict" in entries else {},
+            mounting=mounting_from(json.loads(entries["mounting"].item()))
+            if "mounting" in entries
+            else IDEAL,
+            sums_at_points=bool(entries.get("sums_at_points", True)),
             **scales,
             **{name: entries[name].item() for name in _LABELS if name in entries},
         )

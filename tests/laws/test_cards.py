@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import pgs_jax as pgs
-from pgs_jax.laws.energies import ENERGIES
 from pgs_jax.laws.law import Fields
+from pgs_jax.materials.energies import ENERGIES
 from tests.laws.closed_forms import TRUE, energy
 
 GRADIENTS = np.eye(2) + np.random.default_rng(0).uniform(-0.1, 0.3, (12, 2, 2))
@@ -183,7 +183,7 @@ def test_a_mesh_with_a_stiffness_map_runs_in_calculix(tmp_path):
     [
         (law_of("fung"), {}, "Fung"),
         (law_of("yeoh", stress_unit=None), {}, "stress unit is unknown"),
-        (law_of("yeoh", length_unit="px"), {}, "length unit is px"),
+        (law_of("yeoh", **two_squares() | {"length_unit": "px"}), {}, "length unit is px"),
         (law_of("yeoh"), {"bulk_modulus": 0.0}, "bulk modulus"),
     ],
 )

@@ -7,7 +7,7 @@ import pytest
 
 import pgs_jax as pgs
 from pgs_jax.cli.main import main
-from pgs_jax.pno.scoring import fibre_error
+from pgs_jax.learning.scoring import fibre_error
 from tests.laws.closed_forms import TRUE, marker_test, stress
 
 pytestmark = pytest.mark.filterwarnings("ignore:this test does not fix")
@@ -43,7 +43,7 @@ def test_intervals_hold_the_truth_and_are_not_idly_wide(name, side):
 @pytest.mark.parametrize("name", ["neo-hookean", "holzapfel"])
 def test_auto_picks_the_simplest_law_that_will_do(name):
     law = pgs.fit(marker_test(name, seed=1), pgs.FitConfig(hold_out=("1:0.4",)))
-    assert (law.name, len(law.ranking)) == (name, 7)
+    assert (law.name, len(law.ranking)) == (name, 11)
     assert law.verdict["held_out"] == list(range(16, 32))
 
 

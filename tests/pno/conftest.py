@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 
 from pgs_jax.data import Measurement
-from pgs_jax.pno.config import TrainConfig
-from pgs_jax.pno.learning import train
-from pgs_jax.pno.operator import mean_stress
-from pgs_jax.pno.solver import solve
+from pgs_jax.learning.config import TrainConfig
+from pgs_jax.learning.train import train
+from pgs_jax.pno.operator.forces import mean_stress
+from pgs_jax.pno.operator.solver import solve
 from tests.pno.laws import GRID, HORIZON, known_law, solid_of, wavy_fields
 
 

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 
-from pgs_jax.pno.bonds import make_body
-from pgs_jax.pno.grid import Grid
-from pgs_jax.pno.material import PNO, Architecture, make_material, on_device
-from pgs_jax.pno.operator import make_solid
+from pgs_jax.pno.networks.material import PNO, Architecture, make_material, on_device
+from pgs_jax.pno.operator.bonds import make_body
+from pgs_jax.pno.operator.forces import make_solid
+from pgs_jax.pno.operator.grid import Grid
 
 GRID = Grid((10.0, -3.0), (16.0, 3.0), (13, 13))
 HORIZON = 0.9

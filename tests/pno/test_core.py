@@ -10,8 +10,8 @@ from flax import nnx
 
 import pgs_jax as pgs
 from pgs_jax import core
-from pgs_jax.pno.operator import bond_forces
-from pgs_jax.pno.tables import TRAINING_DEGREES, tabulated
+from pgs_jax.pno.networks.tables import TRAINING_DEGREES, tabulated
+from pgs_jax.pno.operator.forces import bond_forces
 from tests.pno.laws import (
     GRID,
     HORIZON,

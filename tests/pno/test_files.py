@@ -7,8 +7,8 @@ from pgs_jax.cli.main import main
 from pgs_jax.data import Smoothed
 from pgs_jax.errors import PgsError
 from pgs_jax.io.store import containers as store
-from pgs_jax.pno.descent import flatten
-from pgs_jax.pno.material import Architecture, make_material
+from pgs_jax.pno.networks.material import Architecture, make_material
+from pgs_jax.pno.training.descent import flatten
 from pgs_jax.workflows.learn import train_file
 from pgs_jax.workflows.model_files import load_model, save_model
 from tests.pno.laws import GRID

@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 
-from pgs_jax.pno.bonds import BONDS, WEIGHTS, make_body
-from pgs_jax.pno.grid import Grid
-from pgs_jax.pno.operator import internal_force, mean_stress, stiffness
-from pgs_jax.pno.springs import make_springs
+from pgs_jax.pno.operator.bonds import BONDS, WEIGHTS, make_body
+from pgs_jax.pno.operator.forces import internal_force, mean_stress, stiffness
+from pgs_jax.pno.operator.grid import Grid
+from pgs_jax.pno.operator.springs import make_springs
 from tests.pno.laws import GRID, HORIZON, known_law, random_material, solid_of, wavy_fields
 
 pytestmark = pytest.mark.usefixtures("x64")

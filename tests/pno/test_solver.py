@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from pgs_jax.pno.operator import internal_force, make_solid
-from pgs_jax.pno.solver import solve
+from pgs_jax.pno.operator.forces import internal_force, make_solid
+from pgs_jax.pno.operator.solver import solve
 from tests.pno.laws import GRID, HORIZON, known_law, random_material, solid_of, wavy_fields
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -10,7 +10,7 @@ import scipy.io
 import pgs_jax as pgs
 from pgs_jax import stresses
 from pgs_jax.cli.main import main
-from pgs_jax.pno.scoring import fibre_error
+from pgs_jax.learning.scoring import fibre_error
 
 QUIET = {"artefacts": 0, "noise": 0.0, "load_levels": 5}
 RATIOS = ((1, 1), (1, 0.4), (0.4, 1))

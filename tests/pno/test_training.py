@@ -7,24 +7,29 @@ import pytest
 
 from pgs_jax.data import Measurement
 from pgs_jax.errors import PgsError, PgsWarning
-from pgs_jax.pno.config import TrainConfig
-from pgs_jax.pno.dataset import make_dataset
-from pgs_jax.pno.descent import flatten, loss_gradient, packing_of
-from pgs_jax.pno.learning import train
-from pgs_jax.pno.losses import Frame, solver_loss
-from pgs_jax.pno.material import directional_stiffness, on_device
-from pgs_jax.pno.operator import internal_force
-from pgs_jax.pno.predict import predict
-from pgs_jax.pno.scoring import fibre_error, score
-from pgs_jax.pno.split import split_frames
+from pgs_jax.learning.config import TrainConfig
+from pgs_jax.learning.predict import predict
+from pgs_jax.learning.scoring import fibre_error, score
+from pgs_jax.learning.train import train
+from pgs_jax.pno.networks.material import directional_stiffness, on_device
+from pgs_jax.pno.operator.forces import internal_force
+from pgs_jax.pno.training.dataset import make_dataset
+from pgs_jax.pno.training.descent import flatten, loss_gradient, packing_of
+from pgs_jax.pno.training.losses import Frame, solver_loss
+from pgs_jax.specimen.split import held_out_frames, random_split
 from tests.pno.laws import GRID, HORIZON, KnownAngle, known_law, solid_of, wavy_fields
 
 TRUE_ANGLE = KnownAngle()(GRID.nodes)
 QUICK = TrainConfig(fibres=True, steps=250, epochs=0, symmetry="isotropic", collar_balance=0)
 
 
+def dataset_of(data, config):
+    held = held_out_frames(data.protocol, config.hold_out, data.n_frames)
+    return make_dataset(data, config, None, lambda usable: random_split(usable, held, 0, 100, 20))
+
+
 def step_inputs(model, data, config):
-    dataset = make_dataset(data, config, None)
+    dataset = dataset_of(data, config)
     objective = on_device(dataset.objective, np.float32)
     frames = Frame(*(array[4:8].astype(np.float32) for array in dataset.frames))
     return solver_loss, packing_of(model.material), flatten(model.material), objective, frames, np.float32(0)
@@ -115,7 +120,7 @@ def test_training_through_the_solver_lowers_for_cuda(model, known_data, config):
 
 
 def test_a_balanced_stress_does_no_virtual_work(known_data, config):
-    body, _, strains, *_ = make_dataset(known_data, config, None).objective
+    body, _, strains, *_ = dataset_of(known_data, config).objective
     x, y = np.r_[body.positions, body.edge.positions].T
     share = np.r_[body.share, body.edge.share]
     balanced, unbalanced = (np.einsum("jn,n,qnj->q", row, share, strains) for row in ([x + 1, -y], [x, y]))
@@ -124,13 +129,12 @@ def test_a_balanced_stress_does_no_virtual_work(known_data, config):
 
 def test_splits_are_seeded_disjoint_and_keep_protocols_whole():
     usable, protocol = np.arange(210) != 5, np.repeat(list("abcdefg"), 30)
-    split = split_frames(usable, protocol, TrainConfig(hold_out=("c",)))
+    held = held_out_frames(protocol, ("c",), 210)
+    split = random_split(usable, held, 0, 100, 20)
     assert list(map(len, split)) == [100, 20, 90, 30]
     assert sorted(np.concatenate(split[:3])) == list(range(210))
     assert {5, *range(60, 90)} <= set(split.test)
-    again, other = (
-        split_frames(usable, protocol, TrainConfig(hold_out=("c",), seed=seed)) for seed in (0, 1)
-    )
+    again, other = (random_split(usable, held, seed, 100, 20) for seed in (0, 1))
     assert np.array_equal(split.train, again.train)
     assert not np.array_equal(split.train, other.train)
 
@@ -155,11 +159,6 @@ def test_splits_are_seeded_disjoint_and_keep_protocols_whole():
 def test_mistakes_are_explained(known_data, change, settings, message):
     with pytest.raises(PgsError, match=message):
         train(dataclasses.replace(known_data, **change(known_data)), TrainConfig(**settings))
-
-
-def test_a_preload_is_pointed_out(known_data, config):
-    with pytest.warns(PgsWarning, match="preload"):
-        make_dataset(dataclasses.replace(known_data, stress=known_data.stress + 10), config, None)
 
 
 def test_a_direction_from_one_load_ratio_is_doubted():

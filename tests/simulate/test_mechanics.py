@@ -4,12 +4,11 @@ from scipy.optimize import curve_fit
 
 from pgs_jax.errors import PgsError
 from pgs_jax.kinematics import green_lagrange
+from pgs_jax.materials.membrane import quadrilaterals
 from pgs_jax.simulate.biaxial import simulate_test
 from pgs_jax.simulate.config import SimulationConfig
-from pgs_jax.simulate.fem import Mesh, equilibrium_path
-from pgs_jax.simulate.material import MATERIALS
-from pgs_jax.simulate.shapes import held_components
-from pgs_jax.simulate.specimen import LoadPath
+from pgs_jax.simulate.shapes import Mesh
+from pgs_jax.simulate.specimen import pulled
 
 SMALL = {"cells": 16, "protocols": ((1, 0.5),), "frames": 13}
 
@@ -77,9 +76,10 @@ def test_agrees_with_an_independent_solver(shared, specimen):
     mesh, levels, load = Mesh((8.0, 8.0), 40), np.linspace(0, 1, 7), np.arange(1, 31) / 30
     angle = np.zeros((1600, 4))
     if specimen == "leaflet":
-        angle = fitted_fibre_field(reference["points"], reference["fibre_angle"])(mesh.gauss_points)
-    held, travel = held_components(mesh, "rakes"), (mesh.nodes - 4) * [0.28, 0.14]
-    path = LoadPath(mesh, levels, *equilibrium_path(mesh, MATERIALS[specimen], angle, held, travel, levels))
+        angle = fitted_fibre_field(reference["points"], reference["fibre_angle"])(
+            quadrilaterals(mesh.grid)[1]
+        )
+    path = pulled(SimulationConfig(specimen=specimen, protocols=((1, 0.5),)), mesh, angle, levels)
     displacement, gradient = path.field(*[np.linspace(1.25, 6.75, 21)] * 2, load)
     errors = [
         relative_error(displacement, reference["displacement"][frames]),

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from pgs_jax.errors import PgsError, warn
-from pgs_jax.geometry import levelled, plane_normals
+from pgs_jax.geometry import MOST_RELIEF, levelled, plane_normals
 from pgs_jax.io.readers.options import ReadOptions
 
 _MAX_TILT_DEGREES = 5.0
 _MAX_TURN_DEGREES = 2.5  # Turning out of the plane by this much looks like a strain of -0.001.
-_MAX_RELIEF = 0.05
 
 
 def position_keys(
@@ -52,7 +51,7 @@ def _flatten(
     normal, normals = plane_normals(points, displacement, known)
 
     faults = []
-    if (relief := extent[2] / max(extent[1], 1e-300)) > _MAX_RELIEF:
+    if (relief := extent[2] / max(extent[1], 1e-300)) > MOST_RELIEF:
         faults.append(f"is curved or rough (its relief is {relief:.0%} of its width)")
     if not fit and (tilt := _degrees(normal[2])) > _MAX_TILT_DEGREES:
         faults.append(f"is tilted {tilt:.1f} degrees from the x-y plane")

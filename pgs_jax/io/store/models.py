@@ -11,8 +11,8 @@ from pgs_jax.errors import PgsError
 from pgs_jax.io.atomic import PathLike
 from pgs_jax.io.store.entries import check_size, open_entries, read_entry, save_entries
 
-MODEL_VERSION = 3
-"""It differs from the earlier ones as the store's format does."""
+MODEL_VERSION = 4
+"""It adds the mounting and its settings. The earlier ones differ as the store's formats do."""
 _MOST_VALUES = 2**26
 
 

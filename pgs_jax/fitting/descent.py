@@ -1,0 +1,131 @@
+"""The one engine: damped Gauss-Newton steps on a robust loss, within bounds. Host code.
+
+It knows nothing of the material or the test. A stiffness map has an unknown at every point, so its part of
+the normal equations is sparse, and is eliminated first.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.optimize
+
+from pgs_jax.fitting.guess import Guess, Unknown
+from pgs_jax.fitting.problem import Problem
+from pgs_jax.fitting.stiffness_map import MapSystem, roughness
+
+_WAVE_PRIOR = 2e-5
+"""On each term of a fibre field. The terms shrink with their frequency, so this keeps the field smooth."""
+
+
+class Linearised(NamedTuple):
+    """About one guess, for its U unknowns and its fibre field's other terms."""
+
+    unknowns: list[Unknown]
+    values: np.ndarray
+    residuals: np.ndarray
+    slopes: np.ndarray
+    weights: np.ndarray
+    """Of the squares that stand for the robust loss here."""
+
+    @property
+    def priors(self) -> np.ndarray:
+        return np.array([each.prior for each in self.unknowns])
+
+    @property
+    def hessian(self) -> np.ndarray:
+        return self.slopes.T @ (self.weights[:, None] * self.slopes) + np.diag(self.priors)
+
+    @property
+    def gradient(self) -> np.ndarray:
+        return self.slopes.T @ (self.weights * self.residuals) + self.priors * self.values
+
+
+def linearised(problem: Problem, guess: Guess, residuals: np.ndarray | None = None) -> Linearised:
+    residuals = problem.residuals(guess)[:, 0] if residuals is None else residuals
+    slopes = np.nan_to_num(problem.slopes(guess, problem.unknowns(guess), residuals), posinf=0, neginf=0)
+    unknowns, weights = (
+        _all_unknowns(problem, guess),
+        problem.weights(guess) / np.hypot(residuals, problem.knees),
+    )
+    return Linearised(
+        unknowns, np.array([guess.value(each) for each in unknowns]), residuals, slopes, weights
+    )
+
+
+def descend(
+    problem: Problem, guess: Guess, steps: int, *, enough: float = 1e-3, mapped: bool = False
+) -> Guess:
+    """The guess after so many steps at most, or once a step gains under a share `enough` of the loss.
+
+    Its loss is infinite if it gives no finite stress. Its map is changed only if `mapped`.
+    """
+    with np.errstate(all="ignore"):  # a wild step is simply refused
+        unknowns, damping = _all_unknowns(problem, guess), 1e-4
+        guess, residuals = _scored(problem, guess, unknowns)
+        for _ in range(steps * bool(np.isfinite(guess.loss))):
+            here = linearised(problem, guess, residuals)
+            hessian, gradient = here.hessian, here.gradient
+            of_map = MapSystem(problem, guess, here.slopes, here.weights, residuals) if mapped else None
+            while True:
+                trial, tried = _scored(
+                    problem, _stepped(guess, here, hessian, gradient, of_map, damping), unknowns
+                )
+                if guess.loss <= trial.loss < np.inf and not mapped:
+                    # Moduli and exponents trade off along bent valleys. The failed step shows the bend.
+                    step = np.array([trial.value(each) for each in unknowns]) - here.values
+                    bent = here._replace(residuals=tried - here.slopes @ step).gradient
+                    trial, tried = _scored(
+                        problem, _stepped(guess, here, hessian, bent, None, damping), unknowns
+                    )
+                if trial.loss < guess.loss:
+                    break
+                if (damping := 10 * damping) > 100 or trial.loss < guess.loss * (1 + 1e-9):
+                    return guess
+            gain = 1 - trial.loss / guess.loss
+            guess, residuals = trial._replace(history=(*guess.history, trial.loss)), tried
+            if (gain < enough and damping < 1e-2) or guess.loss < 1e-14:
+                break
+            damping = max(damping / 8, 1e-12)
+    return guess
+
+
+def _all_unknowns(problem: Problem, guess: Guess) -> list[Unknown]:
+    prior = _WAVE_PRIOR * problem.fibre_smoothing
+    return problem.unknowns(guess) + [Unknown("angle", k, prior=prior) for k in range(1, len(guess.angle))]
+
+
+def _scored(problem: Problem, guess: Guess, unknowns: list[Unknown]) -> tuple[Guess, np.ndarray]:
+    residuals = problem.residuals(guess)[:, 0]
+    loss = problem.weights(guess) @ (residuals**2 / (np.hypot(residuals, problem.knees) + problem.knees))
+    loss += sum(each.prior * guess.value(each) ** 2 / 2 for each in unknowns if each.prior)
+    loss += 0 if guess.log_stiffness is None else roughness(problem.experiment.region, guess.log_stiffness)
+    return guess._replace(loss=float(loss) if np.isfinite(loss) else np.inf), residuals
+
+
+def _stepped(
+    guess: Guess, here: Linearised, hessian: np.ndarray, gradient: np.ndarray, of_map: Any, damping: float
+) -> Guess:
+    sizes = np.sqrt(hessian.diagonal() + 1e-30 * hessian.diagonal().max() + 1e-300)
+    hessian = hessian + np.diag(damping * sizes**2)
+    if of_map is not None:
+        hessian, gradient, map_after = of_map.eliminated(hessian, gradient, damping)
+        guess = guess._replace(log_stiffness=None)
+    low, high = np.array([(each.low, each.high) for each in here.unknowns]).T
+    room = (low - here.values) * sizes, (high - here.values) * sizes
+    step = _bounded_step(hessian / np.outer(sizes, sizes), gradient / sizes, *room) / sizes
+    guess = guess.with_values(here.unknowns, np.clip(here.values + step, low, high))
+    return guess if of_map is None else guess._replace(log_stiffness=map_after(step))
+
+
+def _bounded_step(hessian: np.ndarray, gradient: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The least of a quadratic within bounds. Most steps need only hold what already presses on one."""
+    step, free = np.zeros(len(gradient)), ~((low >= 0) & (gradient > 0) | (high <= 0) & (gradient < 0))
+    if not (np.isfinite(hessian).all() and np.isfinite(gradient).all()):
+        return step
+    step[free] = np.linalg.solve(hessian[free][:, free] + 1e-14 * np.eye(free.sum()), -gradient[free])
+    if np.all((low <= step) & (step <= high)):
+        return step
+    values, vectors = np.linalg.eigh(hessian)
+    roots = np.sqrt(np.maximum(values, 1e-13))
+    matrix, target = roots[:, None] * vectors.T, -(vectors.T @ gradient) / roots
+    return scipy.optimize.lsq_linear(matrix, target, (low, np.maximum(high, low + 1e-200)), "bvls").x

@@ -1,0 +1,89 @@
+"""What a fit found out about its test, in a lab's words, and the record of it that a material keeps."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pgs_jax.errors import warn
+from pgs_jax.fitting.study import Study
+from pgs_jax.fitting.verdict import Verdict
+from pgs_jax.specimen.doubts import cautions_of, cycle_rows, doubts_of
+from pgs_jax.specimen.experiment import Experiment
+from pgs_jax.specimen.mounting import Mounting
+from pgs_jax.specimen.sample import window_stress
+from pgs_jax.specimen.signs import LEAST_STRAIN
+
+
+def recorded(
+    study: Study,
+    mounting: Mounting,
+    verdict: Verdict,
+    doubts: Sequence[str | None],
+    cautions: Sequence[str | None] = (),
+) -> dict[str, Any]:
+    """The verdict as JSON values, with the test's own doubts and cautions before these. All are warned of."""
+    first, tests = study.experiment, study.experiments
+    doubts = [
+        *(doubt for test in tests for doubt in doubts_of(test)),
+        *_mounting_doubts(first, mounting),
+        *doubts,
+    ]
+    cautions = [*(caution for test in tests for caution in cautions_of(test)), *cautions]
+    warnings = {"doubts": list(filter(None, doubts)), "cautions": list(filter(None, cautions))}
+    for text in [*warnings["doubts"], *warnings["cautions"]]:
+        warn(text)
+    findings = mounting_rows(first, mounting)
+    for test in tests[::-1]:
+        findings |= cycle_rows(test, mounting.lag * (test is first))
+    return verdict.stored() | warnings | {"loads": first.loads.kind, "findings": findings}
+
+
+def mounting_rows(test: Experiment, mounting: Mounting) -> dict[str, str]:
+    rows, axes = {}, [f"{name}{' of the pull' * bool(mounting.turn)}" for name in "xy"]
+    if mounting.turn:
+        rows["pull"] = f"turned by {np.degrees(mounting.turn):.1f} degrees in the picture, from +x towards +y"
+    if any(mounting.prestrain):
+        xx, yy, xy = mounting.prestrain
+        rows["prestretch"] = (
+            f"{1 + xx:.4f} along {axes[0]} and {1 + yy:.4f} along {axes[1]}"
+            + f", with a shear of {xy:.4f}" * (abs(xy) > 5e-4)
+            + ": a preload had stretched the reference picture. The material is stated from the stress-free "
+            "state, so a model of the loaded geometry needs this prestretch"
+        )
+    if any(mounting.slack):
+        each = [
+            f"{strain:.2%} along {axis}" for strain, axis in zip(mounting.slack, axes, strict=True) if strain
+        ]
+        rows["slack"] = (
+            f"{' and '.join(each)} of strain passed before the specimen was taut, and is taken out"
+        )
+    if mounting.lag:
+        size = f"{abs(mounting.lag):.3g} s" if test.has_times else f"{abs(mounting.lag):.2f} frames"
+        sense = "late" if mounting.lag > 0 else "early"
+        rows["lag"] = f"the forces were recorded {size} {sense}, and are moved to the pictures' clock"
+    if mounting.rakes:
+        frames = np.flatnonzero(test.chosen)
+        grip, window = test.nominal[frames], window_stress(test, mounting._replace(lag=0.0), frames)[:, :2]
+        x, y = np.nansum(grip * window, axis=0) / np.nansum(window**2, axis=0)
+        rows["loads"] = "the rakes' forces, through a model of the whole raked sheet"
+        rows["rake factor"] = (
+            f"force over section is {x:.3f} of the window's stress along x, and {y:.3f} along y"
+        )
+    return rows
+
+
+def _mounting_doubts(test: Experiment, mounting: Mounting) -> list[str]:
+    size = test.data.gauge_lengths
+    doubts = {
+        "the force at the reference picture pushes, though the test pulls, and was taken for a preload. If "
+        "the load cell's zero was off, give --tare.": max(
+            mounting.prestrain[j] for j in np.flatnonzero(test.loaded)
+        )
+        < -LEAST_STRAIN
+        and np.nansum(test.nominal) > 0,
+        "the specimen stretches across the axis that its force was given for. If --force-axis was wrong, so "
+        "is the section that the force was divided by: mend it.": abs(mounting.turn) > np.radians(75)
+        and (size is None or size[0] != size[1]),
+    }
+    return [text for text, holds in doubts.items() if holds]

@@ -1,0 +1,204 @@
+"""The last fit of a law, and how well the test fixes it. Host code.
+
+Two errors are shared by all frames: the noise of the reference picture, and that of the loads' zero. They are
+fitted, under priors of their known size, so that they neither bias the law nor need guessing at. The variance
+then adds a jackknife over runs of frames, what blocks of the specimen show beyond that, and the errors that
+no residual shows: of the cuts, of the rakes, and of the field's blur.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+
+from pgs_jax.fitting.descent import Linearised, descend, linearised
+from pgs_jax.fitting.guess import Guess, Unknown
+from pgs_jax.fitting.problem import Problem
+from pgs_jax.specimen.doubts import assumes_even_rakes
+from pgs_jax.specimen.pull import strain_size
+from pgs_jax.specimen.region import Region
+
+_RUNS, _BLOCKS = 16, 4
+_SLACK = 0.01
+"""No real material follows a law more closely than this share of its stress."""
+_RAKE_ERRORS = (0.025, 0.015, 0.015)
+"""Of the rakes' factor: on both axes, between them, and over the strain. The tines' size moves it by 4%."""
+_UNKNOWN_RAKE_ERRORS = (0.0, 0.04, 0.04)
+"""With no tines given. The error on both axes is lopsided, and is added to the moduli's intervals."""
+_SHEAR_ERRORS = {True: 0.015, False: 0.04}
+"""Of a raked window's shear stress, over its load, by whether the rakes are modelled. In solved sheets with
+fibres 10 degrees off, it is 3 to 6% of the load.
+"""
+
+
+class Spread(NamedTuple):
+    """Of U unknowns. For a function of them with slopes g, a half-width is sqrt(g' matrix g)."""
+
+    unknowns: list[Unknown]
+    interval: np.ndarray
+    """(U, U) at 95%."""
+    slack: np.ndarray
+    """(U, U) how far they can move before the fit changes by 1% of the stress."""
+
+
+def final_fit(problem: Problem, guess: Guess) -> tuple[Guess, Spread]:
+    # A flat valley takes many small steps, which only a small problem can afford.
+    size = problem.samples[0].seen[0][0, 0].size * (1 + len(guess.prony)) * (1 + len(guess.angle) // 10)
+    guess = descend(problem, guess, int(np.clip(1_500_000 // size, 5, 200)), enough=1e-5)
+    with np.errstate(all="ignore"):
+        plain = linearised(problem, guess)
+        offsets = _shared_offsets(problem, guess)
+        problem = replace(problem, extra=tuple(offsets))
+        shifted = descend(problem, guess, 8 if problem.experiment.has_markers else 3, enough=1e-4)
+        here = linearised(problem, shifted)
+        interval = _interval_matrix(problem, shifted, here, offsets)
+    own = np.array([each not in offsets for each in here.unknowns])
+    loads = np.concatenate(
+        [_per_row(problem, k, np.arange(r.loads.stop) >= r.loads.start) for k, r in enumerate(problem.rows)]
+    )
+    slack = _SLACK**2 * plain.weights[loads].sum() * _inverse(plain.hessian)
+    for offset in offsets:  # they are noise, and no part of the result
+        shifted = shifted.with_values([offset], np.zeros(1))
+    return shifted, Spread(plain.unknowns, interval[own][:, own], slack)
+
+
+def _shared_offsets(problem: Problem, guess: Guess) -> dict[Unknown, float]:
+    """With their standard deviations. Each prior weighs as much, beside the data, as that says."""
+    test = problem.experiment
+    if test.modes is not None:
+        return {}
+    sizes = {
+        Unknown("tare", j): test.load_noise[j] / test.stress_scale
+        for j in np.flatnonzero(test.loaded).tolist()
+    }
+    if "prestrain" not in guess.corrected and not any(guess.mounting.prestrain):
+        sizes |= {Unknown("prestrain", j): test.strain_noise / np.sqrt(1 + (j == 2)) for j in range(3)}
+    sizes = {unknown: size for unknown, size in sizes.items() if size > 1e-9}
+    here, offsets = linearised(replace(problem, extra=tuple(sizes)), guess), {}
+    for unknown, size in sizes.items():
+        slope = here.slopes[:, here.unknowns.index(unknown)]
+        scatter, curvature = np.sum((here.weights * here.residuals * slope) ** 2), here.weights @ slope**2
+        if scatter > 0:
+            offsets[unknown._replace(low=-5 * size, high=5 * size, prior=scatter / curvature / size**2)] = (
+                size
+            )
+    return offsets
+
+
+def _interval_matrix(
+    problem: Problem, guess: Guess, here: Linearised, offsets: dict[Unknown, float]
+) -> np.ndarray:
+    # The loss's own curvature says how far a fit moves. The weights of its descent overstate that.
+    share = 1 / (1 + (here.residuals / problem.knees) ** 2)
+    usual = np.average(share, weights=here.weights)
+    curved = here._replace(weights=here.weights * np.maximum(share, usual / 3))
+    hessian, pulls = curved.hessian, here.weights * here.residuals
+    inverse = _inverse(hessian)
+
+    def jackknife(labels: np.ndarray) -> np.ndarray:
+        moves = []
+        for label in np.unique(labels[labels >= 0]):
+            rows = labels == label
+            part = here.slopes[rows]
+            without = hessian - 0.999 * part.T @ (curved.weights[rows, None] * part)
+            moves.append(_inverse(without) @ (part.T @ pulls[rows]))
+        stacked = np.reshape(moves, (-1, len(hessian)))
+        return stacked.T @ stacked * (1 - 1 / max(len(moves), 1))
+
+    def moved_by(change: np.ndarray) -> np.ndarray:
+        move = inverse @ (here.slopes.T @ (curved.weights * np.nan_to_num(change)))
+        return np.outer(move, move)
+
+    runs, blocks = _clusters(problem)
+    variance = jackknife(runs) + 1e-12 * inverse * np.sum(here.weights)
+    if blocks.max() >= 0:
+        # A block and a run share their cell's own scatter, which must not count twice.
+        cells = np.where(blocks < 0, -1, blocks * (runs.max() + 1) + runs)[blocks >= 0]
+        scores = [np.bincount(cells, column[blocks >= 0]) for column in (here.slopes * pulls[:, None]).T]
+        moves, by_block = inverse @ np.array(scores), jackknife(blocks)
+        beyond = np.sqrt(np.clip(1 - np.sum(moves**2, axis=1) / (by_block.diagonal() + 1e-300), 0, 1))
+        variance += by_block * np.outer(beyond, beyond)
+    variance *= scipy.special.stdtrit(max(runs.max(), 1), 0.975) ** 2
+    for unknown, size in offsets.items():
+        move = inverse[:, here.unknowns.index(unknown)] * unknown.prior * size
+        variance += 1.96**2 * np.outer(move, move)
+    variance += 1.96**2 * sum(map(moved_by, _load_errors(problem, guess, here.residuals)))
+    return variance + moved_by(_blurred_residuals(problem, guess, here.residuals) - here.residuals)
+
+
+def _inverse(hessian: np.ndarray) -> np.ndarray:
+    """An unknown with no effect at all comes out loose, and not singular."""
+    sizes = np.sqrt(np.abs(hessian.diagonal()) + 1e-24 * hessian.diagonal().max())
+    scales = np.outer(sizes, sizes)
+    return np.linalg.inv(hessian / scales + 1e-12 * np.eye(len(sizes))) / scales
+
+
+def _per_row(problem: Problem, number: int, values: np.ndarray) -> np.ndarray:
+    """A sample's (T R,) from values (T, 1), (R,) or (T, R)."""
+    return np.broadcast_to(
+        values, (len(problem.samples[number].numbers), problem.rows[number].loads.stop)
+    ).ravel()
+
+
+def _clusters(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """(rows,) each residual's run of frames, and its block of the specimen; -1 for none."""
+    runs, blocks, first_run = [], [], 0
+    for number, (sample, rows) in enumerate(zip(problem.samples, problem.rows, strict=True)):
+        count = len(sample.numbers)
+        runs.append(
+            _per_row(problem, number, first_run + np.arange(count)[:, None] * min(_RUNS, count) // count)
+        )
+        centres = (sample.sums.reach @ sample.experiment.region.points[sample.points])[: rows.bumps.stop // 2]
+        column, row = centres.argsort(axis=0).argsort(axis=0).T * _BLOCKS // max(len(centres), 1)
+        block = np.r_[np.tile(_BLOCKS * row + column, 2), np.full(rows.loads.stop - rows.bumps.stop, -1)]
+        blocks.append(_per_row(problem, number, block))
+        first_run = runs[-1].max() + 1
+    return np.concatenate(runs), np.concatenate(blocks)
+
+
+def _load_errors(problem: Problem, guess: Guess, residuals: np.ndarray) -> Iterator[np.ndarray]:
+    """(rows,) what one standard deviation of each error of the loads' scale does to the residuals."""
+    test, sample, rows = problem.experiment, problem.samples[0], problem.rows[0]
+    target, axis = next(problem.balances(guess)).target[:, 0].T, np.zeros(rows.loads.stop)
+    axis[rows.loads] = sample.cut_axes
+    missed = residuals[: target.size].reshape(target.shape).mean(axis=0)[rows.loads][: len(test.loads.axis)]
+    # Neighbouring cuts overlap, so about half of them are independent.
+    gains = [
+        (axis == j) * missed[test.loads.axis == j].std() / np.sqrt(np.sum(test.loads.axis == j) / 2)
+        for j in set(test.loads.axis)
+    ]
+    if guess.mounting.rakes or assumes_even_rakes(test):
+        both, between, over_strain = _RAKE_ERRORS if guess.mounting.rakes else _UNKNOWN_RAKE_ERRORS
+        strain = strain_size(test.mean_strain[sample.numbers])[:, None]
+        gains += [np.array(both), between * (2 * axis - 1), over_strain * (2 * strain / strain.max() - 1)]
+    changes = [gain * target for gain in gains]
+    if problem.unloaded == 1 and (guess.mounting.rakes or assumes_even_rakes(test)):
+        is_shear = np.arange(rows.loads.stop) == rows.sides.stop - 1
+        changes.append(np.broadcast_to(is_shear * _SHEAR_ERRORS[bool(guess.mounting.rakes)], target.shape))
+    for change in changes:
+        yield np.pad(change.ravel(), (0, len(residuals) - target.size))
+
+
+def _blurred_residuals(problem: Problem, guess: Guess, residuals: np.ndarray) -> np.ndarray:
+    """With F and the map blurred by one more point spacing, which is about what DIC has done already."""
+    sample, region = problem.samples[0], problem.experiment.region
+    if not sample.is_whole or problem.experiment.is_uniform:
+        return residuals
+    mounted = problem.mounted(sample, guess.mounting)
+    gradient = np.where(sample.remembering or sample.seen[1], mounted.gradient, np.nan)
+    blurred = np.moveaxis(_blurred(region, np.moveaxis(gradient, 2, 0)), 0, 2)
+    mounted = mounted._replace(gradient=np.where(np.isnan(blurred), mounted.gradient, blurred))
+    if guess.log_stiffness is not None:
+        guess = guess._replace(
+            log_stiffness=np.log(np.nan_to_num(_blurred(region, np.exp(guess.log_stiffness)), nan=1))
+        )
+    stress = problem.stress(sample, mounted, guess, guess.constants[None])
+    own = problem.balance(sample, mounted, stress, guess.log_stiffness).residuals[:, 0]
+    return np.r_[own, residuals[len(own) :]]
+
+
+def _blurred(region: Region, values: np.ndarray) -> np.ndarray:
+    """(N, ...)"""
+    return region.at_points(values[region.corners].mean(axis=1))

@@ -1,0 +1,215 @@
+"""A guess's stress in some samples of tests, its residuals, their slopes and their loss. Host code."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from pgs_jax.fitting.balance import Balance, Errors, Rows, row_weights
+from pgs_jax.fitting.guess import Guess, Unknown
+from pgs_jax.materials.relaxation import relaxing_stress
+from pgs_jax.materials.stress import energy_stress
+from pgs_jax.specimen.experiment import Experiment
+from pgs_jax.specimen.fibre_field import features_on
+from pgs_jax.specimen.mounting import IDEAL, Mounting
+from pgs_jax.specimen.sample import Mounted, Sample
+
+ROBUST = 0.01
+"""Residuals beyond this share of the load count by their size, so that a few wrong points do not matter."""
+_ROBUST_CURVES = 0.2
+"""Curves have no wrong points, and are judged by least squares."""
+_MOST_VALUES = 400_000
+"""Stresses that are held at once."""
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The fields and the mounting are those of the first sample. Any other is of curves."""
+
+    samples: tuple[Sample, ...]
+    unloaded: int = 0
+    """How many of the first sample's mean stresses must vanish: the shear, then the sideways one."""
+    free_sides: bool = False
+    """Whether to believe in those, and in the free sides of its sections."""
+    fibre_smoothing: float = 1.0
+    robust: float = ROBUST
+    counted: tuple[np.ndarray, ...] | None = None
+    """Each sample's frames (T,) that count; by default all."""
+    extra: tuple[Unknown, ...] = ()
+    _mounted: dict[Sample, tuple[Mounting, Mounted]] = field(default_factory=dict, repr=False)
+
+    @property
+    def experiment(self) -> Experiment:
+        return self.samples[0].experiment
+
+    @cached_property
+    def features(self) -> np.ndarray:
+        """(N, W) the terms of a fibre field at each point; the first is 1."""
+        return features_on(self.experiment.region)
+
+    def angles(self, guess: Guess) -> Any:
+        """(N,) or one for all points. A law's fixed axes lie along the pull."""
+        if len(guess.angle) > 1:
+            return self.features @ guess.angle
+        return guess.angle[0] if guess.energy.directed else guess.mounting.turn
+
+    def unknowns(self, guess: Guess) -> list[Unknown]:
+        """Those that act on all points; the fields' are not listed."""
+        test, limits = self.experiment, map(guess.energy.limits, guess.energy.names)
+        unknowns = [Unknown("constants", k, *ends) for k, ends in enumerate(limits) if ends[0] < ends[1]]
+        unknowns += [Unknown("angle", 0)] * guess.has_angle
+        for term in range(0, len(guess.prony), 2):
+            unknowns += [Unknown("prony", term, 0, 100), Unknown("prony", term + 1, *np.log(self.times))]
+        can_narrow = test.loaded | test.sides_are_free
+        sheared = (
+            not guess.energy.isotropic
+            and self.free_sides
+            and (self.unloaded or test.loads.kind == "sections")
+        )
+        options = {
+            "turn": [Unknown("turn", 0)],
+            # On a ramp, forces that are early are a preload.
+            "lag": [
+                Unknown("lag", 0, -30 * test.time_step * test.cycles.retraced.any(), 30 * test.time_step)
+            ],
+            "slack": [Unknown("slack", j, 1e-6, 1) for j in (0, 1) if guess.mounting.slack[j]],
+            # The faint prior only holds what the test leaves open.
+            "prestrain": [
+                Unknown("prestrain", j, -0.5, 3, 1e-5)
+                for j in np.flatnonzero([*can_narrow, bool(sheared)]).tolist()
+            ],
+        }
+        return [
+            *unknowns,
+            *(each for name in options if name in guess.corrected for each in options[name]),
+            *self.extra,
+        ]
+
+    @cached_property
+    def times(self) -> tuple[float, float]:
+        """The range of relaxation times that the tests can show at all: half a frame to twice their length."""
+        tests = [sample.experiment for sample in self.samples if sample.experiment.has_times]
+        lengths = [
+            np.bincount(np.cumsum(np.isinf(t.steps)), np.nan_to_num(t.steps, posinf=0)).max() for t in tests
+        ]
+        return min(test.time_step for test in tests) / 2, 2 * max(lengths)
+
+    def mounted(self, sample: Sample, mounting: Mounting) -> Mounted:
+        mounting = mounting if sample is self.samples[0] else IDEAL
+        if (last := self._mounted.get(sample)) is None or last[0] != mounting:
+            last = self._mounted[sample] = mounting, sample.mounted(mounting)
+        return last[1]
+
+    def stress(self, sample: Sample, mounted: Mounted, guess: Guess, constants: np.ndarray) -> np.ndarray:
+        """(2, 2, n, B, T) in the data's unit, for B sets of constants (B, P)."""
+        angle, factor = self.angles(guess), self.experiment.stress_scale * sample.seen[1]
+        if sample is not self.samples[0]:
+            angle = np.mean(angle) - guess.mounting.turn
+        else:
+            angle = angle[sample.points, None] if np.ndim(angle) else angle
+            factor = (
+                factor
+                if guess.log_stiffness is None
+                else factor * np.exp(guess.log_stiffness[sample.points, None])
+            )
+        stress = np.moveaxis(energy_stress(guess.energy, mounted.gradient, angle, constants), 0, 3)
+        stress = relaxing_stress(stress, mounted.gradient[:, :, :, None], guess.terms, sample.steps)
+        return np.multiply(stress[..., sample.compared], factor[:, None], order="C")
+
+    def balance(
+        self, sample: Sample, mounted: Mounted, stress: np.ndarray, log_stiffness: Any = None
+    ) -> Balance:
+        if sample is not self.samples[0]:
+            return Balance(sample, mounted, 0, stress)
+        stiffness = None if log_stiffness is None else np.exp(log_stiffness[sample.points])
+        return Balance(sample, mounted, self.unloaded, stress, stiffness)
+
+    def balances(self, guess: Guess, constants: np.ndarray | None = None) -> Iterator[Balance]:
+        for sample in self.samples:
+            mounted = self.mounted(sample, guess.mounting)
+            sets = guess.constants[None] if constants is None else constants
+            yield self.balance(
+                sample, mounted, self.stress(sample, mounted, guess, sets), guess.log_stiffness
+            )
+
+    def residuals(self, guess: Guess, constants: np.ndarray | None = None) -> np.ndarray:
+        """(rows, B), for the guess's constants or for B other sets."""
+        at_once = max(_MOST_VALUES // self.samples[0].seen[0][0, 0].size, 1)
+        if constants is not None and len(constants) > at_once:
+            return np.hstack([self.residuals(guess, each) for each in np.split(constants, [at_once])])
+        return np.concatenate([balance.residuals for balance in self.balances(guess, constants)])
+
+    def errors(self, guess: Guess) -> Errors:
+        return joined([balance.errors() for balance in self.balances(guess)])
+
+    def slopes(self, guess: Guess, unknowns: list[Unknown], residuals: np.ndarray) -> np.ndarray:
+        """(rows, U + W - 1) by forward differences: by the unknowns, then by the fibre field's other terms."""
+        values = np.array([guess.value(each) for each in unknowns])
+        places = [each.place for each in unknowns if each.field == "constants"]
+        # A steep term's modulus can be tiny, so its step must be too.
+        is_modulus = [
+            each.field == "constants" and each.place < len(guess.energy.moduli) for each in unknowns
+        ]
+        steps = 1e-7 * np.maximum(np.abs(values), np.where(is_modulus, 1e-3, 0.1))
+        constants = np.tile(guess.constants, (len(places), 1))
+        constants[np.arange(len(places)), places] += steps[: len(places)]
+        columns = [self.residuals(guess, constants)]
+        for unknown, value in zip(unknowns[len(places) :], (values + steps)[len(places) :], strict=True):
+            columns.append(self.residuals(guess.with_values([unknown], value[None])))
+        slopes = (np.hstack(columns) - residuals[:, None]) / steps
+        if len(guess.angle) == 1:
+            return slopes
+        waves = self.features[self.samples[0].points, 1:]
+        by_waves = np.concatenate([rows @ waves for rows in self.local_slopes(guess, "angle")])
+        return np.hstack([slopes, np.pad(by_waves, ((0, len(slopes) - len(by_waves)), (0, 0)))])
+
+    def local_slopes(self, guess: Guess, of: str) -> Iterator[scipy.sparse.csr_array]:
+        """Each frame's (R, n) in the first sample, by the "angle" or the log "stiffness" at each point."""
+        balance = next(self.balances(guess))
+        if of == "stiffness":
+            return balance.local_slopes(None)
+        turned = guess._replace(angle=guess.angle + 1e-7 * np.eye(len(guess.angle))[0])
+        stress = self.stress(balance.sample, balance.mounted, turned, guess.constants[None])
+        return balance.local_slopes((stress - balance.stress) / 1e-7)
+
+    def weights(self, guess: Guess) -> np.ndarray:
+        """(rows,) An isotropic law's own parameters cannot free a side, and must not be bent to try."""
+        return self._weights[self.free_sides and bool(guess.corrected or not guess.energy.isotropic)]
+
+    @cached_property
+    def rows(self) -> list[Rows]:
+        return [Rows.of(sample, self.unloaded * (sample is self.samples[0])) for sample in self.samples]
+
+    @cached_property
+    def knees(self) -> np.ndarray:
+        """(rows,) the residual at which the loss turns from a square to a size."""
+        knees = [
+            self.robust if sample.experiment.modes is None else _ROBUST_CURVES for sample in self.samples
+        ]
+        return np.repeat(
+            knees, [len(s.numbers) * r.loads.stop for s, r in zip(self.samples, self.rows, strict=True)]
+        )
+
+    @cached_property
+    def _weights(self) -> dict[bool, np.ndarray]:
+        counted = self.counted or [np.ones(len(sample.numbers)) for sample in self.samples]
+        frames = [sample.shares * own for sample, own in zip(self.samples, counted, strict=True)]
+        weights = {}
+        for with_sides in (False, True):
+            parts = [
+                np.outer(share, row_weights(sample, self.unloaded * (sample is self.samples[0]), with_sides))
+                for sample, share in zip(self.samples, frames, strict=True)
+            ]
+            # A curve's wider knee makes its loss smaller, which this partly undoes beside a field.
+            weights[with_sides] = np.concatenate([part.ravel() for part in parts]) * np.sqrt(
+                self.knees / self.robust
+            )
+        return {key: value / sum(share.sum() for share in frames) for key, value in weights.items()}
+
+
+def joined(errors: list[Errors]) -> Errors:
+    """Of several samples: the first one's, with the mean of all their load errors."""
+    return errors[0]._replace(load=float(np.mean([each.load for each in errors])))

@@ -1,0 +1,147 @@
+"""From the force on a rake to the stress in the tracked window, by solving the whole raked sheet. Host code.
+
+A tine pulls along its axis and bends freely sideways. The window is taken to lie in the middle.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from pgs_jax.data import MILLIMETRES
+from pgs_jax.errors import PgsError
+from pgs_jax.fitting.balance import true_over_stretch
+from pgs_jax.fitting.guess import Guess
+from pgs_jax.fitting.problem import Problem
+from pgs_jax.materials.membrane import Equilibrium, Membrane, quadrilaterals
+from pgs_jax.materials.stress import energy_stress
+from pgs_jax.materials.tensors import rotation
+from pgs_jax.specimen.cycles import LOADING
+from pgs_jax.specimen.experiment import Experiment
+from pgs_jax.specimen.pull import strain_size
+
+_CELLS = 18
+"""Between two rakes. A tine is one node, and so acts as one that is about a cell wide."""
+_LEVELS = (0.2, 0.55, 1.0)
+"""The shares of a path's peak strain that are solved."""
+_MOST_PATHS = 7
+
+
+def check_rakes(test: Experiment) -> None:
+    data, (count, spacing) = test.data, test.config.tines or (0, 0.0)
+    if test.modes is not None or not test.loaded.all():
+        raise PgsError(
+            "--tines describes four rakes round a tracked window, with a force on both axes. Drop it."
+        )
+    if data.gauge_lengths is None or (data.length_unit or "mm") not in MILLIMETRES:
+        raise PgsError(
+            "--tines needs the rakes' distance and the window's size in mm. Read the data with --scale, "
+            "--forces, --thickness and --specimen-size."
+        )
+    apart = data.gauge_lengths * MILLIMETRES[data.length_unit or "mm"]
+    if (count - 1) * spacing >= apart.min():
+        raise PgsError(
+            f"{count} tines {spacing:g} mm apart span {(count - 1) * spacing:g} mm, but the rakes beside "
+            f"them are {apart.min():g} mm apart. Give --tines COUNT SPACING in mm, and check --specimen-size."
+        )
+    if np.any(np.ptp(test.region.points[test.region.used], axis=0) > 1.25 * data.gauge_lengths):
+        raise PgsError("the tracked region reaches past the rakes. Keep the window between them with --roi.")
+
+
+def rake_factors(problem: Problem, guess: Guess) -> tuple[float, ...] | None:
+    """The mounting's `rakes` for a material, or None if the sheet finds no equilibrium."""
+    test = problem.experiment
+    assert test.data.gauge_lengths is not None
+    membrane, places, rakes = _raked_sheet(test)
+    in_window, nearest = _window(test, guess, places, membrane.elements.weights)
+    angle = np.broadcast_to(problem.angles(guess), len(test.region.points))[nearest] - guess.mounting.turn
+    stiffness = test.stress_scale * (1 + guess.terms[:, 0].sum() / 2)  # half relaxed, as in a cycle
+
+    def stress_of(gradient: np.ndarray) -> np.ndarray:
+        return stiffness * energy_stress(guess.energy, gradient, angle, guess.constants)
+
+    solved, windows = [], []
+    for path in _frames_to_solve(test):
+        state = Equilibrium(np.zeros(rakes.shape), True, 0)
+        for frame in path:
+            forces = rakes * test.nominal[frame] * test.data.gauge_lengths[::-1]
+            if not (state := membrane.solve(stress_of, state.displacement, forces, state)).found:
+                break
+            solved.append(frame)
+            stress = stress_of(gradient := membrane.gradient(state.displacement))
+            parts = [stress[0, 0], stress[1, 1], true_over_stretch(stress, gradient)[0, 1]]
+            windows.append(np.sum(in_window * parts, axis=(1, 2)))
+    if len(solved) < 0.6 * sum(map(len, _frames_to_solve(test))):
+        return None
+    return _fitted_factors(test.nominal[solved], strain_size(test.mean_strain[solved]), np.array(windows))
+
+
+def _raked_sheet(test: Experiment) -> tuple[Membrane, np.ndarray, np.ndarray]:
+    """The sheet, its integration points (E, G, 2), and (N, 2) each node's share of the force on its axis."""
+    assert test.data.gauge_lengths is not None
+    assert test.config.tines is not None
+    (count, spacing), half = test.config.tines, test.data.gauge_lengths / 2
+    millimetres = MILLIMETRES[test.data.length_unit or "mm"]
+    tines = (np.arange(count) - (count - 1) / 2) * spacing / millimetres
+    overhang = half / 4 if test.config.overhang is None else np.full(2, test.config.overhang / millimetres)
+    lines = []
+    for rake, edge in zip(half, half + overhang, strict=True):
+        marks, cell = [-edge, -rake, *tines, rake, edge], 2 * half.min() / _CELLS
+        gaps = [
+            np.linspace(a, b, int(np.clip(round((b - a) / cell), 2, 12)) + 1)[1:] for a, b in pairwise(marks)
+        ]
+        lines.append(np.concatenate([[-edge], *gaps]))
+    grid = np.stack(np.meshgrid(*lines), axis=-1)
+    nodes = grid.reshape(-1, 2)
+    at_tine = np.isclose(nodes[:, ::-1, None], tines).any(axis=-1)
+    fixed, pulled = (at_tine & np.isclose(nodes, side * half) for side in (-1, 1))
+    # The tines of a rake move along their axis as one.
+    labels = np.where(pulled, nodes.size + np.arange(2), np.arange(nodes.size).reshape(-1, 2))
+    unknowns = np.unique(np.where(fixed, -1, labels), return_inverse=True)[1].reshape(-1, 2) - 1
+    elements, places = quadrilaterals(grid)
+    return Membrane(elements, unknowns), places, pulled / count
+
+
+def _window(
+    test: Experiment, guess: Guess, places: np.ndarray, areas: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(E, G) weights that average over the tracked region, and the tracked point nearest to each place."""
+    region, mounting = test.region, guess.mounting
+    unloaded = region.points @ np.linalg.inv(mounting.prestretch) @ rotation(mounting.turn)
+    unloaded -= np.average(unloaded, axis=0, weights=region.point_area)
+    shares = np.random.default_rng(0).dirichlet(
+        np.ones(3), (len(region.area), 1 + 20_000 // len(region.area))
+    )
+    samples = shares @ unloaded[region.corners]
+    own = KDTree(places.reshape(-1, 2)).query(samples.reshape(-1, 2))[1]
+    weights = np.bincount(own, np.repeat(region.area, samples.shape[1]), areas.size).reshape(areas.shape)
+    used = np.flatnonzero(region.used)
+    return weights / weights.sum(), used[KDTree(unloaded[used]).query(places)[1]]
+
+
+def _frames_to_solve(test: Experiment) -> list[np.ndarray]:
+    """Rising frames of each path's first cycle that is kept."""
+    cycles, paths = test.cycles, []
+    pulling = test.usable & test.kept_cycles & (np.nan_to_num(test.nominal, nan=-np.inf).sum(axis=1) > 0)
+    pulling &= (cycles.branch == LOADING) | (not (pulling & (cycles.branch == LOADING)).any())
+    for path in np.unique(cycles.path[pulling]):
+        frames = np.flatnonzero(pulling & (cycles.cycle == cycles.cycle[pulling & (cycles.path == path)][0]))
+        level = cycles.level[frames]
+        paths.append(
+            np.unique(frames[np.abs(level[:, None] - level.max() * np.array(_LEVELS)).argmin(axis=0)])
+        )
+    return paths[:: -(-len(paths) // _MOST_PATHS)]
+
+
+def _fitted_factors(loads: np.ndarray, strain: np.ndarray, windows: np.ndarray) -> tuple[float, ...]:
+    """From force over section (T, 2), sizes of strain (T,) and the window's stress (T, 3)."""
+    size, unit = np.linalg.norm(loads, axis=1, keepdims=True), strain.max()
+    design = np.hstack([loads, loads * strain[:, None] / unit]) / size
+    factors = np.zeros((3, 4))
+    for axis in range(3):
+        # What one load ratio leaves open goes to the axis's own force.
+        ridge = np.diag(np.where(np.arange(4) == (axis if axis < 2 else -1), 0, 0.01))
+        factors[axis] = np.linalg.lstsq(
+            np.r_[design, ridge], np.r_[windows[:, axis] / size[:, 0], np.zeros(4)]
+        )[0]
+    return tuple(np.r_[factors[:, :2].ravel(), factors[:, 2:].ravel() / unit].tolist())

@@ -1,0 +1,154 @@
+"""Fit an energy from scratch: screen many starts, and follow the best few. Host code."""
+
+import numpy as np
+import scipy.optimize
+
+from pgs_jax.fitting.descent import descend
+from pgs_jax.fitting.guess import Guess
+from pgs_jax.fitting.problem import Problem
+from pgs_jax.kinematics import green_lagrange
+from pgs_jax.materials.energies import ENERGIES, EXPONENTS, Energy
+from pgs_jax.materials.tensors import indices_last
+from pgs_jax.specimen.fibre_field import fibre_guess, fitted_angle
+from pgs_jax.specimen.pull import strain_size
+
+_TRIALS, _TRIAL_STEPS, STEPS = 3, 6, 30
+_RESTARTS = 3
+_DIRECTIONS = np.radians(np.arange(5, 180, 15))
+"""Off the axes, where an angle has no slope."""
+
+
+def searched(
+    problem: Problem, template: Guess, *, field: np.ndarray | None = None, thorough: bool = False
+) -> Guess:
+    """The best fit of the template's energy, from its mounting and relaxation. Its loss is infinite if none.
+
+    With a `field` (W,) to start from, its fibres may turn. A `thorough` search follows every start to its
+    end, and so tells close minima apart.
+    """
+    with np.errstate(all="ignore"):
+        starts = [
+            _best_direction(problem, template._replace(constants=each))
+            for each in _shapes(problem, template.energy)
+        ]
+        if thorough:
+            guess = min((descend(problem, start, 2 * STEPS, enough=1e-4) for start in starts), key=loss_of)
+            starts = [with_best_moduli(problem, guess._replace(constants=each)) for each in _near(guess)]
+            guess = min(
+                [guess, *(descend(problem, start, STEPS, enough=1e-4) for start in starts)], key=loss_of
+            )
+        else:
+            guess = _best_of(problem, sorted(starts, key=loss_of)[:_TRIALS])
+        if field is not None and not template.energy.isotropic and np.isfinite(guess.loss):
+            guess = with_fibre_field(problem, guess, STEPS, [field])
+    return guess
+
+
+def restarted(problem: Problem, guess: Guess, steps: int) -> Guess:
+    """The better of a fit and a fresh start. The terms of a series can merge, and no descent parts them
+    again.
+    """
+    with np.errstate(all="ignore"):
+        starts = [
+            with_best_moduli(problem, guess._replace(constants=each))
+            for each in _shapes(problem, guess.energy)
+        ]
+    return min(guess, descend(problem, min(starts, key=loss_of), steps), key=loss_of)
+
+
+def with_fibre_field(
+    problem: Problem, uniform: Guess, steps: int, fields: list[np.ndarray] | None = None
+) -> Guess:
+    """From the uniform fit, and from fresh constants on some fields (W,): by default one read off the
+    strains.
+    """
+    sample, features = problem.samples[0], problem.features
+    if fields is None:
+        strain = green_lagrange(indices_last(sample.seen[0][..., sample.compared]) - np.eye(2)).swapaxes(0, 1)
+        doubled = fibre_guess(strain, sample.experiment.nominal[sample.numbers])
+        fields = [fitted_angle(features[sample.points], doubled)]
+    starts = [_fresh(problem, uniform._replace(angle=each)) for each in fields]
+    flat = uniform._replace(angle=np.eye(features.shape[1])[0] * problem.angles(uniform))
+    return _best_of(problem, [flat, *starts], steps)
+
+
+def fibre_field(problem: Problem, template: Guess) -> np.ndarray:
+    """(W,) for every energy to start from. A flexible one would rather do without fibres than turn them.
+
+    Fibres that turn the wrong way in one corner are a local minimum, from which fresh constants lead out.
+    """
+    uniform = searched(problem, template._replace(energy=ENERGIES["holzapfel"]))
+    if not np.isfinite(uniform.loss):
+        return np.zeros(problem.features.shape[1])
+    best = with_fibre_field(problem, uniform, STEPS)
+    for _ in range(_RESTARTS):
+        before, best = best.loss, min(best, descend(problem, _fresh(problem, best), STEPS), key=loss_of)
+        if best.loss > 0.9 * before:
+            break
+    return best.angle
+
+
+def _fresh(problem: Problem, guess: Guess) -> Guess:
+    with np.errstate(all="ignore"):
+        return with_best_moduli(
+            problem, guess._replace(constants=np.median(_shapes(problem, guess.energy), axis=0))
+        )
+
+
+def with_best_moduli(problem: Problem, guess: Guess) -> Guess:
+    """By linear least squares, with the rest held. The loss is that fit's misfit."""
+    energy = guess.energy
+    low, high = np.transpose([energy.limits(name) for name in energy.moduli])
+    free = np.flatnonzero(low < high)
+    each_alone = np.tile(guess.constants, (len(free), 1))
+    each_alone[:, : len(low)] = np.eye(len(low))[free]
+    design, target = map(
+        np.concatenate, zip(*(b.linear_form for b in problem.balances(guess, each_alone)), strict=True)
+    )
+    root = np.sqrt(problem.weights(guess) / problem.knees)
+    sizes = np.linalg.norm(design := root[:, None] * design, axis=0) + 1e-100
+    if not np.isfinite(sizes).all():
+        return guess._replace(loss=np.inf)
+    found, misfit = scipy.optimize.nnls(design / sizes, root * target, maxiter=1000)
+    constants, acting = guess.constants.copy(), sizes > 1e-99
+    # None starts at zero, where its shape parameters would have no slope.
+    constants[free] = np.where(acting, np.maximum(found, 0.003 * found.max()) / sizes, 0)
+    constants[: len(low)] = constants[: len(low)].clip(low, high)
+    return guess._replace(constants=constants, loss=float(misfit))
+
+
+def loss_of(guess: Guess) -> float:
+    return guess.loss
+
+
+def _best_of(problem: Problem, starts: list[Guess], steps: int = STEPS) -> Guess:
+    finite = [start for start in starts if np.isfinite(start.loss)]
+    if len(finite) > 1:
+        finite = [descend(problem, start, min(steps, _TRIAL_STEPS)) for start in finite]
+    return descend(problem, min(finite, key=loss_of), steps) if finite else starts[0]
+
+
+def _shapes(problem: Problem, energy: Energy) -> np.ndarray:
+    """(starts, P) with unit moduli. Exponents are lowered for large strains, where they would overflow."""
+    largest = max(strain_size(sample.experiment.mean_strain).max() for sample in problem.samples)
+    gentler = min(0.7 / np.expm1(2 * largest / 1.2), 1) ** 2  # 0.7 is I4 - 1 at a stretch of 1.3
+    starts = [
+        np.multiply(values, gentler if name in EXPONENTS else 1) for name, values in energy.shapes.items()
+    ]
+    columns = np.broadcast_arrays(*np.ones((len(energy.moduli), 1)), *starts)
+    return np.transpose(columns).clip(*np.transpose([energy.limits(name) for name in energy.names]))
+
+
+def _near(guess: Guess) -> np.ndarray:
+    """(starts, P) with each shape parameter in turn a third lower, and a half higher."""
+    energy = guess.energy
+    each_shape = np.eye(len(energy.names))[len(energy.moduli) :] * np.isfinite(guess.loss)
+    limits = np.transpose([energy.limits(name) for name in energy.names])
+    return (guess.constants * 1.5 ** np.r_[each_shape, -each_shape]).clip(*limits)
+
+
+def _best_direction(problem: Problem, guess: Guess) -> Guess:
+    angles = _DIRECTIONS + guess.mounting.turn if guess.energy.directed else np.zeros(1)
+    return min(
+        (with_best_moduli(problem, guess._replace(angle=angle[None])) for angle in angles), key=loss_of
+    )

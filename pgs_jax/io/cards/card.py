@@ -1,0 +1,93 @@
+"""A law in a solver's units, as every card writer takes it."""
+
+import re
+import textwrap
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+_STEP = 0.02
+"""Elements whose log stiffness rounds to one multiple of this share a material."""
+
+
+class Card(NamedTuple):
+    name: str
+    law: str
+    parameters: dict[str, float]
+    """Moduli in MPa, angles in degrees."""
+    moduli: tuple[str, ...]
+    relaxation: tuple[tuple[float, ...], ...]
+    """Pairs of a share of the instantaneous stiffness, and seconds. The moduli are the relaxed ones."""
+    bulk_modulus: float
+    notes: list[str]
+    """Lines of plain ASCII, for comments."""
+
+    def scaled(self, name: str, factor: float) -> "Card":
+        moduli = {key: factor * self.parameters[key] for key in self.moduli}
+        return self._replace(
+            name=name, parameters=self.parameters | moduli, bulk_modulus=factor * self.bulk_modulus
+        )
+
+
+class Part(NamedTuple):
+    card: Card
+    elements: np.ndarray
+
+
+class SpecimenMesh(NamedTuple):
+    """N nodes and E triangles, counted from 0."""
+
+    nodes: np.ndarray
+    triangles: np.ndarray
+    """(E, 3) anticlockwise."""
+    axes: np.ndarray
+    """(E, 2, 3) each element's first and second material axis."""
+    thickness: float
+    parts: list[Part]
+
+
+def note_lines(notes: list[str]) -> list[str]:
+    """Whole, as plain ASCII, in lines that every solver takes."""
+    return [
+        line
+        for note in notes
+        for line in textwrap.wrap(re.sub(r"[^ -~]", "?", note), 110, subsequent_indent="  ")
+    ]
+
+
+def mesh_of(
+    card: Card,
+    nodes: np.ndarray,
+    triangles: np.ndarray,
+    degrees: np.ndarray,
+    stiffness: np.ndarray,
+    thickness: float,
+) -> SpecimenMesh:
+    """From nodes (N, 2) in mm, triangles (E, 3), and each node's direction and stiffness (N,)."""
+    doubled_area = np.linalg.det(nodes[triangles[:, 1:]] - nodes[triangles[:, :1]])
+    levels = np.round(np.log(stiffness[triangles].mean(axis=1)) / _STEP)
+    parts = [
+        Part(card.scaled(f"{card.name}_{number}", np.exp(level * _STEP)), np.flatnonzero(levels == level))
+        for number, level in enumerate(np.unique(levels), 1)
+    ]
+    mean = np.degrees(np.angle(np.exp(2j * np.radians(degrees[triangles])).sum(axis=1))) / 2
+    ordered = np.where(doubled_area[:, None] > 0, triangles, triangles[:, ::-1])
+    return SpecimenMesh(nodes, ordered, axes_at(mean), thickness, parts)
+
+
+def axes_at(degrees: float | np.ndarray) -> np.ndarray:
+    """(..., 2, 3) unit vectors along a direction and across it."""
+    angles = np.radians(np.add.outer(degrees, [0, 90]))
+    return np.stack([np.cos(angles), np.sin(angles), 0 * angles], axis=-1).round(12) + 0.0
+
+
+def numbers(values: ArrayLike) -> str:
+    """Within the 20 characters that CalculiX reads of a number."""
+    return ", ".join(f"{value:.10g}" for value in np.ravel(values).tolist())
+
+
+def identifier(text: str) -> str:
+    """A name that no solver can take for anything else."""
+    name = re.sub(r"[^A-Za-z0-9_]", "_", text)[:60]
+    return name if name[:1].isalpha() else f"material_{name}"

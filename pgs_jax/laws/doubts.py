@@ -1,0 +1,134 @@
+"""What a fitted law leaves in doubt, in a lab's words. Host code."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from pgs_jax.fitting.descent import descend
+from pgs_jax.fitting.guess import Guess
+from pgs_jax.fitting.identify import NO_MATTER, Findings, mapped
+from pgs_jax.fitting.problem import Problem
+from pgs_jax.fitting.search import with_fibre_field
+from pgs_jax.fitting.verdict import Trial, Verdict, call_for_a_field, unexplained
+from pgs_jax.laws.config import FitConfig
+from pgs_jax.laws.parameters import Parameters
+from pgs_jax.specimen.loops import AS_GOOD
+
+_TRIAL_STEPS = 4
+"""A field that matters has shown most of its gain by then."""
+_SAME_ANGLE = np.radians(3)
+
+
+def of_the_fit(found: Findings, guess: Guess, verdict: Verdict, config: FitConfig) -> str | None:
+    """That a field would explain the data clearly better, or else that the law does not explain it."""
+    test, latest = found.study.experiment, [guess]
+
+    def trial(fibres: bool = False, stiffness_map: bool = False) -> Trial:
+        richer = latest[0] if fibres else guess
+        if stiffness_map:
+            richer = mapped(found, richer, _TRIAL_STEPS)
+        else:
+            wavy = dataclasses.replace(found, study=found.study.with_fibres(True))
+            plain = guess._replace(log_stiffness=None)
+            richer = with_fibre_field(wavy.problem(guess), plain, _TRIAL_STEPS)
+            richer = latest[0] = richer._replace(log_stiffness=guess.log_stiffness)
+        stiffness = (
+            np.ones(test.data.n_points) if richer.log_stiffness is None else np.exp(richer.log_stiffness)
+        )
+        return Trial(found.errors(richer, "full").imbalance, stiffness, True)
+
+    unused = ["fibres"] * (guess.energy.directed and not config.fibres)
+    unused += ["stiffness_map"] * (not config.stiffness_map)
+    causes = ["the law does not suit this material"]
+    if test.loop.cause == "relaxation" and not len(guess.prony) and test.branch == "both":
+        causes.insert(0, "the material relaxes, and an elastic law can only average its loop")
+    return call_for_a_field(test, verdict, unused, trial) or unexplained(
+        test, verdict, config.fibres, *causes
+    )
+
+
+def mirror_image(found: Findings, guess: Guess, parameters: Parameters) -> tuple[str | None, Parameters]:
+    """The doubt if the fibres' mirror image in the pull's axis fits as well, and intervals that hold both."""
+    period = np.pi / 2 if "gamma" in parameters.values else np.pi
+
+    def apart(other: Guess) -> float:
+        return abs((other.angle[0] - guess.angle[0] + period / 2) % period - period / 2)
+
+    mirrored = guess._replace(angle=2 * guess.mounting.turn - guess.angle, log_stiffness=None)
+    if not guess.energy.directed or len(guess.angle) > 1 or apart(mirrored) < _SAME_ANGLE:
+        return None, parameters
+    problem = found.problem(guess)
+    own, mirrored = (descend(problem, each, 6) for each in (guess._replace(log_stiffness=None), mirrored))
+    if apart(mirrored) < _SAME_ANGLE or mirrored.loss > AS_GOOD * own.loss + NO_MATTER**2 / problem.robust:
+        return None, parameters
+    if problem.errors(mirrored).sideways > 3 * problem.errors(own).sideways:
+        return None, parameters  # these grips carry some shear, but far less than the image would need
+    angle, (low, high) = parameters.values["angle"], parameters.intervals["angle"]
+    image = (2 * np.degrees(guess.mounting.turn) - angle - angle + 90) % 180 - 90 + angle
+    both = min(low, image - (high - angle)), max(high, image + (angle - low))
+    doubt = (
+        f"the data cannot tell fibres at {angle:.0f} degrees from their mirror image at {image:.0f}, as it "
+        "shows no shear. Stresses along the pull hold for both, but shear stresses do not. Look at the "
+        "specimen, or track a whole field."
+    )
+    loose = tuple(dict.fromkeys([*parameters.loose, "angle"]))
+    return doubt, parameters._replace(intervals=parameters.intervals | {"angle": both}, loose=loose)
+
+
+def unstable(guess: Guess, instability: str | None, most_stretch: float) -> str | None:
+    return instability and (
+        f"{guess.energy.name} with these parameters is unstable in {instability} (the test reached "
+        f"{most_stretch:.2f}), so a solver may fail or give nonsense there. Choose another law."
+    )
+
+
+def not_fixed(loose: tuple[str, ...]) -> str | None:
+    if not loose:
+        return None
+    return (
+        f"this test does not fix {', '.join(loose)}: other values fit it about as well, and would predict "
+        "other loadings differently. Test more load ratios or larger stretches, or fit a simpler law."
+    )
+
+
+def of_relaxation(problem: Problem, guess: Guess) -> list[str]:
+    """Times at the edge of what the test can show."""
+    if not len(guess.prony):
+        return []
+    (shortest, longest), times = seen_times(problem), guess.terms[:, 1]
+    cautions = {
+        f"the test is too short to fix the relaxation time of {times.max():.3g} s, so the relaxed stiffness "
+        f"is a rough bound and may well be lower. Hold a stretch for {3 * times.max():.0f} s or "
+        "more.": times.max() > longest,
+        f"the frames are too far apart to fix the relaxation time of {times.min():.3g} s, so the "
+        "instantaneous stiffness is uncertain. Pull and record faster.": times.min() < shortest,
+    }
+    return [text for text, holds in cautions.items() if holds]
+
+
+def seen_times(problem: Problem) -> tuple[float, float]:
+    """From one and a half frames to half of the longest recording."""
+    return 3 * problem.times[0], problem.times[1] / 4
+
+
+def assumptions(found: Findings, problem: Problem, guess: Guess) -> dict[str, Any]:
+    """Lines of a summary: what was taken to hold without being measured."""
+    test, rows = found.study.experiment, {}
+    if found.study.unloaded == 1 and not guess.energy.isotropic:
+        rows["grips"] = (
+            "taken to carry no shear, as rakes do" if found.free_sides else "they carry shear, as clamps do"
+        )
+        unsheared = np.abs(test.mean_strain[:, 2]).max() < 0.02 * np.abs(test.mean_strain).max()
+        if found.free_sides and unsheared and "gamma" in guess.energy.names:
+            rows["grips"] += ". In clamps, one family at gamma or at its mirror image would look the same"
+    if not test.loaded.all() and test.modes is None:
+        rows["sides"] = (
+            "taken as free of stress" if problem.free_sides and test.sides_are_free else "taken as held"
+        )
+    if len(guess.prony):
+        rows["times seen"] = (
+            "{:.3g} to {:.3g} s. Faster relaxation is not in the law, and with any that is slower the "
+            "relaxed stiffness is an upper bound".format(*seen_times(problem))
+        )
+    return rows

@@ -1,0 +1,96 @@
+"""From a fit's unknowns to a law's named parameters, with their intervals. Host code."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pgs_jax.fitting.guess import Guess
+from pgs_jax.fitting.intervals import Spread
+from pgs_jax.fitting.problem import Problem
+from pgs_jax.materials.relaxation import shares_of
+from pgs_jax.specimen.doubts import RAKE_RANGE, assumes_even_rakes
+from pgs_jax.specimen.pull import strain_size
+
+_SIZES = {"angle": 20.0, "gamma": 20.0, "kappa": 0.15}
+"""These are loose when they can move so far, whatever their value."""
+
+
+class Parameters(NamedTuple):
+    values: dict[str, float]
+    intervals: dict[str, tuple[float, float]]
+    """Also of the Prony terms, as g1, tau1 and so on."""
+    loose: tuple[str, ...]
+
+
+def in_usual_order(guess: Guess) -> Guess:
+    """One of the ways to write the same material."""
+    constants, angle, name = guess.constants, guess.angle, guess.energy.function.__name__
+    if name in ("ogden", "ogden_three"):
+        terms = constants.reshape(2, -1)
+        constants = terms[:, np.argsort(-terms[1], kind="stable")].ravel()
+    if name == "holzapfel_two" and constants[4] > 45:
+        constants, angle = np.r_[constants[:4], 90 - constants[4]], np.r_[angle[0] + np.pi / 2, angle[1:]]
+    prony = guess.prony.reshape(-1, 2)
+    return guess._replace(constants=constants, angle=angle, prony=prony[np.argsort(prony[:, 1])].ravel())
+
+
+def degrees_of(problem: Problem, guess: Guess) -> np.ndarray:
+    """At the points on the material, with a mean from -45 to 135 so that neither axis lies where it wraps."""
+    used = problem.experiment.region.used
+    degrees = np.degrees(np.broadcast_to(problem.angles(guess), used.shape)[used])
+    return degrees - 180 * np.floor((degrees.mean() + 45) / 180)
+
+
+def parameters_of(problem: Problem, guess: Guess, spread: Spread) -> Parameters:
+    energy, test = guess.energy, problem.experiment
+    least_modulus = 0.03 * test.stress_scale / np.sqrt(np.mean(strain_size(test.mean_strain) ** 2) / 2)
+    one_axis = (
+        len(problem.samples) == 1
+        and not test.loaded.all()
+        and (test.modes is None or len(set(test.modes)) == 1)
+    )
+    values, intervals, loose = {}, {}, []
+
+    def half_widths(field: str, slopes: np.ndarray) -> tuple[float, float]:
+        """Of the interval and of the slack, for a function with these slopes by a field of the guess."""
+        chain = np.array([slopes[each.place] if each.field == field else 0.0 for each in spread.unknowns])
+        interval, slack = (np.sqrt(abs(chain @ matrix @ chain)) for matrix in (spread.interval, spread.slack))
+        return float(np.nan_to_num(interval, nan=1e300)), float(np.nan_to_num(slack, nan=1e300))
+
+    def add(
+        name: str, value: float, widths: tuple[float, float], limits: tuple[float, float], least: float
+    ) -> None:
+        intervals[name] = float(max(value - widths[0], limits[0])), float(min(value + widths[0], limits[1]))
+        # In a plain pull I2 only bends the curve, as any other misfit of the law does.
+        if max(2 * widths[0], widths[1]) > _SIZES.get(name, max(least, abs(value))) or (
+            name == "C01" and one_axis
+        ):
+            loose.append(name)
+
+    for name, slopes, constant in zip(energy.names, np.eye(len(energy.names)), guess.constants, strict=True):
+        unit, least = (test.stress_scale, least_modulus) if name in energy.moduli else (1.0, 1.0)
+        values[name] = float(unit * constant)
+        add(name, values[name], half_widths("constants", unit * slopes), energy.limits(name), least)
+        if name in energy.moduli and assumes_even_rakes(test):
+            ends = np.divide.outer(intervals[name], RAKE_RANGE)
+            intervals[name] = float(ends.min()), float(ends.max())
+    if guess.has_angle or (energy.orthotropic and guess.mounting.turn):
+        values["angle"] = mean = float(degrees_of(problem, guess).mean())
+    if guess.has_angle:
+        slopes = problem.features[test.region.used].mean(axis=0) if len(guess.angle) > 1 else np.ones(1)
+        add("angle", mean, half_widths("angle", np.degrees(slopes)), (mean - 90, mean + 90), 0)
+    whole = 1 + guess.terms[:, 0].sum()
+    for term, (share, time) in enumerate(shares_of(guess.terms)):
+        own = np.eye(len(guess.prony))[2 * term : 2 * term + 2]
+        all_strengths = np.resize([1.0, 0.0], len(guess.prony))
+        add(
+            f"g{term + 1}",
+            share,
+            half_widths("prony", (own[0] - share * all_strengths) / whole),
+            (0, 1),
+            0.05,
+        )
+        reach = np.exp(min(half_widths("prony", own[1])[0], 10))
+        intervals[f"tau{term + 1}"] = float(time / reach), float(time * reach)
+        loose += [f"tau{term + 1}"] * bool(reach > 2)
+    return Parameters(values, intervals, tuple(loose))

@@ -1,0 +1,239 @@
+"""A trained model: the material, and all that gives its numbers a meaning."""
+
+import copy
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+from scipy.spatial import KDTree
+
+from pgs_jax.data import checked_points
+from pgs_jax.fitting.verdict import verdict_rows
+from pgs_jax.learning.config import TrainConfig
+from pgs_jax.learning.library import Library
+from pgs_jax.materials.library import SPREAD
+from pgs_jax.materials.stress import stress_where_defined
+from pgs_jax.pno.networks.material import PNO, Scale, directional_stiffness, on_device
+from pgs_jax.pno.operator.bonds import Body, make_body
+from pgs_jax.pno.operator.grid import Grid
+from pgs_jax.pno.operator.triangles import MeshBody, mesh_body
+from pgs_jax.pno.training.config import architecture_of
+from pgs_jax.programs import Program
+from pgs_jax.specimen.fibre_field import fibre_modes
+from pgs_jax.specimen.mounting import IDEAL, Mounting
+from pgs_jax.specimen.region import region_on
+from pgs_jax.specimen.split import Split
+
+LEAST_CONTRAST = 1.1
+"""A fibre direction is claimed only if it is this many times as stiff as the direction across it."""
+_DIRECTIONS = np.radians(np.arange(180))
+
+
+class Outline(NamedTuple):
+    """The specimen that a library of invariants was learnt on."""
+
+    points: np.ndarray
+    """(N, 2)"""
+    used: np.ndarray
+    """(N,) those on the material."""
+    cuts: np.ndarray | None
+    """(K, 2, 2)"""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Model:
+    """A learnt material law and fibre field.
+
+    Attributes:
+        material: the networks, in horizons and `stress_scale`.
+        config: the settings it was trained with.
+        grid: the training grid. That of bonds lies on the stress-free specimen.
+        horizon: in `length_unit`.
+        stress_scale: in `stress_unit`.
+        spring_modulus: the baseline's one constant, fitted to the training frames' stress.
+        strain_range: (2, 2) lowest and highest of the major, then the minor, principal strain in training.
+        split: the frames of the training data in each role.
+        history: named (R,) arrays, one entry a round: `step`, `epoch` (0 in the warm start), `train_loss`,
+            `validation_loss`, `failed_solves` and `best` (the round that was kept).
+        point_order: (G,) the training data's point at each node, if its points were the grid's nodes.
+        outline: for the library of invariants; None for the bond operator.
+        verdict: how well it explains frames that it was not trained on: `imbalance`, what `noise` explains of
+            that, and `load_error`, as shares of the stress; how the `loads` were used; and any `doubts`.
+        mounting: how its test sat in the rig.
+        sums_at_points: a model of format 3 or earlier predicts its loads from the stress at the points.
+        source: where the training data came from.
+    """
+
+    material: Any = field(repr=False)
+    config: TrainConfig
+    grid: Grid
+    horizon: float
+    stress_scale: float
+    spring_modulus: float
+    strain_range: np.ndarray = field(repr=False)
+    split: Split = field(repr=False)
+    history: dict[str, np.ndarray] = field(repr=False)
+    length_unit: str | None = None
+    stress_unit: str | None = None
+    y_down: bool | None = None
+    source: str | None = None
+    point_order: np.ndarray | None = field(default=None, repr=False)
+    outline: Outline | None = field(default=None, repr=False)
+    verdict: dict[str, Any] = field(default_factory=dict)
+    mounting: Mounting = field(default=IDEAL, repr=False)
+    sums_at_points: bool = field(default=False, repr=False)
+
+    @property
+    def prestretch(self) -> np.ndarray:
+        """(2, 2) the mean F of the test's reference picture. It is the identity without a preload."""
+        return self.mounting.prestretch
+
+    @property
+    def points(self) -> np.ndarray:
+        """(N, 2) where it was learnt, in the reference picture."""
+        if self.outline is not None:
+            return self.outline.points[self.outline.used]
+        return self.grid.nodes @ self.mounting.reference_gradient.T
+
+    def own_coordinates(self, points: np.ndarray) -> np.ndarray:
+        """(N, 2) on its grid, of points (N, 2) in the reference picture."""
+        return points if self.outline else points @ np.linalg.inv(self.mounting.reference_gradient).T
+
+    @property
+    def pno(self) -> PNO | Library:
+        """A copy of the learnt operator in the data's units and coordinates, for `pgs_jax.core`."""
+        pno = copy.deepcopy(self.material)
+        pno.stress_scale = Scale(np.asarray(self.stress_scale))
+        pno.centre = Scale(np.add(self.grid.lower, self.grid.upper) / 2)
+        pno.half_side = Scale(np.asarray(self.grid.size.min() / 2))
+        return pno
+
+    @cached_property
+    def body(self) -> Body | MeshBody:
+        """The body that it was trained on. Its `points` are the data's, in order, if they fill a grid."""
+        if self.outline is not None:
+            return mesh_body(region_on(*self.outline, both_diagonals=True), self.horizon)
+        return make_body(self.grid, self.horizon, order=self.point_order)
+
+    @property
+    def loaded_axes(self) -> np.ndarray:
+        return np.array(self.verdict.get("loaded", [True, True]))
+
+    def stress(self, F: ArrayLike, points: ArrayLike | None = None) -> np.ndarray:
+        """First Piola-Kirchhoff stress (..., 2, 2) in `stress_unit`, under deformation gradients (..., 2, 2).
+
+        F is from the stress-free state. With points (N, 2), it is (..., N, 2, 2) and each point has its own
+        fibres and stiffness. Without, the fibres lie along their mean direction and the stiffness is the
+        median.
+        """
+        with jax.enable_x64(True):
+            pno = on_device(self.pno, np.float64)
+            places = self.grid.nodes if points is None else self.own_coordinates(checked_points(points))
+            angle = np.asarray(_angle_at(pno, places))
+            if points is None:
+                angle = np.angle(np.exp(2j * angle).mean()) / 2
+            scale = 1.0 if points is None else self.stiffness_scale(points)
+            return self.stress_scale * stress_where_defined(partial(_uniform_stress, pno), F, angle, scale)
+
+    def stiffness_scale(self, points: ArrayLike) -> np.ndarray:
+        """(N,) the stiffness at points (N, 2) over the median; that of the nearest tracked point."""
+        points = checked_points(points)
+        if self.outline is None or not self.config.stiffness_map:
+            return np.ones(len(points))
+        nearest = KDTree(self.outline.points[self.outline.used]).query(points)[1]
+        return np.exp(np.asarray(self.material.log_stiffness[...]))[nearest]
+
+    def stiffness(self, directions: np.ndarray, *, strain: float | None = None) -> np.ndarray:
+        """Tangent stiffness dS_nn / dE_nn in `stress_unit`, for directions in radians from the stiffest.
+
+        It is taken about an equibiaxial Green strain, by default half the training frames' typical one.
+        """
+        return self._stiffness(np.asarray(directions, dtype=float) + self._stiffest, strain)
+
+    @cached_property
+    def anisotropy(self) -> float:
+        """How much stiffer the stiffest direction is than the softest; 0.05 is 5%."""
+        least, most = self._profile.min(), self._profile.max()
+        return float(most / least - 1) if least > 0 else np.inf
+
+    def fibre_angle(self, points: np.ndarray) -> np.ndarray:
+        """(N,) the stiffest direction at points (N, 2), in radians from +x towards +y, in [0, pi).
+
+        With two families it is their mean direction.
+
+        It is NaN for a nearly isotropic material, and for a fibre field outside the region that was learnt.
+        """
+        points = self.own_coordinates(np.asarray(points, dtype=float))
+        angle = _angle(*on_device((self.material, self.grid.unit_positions(points)), np.float32))
+        known = (self.grid.depth(points) >= 0.7 * self.horizon).all(axis=-1) | (not self.config.fibres)
+        if self.outline is None:
+            known &= self._profile.max() >= LEAST_CONTRAST * self._profile[self._profile.argmax() - 90]
+        else:
+            known = (self.grid.depth(points) >= -self.horizon).all(axis=-1) | (not self.config.fibres)
+            known &= self.material.has_fibres
+        return np.where(known, (np.asarray(angle, dtype=float) + self._stiffest) % np.pi, np.nan)
+
+    def kernel(self, bonds: np.ndarray) -> np.ndarray:
+        """The kernel, up to a factor, at bonds (..., 2) in `length_unit` along and across the fibre."""
+        if self.outline is not None:  # every bond of a triangle counts alike
+            return np.ones(np.shape(bonds)[:-1])
+        turned = (bonds @ (1, 1j)) * np.exp(1j * self._stiffest) / self.horizon
+        turned = np.stack([turned.real, turned.imag], axis=-1)
+        values = np.asarray(_kernel(*on_device((self.material, turned), np.float32)), float)
+        return values.reshape(-1, *turned.shape[:-1])[-1]
+
+    def summary(self) -> dict[str, str]:
+        """The main facts by name, as `pgs train` prints them."""
+        angle = self.fibre_angle(self.points)
+        angle = angle[np.isfinite(angle)]
+        direction = "none claimed: the data shows no stiffer direction"
+        if len(angle):
+            mean = np.angle(np.exp(2j * angle).mean()) / 2
+            spread = np.degrees(np.abs(np.angle(np.exp(2j * (angle - mean)))).max() / 2)
+            direction = f"{np.degrees(mean):.0f} degrees from +x towards +y"
+            direction += f", varying by up to {spread:.0f}" if self.config.fibres else ""
+            if self.outline is not None and (apart := np.degrees(self.material.constants[...][SPREAD])) > 0:
+                direction += f"; two families, {apart:.0f} to either side"
+        rows = {"operator": "bonds: the peridynamic neural operator"}
+        if self.outline is not None:
+            rows["operator"] = f"a local library of invariants, with no bonds, on {len(self.points):,} points"
+        rows |= {
+            "grid": " x ".join(map(str, self.grid.counts)),
+            "horizon": f"{self.horizon:.4g} {self.length_unit or ''}".strip(),
+            "anisotropy": f"the stiffest direction is {1 + self.anisotropy:.2f} times the softest",
+            "fibre direction": direction,
+        }
+        if self.outline is not None and self.config.stiffness_map:
+            low, high = np.quantile(self.stiffness_scale(self.points), [0.01, 0.99])
+            rows["stiffness map"] = f"{low:.2f} to {high:.2f} times the median"
+        return rows | verdict_rows(self.verdict)
+
+    @cached_property
+    def _profile(self) -> np.ndarray:
+        return self._stiffness(_DIRECTIONS, None)
+
+    @cached_property
+    def _stiffest(self) -> float:
+        """The stiffest direction in the kernel's own frame. The networks are free to turn that frame."""
+        return 0.0 if self.outline is not None else float(_DIRECTIONS[self._profile.argmax()])
+
+    def _stiffness(self, directions: np.ndarray, strain: float | None) -> np.ndarray:
+        strain = float(self.material.strain_scale[...]) / 2 if strain is None else float(strain)
+        values = _directional_stiffness(*on_device((self.material, directions.ravel(), strain), np.float32))
+        return self.stress_scale * np.asarray(values, dtype=float).reshape(directions.shape)
+
+
+def blank_library(config: TrainConfig, grid: Grid, outline: Outline, strain_scale: float = 1.0) -> Library:
+    extent = architecture_of(config, grid).extent
+    modes = fibre_modes(extent) if config.fibres else (1, 1)
+    return Library(modes, extent, grid.unit_positions(outline.points[outline.used]), strain_scale)
+
+
+_angle_at = Program(lambda material, positions: material.angle_at(positions))
+_uniform_stress = Program(lambda material, gradient, angle: material.uniform_stress(gradient, angle))
+_directional_stiffness = Program(directional_stiffness)
+_angle = Program(lambda material, positions: material.angle(positions))
+_kernel = Program(lambda material, bonds: material.kernel(bonds))

@@ -1,0 +1,257 @@
+"""Learn a material: pick the operator that suits the specimen, train it, and say how far to trust it."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from pgs_jax.data import Measurement, Progress, drawn_y_down
+from pgs_jax.errors import PgsError, warn
+from pgs_jax.fitting.findings import recorded
+from pgs_jax.fitting.identify import mounting_of
+from pgs_jax.fitting.rakes import check_rakes
+from pgs_jax.fitting.study import Study
+from pgs_jax.fitting.verdict import Trial, Verdict, call_for_a_field, judge, material_of, unexplained
+from pgs_jax.learning.config import TrainConfig
+from pgs_jax.learning.library_training import train_library
+from pgs_jax.learning.model import Model
+from pgs_jax.learning.on_window import compile_solve
+from pgs_jax.learning.unloaded import unloaded, window_loads
+from pgs_jax.materials.tensors import indices_first
+from pgs_jax.pno.training.config import is_guided
+from pgs_jax.pno.training.dataset import checked_body_force, make_dataset, strain_range_of
+from pgs_jax.pno.training.run import Checkpoint, train_bonds
+from pgs_jax.specimen.cycles import LOADING
+from pgs_jax.specimen.doubts import check_learnable
+from pgs_jax.specimen.experiment import MOST_MARKERS, Experiment, experiment_of
+from pgs_jax.specimen.loops import CLEARLY
+from pgs_jax.specimen.mounting import IDEAL, Mounting
+from pgs_jax.specimen.planar import as_planar
+from pgs_jax.specimen.signs import narrowing_of
+from pgs_jax.specimen.split import Split, random_split
+
+_BONDS_ONLY = ("steps", "epochs", "learning_rate", "resolution")
+_JUDGED = 8
+"""Frames."""
+
+
+def train(
+    data: Measurement,
+    config: TrainConfig | None = None,
+    *,
+    body_force: np.ndarray | None = None,
+    progress: Progress | None = None,
+    on_checkpoint: Callable[[Checkpoint], None] | None = None,
+    resume: Checkpoint | None = None,
+) -> Model:
+    """Learn an elastic material from displacements and loads, and warn if it does not explain them.
+
+    Args:
+        data: a field, best smoothed first. It needs `stress` or `force`, unless a body force is given.
+        config: the settings.
+        body_force: (F, N, 2), (N, 2) or (2,), in stress units per length unit. With it, the epochs minimise
+            |G[u] + b| / |b|; without, the displacement and stress errors through the solver.
+        progress: called as the work advances.
+        on_checkpoint: called after each round of the warm start and each epoch of the bond operator.
+        resume: where to go on from. One from other data or settings is ignored, with a warning.
+    """
+    if data.n_points <= MOST_MARKERS:
+        raise PgsError(
+            f"training needs a field, and {data.n_points} markers give only a mean strain. "
+            "Use `pgs fit`, which finds a classical law from markers."
+        )
+    given = config or TrainConfig()
+    config = given.resolved()
+    forced = body_force is not None
+    test = Experiment(as_planar(data), config) if forced else experiment_of(data, config)
+    takes_bonds = _takes_bonds(config, test, forced)
+    bonds = partial(_bond_model, test, config, body_force, progress, on_checkpoint, resume)
+    with threadpool_limits(1, "blas"):
+        if forced or (
+            takes_bonds and config.preset == "fast" and not config.collar_balance and not config.tines
+        ):
+            return bonds(None, IDEAL)  # outside forces act within the window, so its stress is not in balance
+        check_learnable(test, varying=config.stiffness_map or (config.fibres and not takes_bonds))
+        if config.tines:
+            check_rakes(test)
+        mounting = mounting_of(test, config.fibres)
+        split = _split(test, _elastic_frames(test, mounting), config)
+        unseen = np.union1d(split.test, split.validation)
+        unseen = unseen[_elastic_frames(test, mounting)[unseen]]
+        study = Study((test,), (split.train,), (unseen,), fibre_smoothing=config.fibre_smoothing)
+        if takes_bonds:
+            model = bonds(study, mounting)
+        else:
+            if unused := [name for name in _BONDS_ONLY if getattr(given, name) is not None]:
+                warn(f"the library is fitted on the data's own points, and takes no {', '.join(unused)}.")
+            model = train_library(study, split, mounting, config, progress)
+        as_default = (
+            given.operator == "auto" and given.preset == "fast" and given.steps is given.epochs is None
+        )
+        return _with_verdict(model, study, split, may_switch=takes_bonds and as_default)
+
+
+def _takes_bonds(config: TrainConfig, test: Experiment, forced: bool) -> bool:
+    needed_by = {
+        "a body force": forced,
+        "--preset paper": config.preset == "paper",
+        "--operator bonds": config.operator == "bonds",
+    }
+    ruled_out_by = {
+        f"--operator {config.operator}": config.operator in ("library", "energy"),
+        "--stiffness-map": config.stiffness_map,
+        "--loads sections": config.loads == "sections",
+        "a tracked region that is no full rectangle (see --roi)": not test.region.is_rectangle,
+    }
+    need, obstacle = (
+        next((name for name, holds in each.items() if holds), None) for each in (needed_by, ruled_out_by)
+    )
+    if need and obstacle:
+        raise PgsError(f"{need} needs the bond operator, which cannot take {obstacle}. Drop one of the two.")
+    return bool(need) or not (obstacle or test.loads.kind == "sections")
+
+
+def _leaves_out_relaxation(test: Experiment) -> bool:
+    return test.loop.cause == "relaxation" and test.config.branch == "auto" and test.has_times
+
+
+def _elastic_frames(test: Experiment, mounting: Mounting) -> np.ndarray:
+    """(F,) the chosen frames in which the specimen is taut; of a loop, those that load it."""
+    taut = mounting.is_taut(indices_first(test.mean_gradient))
+    return test.chosen & taut & ((test.cycles.branch == LOADING) | (not _leaves_out_relaxation(test)))
+
+
+def _split(test: Experiment, frames: np.ndarray, config: TrainConfig) -> Split:
+    return random_split(frames, test.held_out, config.seed, config.train_frames, config.validation_frames)
+
+
+def _bond_model(
+    test: Experiment,
+    config: TrainConfig,
+    body_force: np.ndarray | None,
+    progress: Progress | None,
+    on_checkpoint: Callable[[Checkpoint], None] | None,
+    resume: Checkpoint | None,
+    study: Study | None,
+    mounting: Mounting,
+) -> Model:
+    """Without a study, the data is taken as it is."""
+    data, wanted, start = test.data, np.ones(test.data.n_frames, bool), None
+    stress = test.nominal
+    if study is not None:
+        free_sides = study.unloaded == 2 and test.is_uniform and not study.narrowing.too_little
+        stress = window_loads(test, mounting, free_sides=free_sides)
+        # A frame that has no load still shows balance.
+        wanted = _elastic_frames(test, mounting) | (np.isnan(stress).all(axis=1) & test.kept_cycles)
+    data = dataclasses.replace(unloaded(data, mounting), stress=stress, stress_unit=test.stress_unit)
+    force = checked_body_force(body_force, data)
+    dataset = make_dataset(data, config, force, lambda tracked: _split(test, tracked & wanted, config))
+    if study is not None and is_guided(config):
+        # Perceptrons learn a direction slowly, so they start from the library's.
+        guide = train_library(
+            study, dataset.split, mounting, dataclasses.replace(config, symmetry="anisotropic")
+        )
+        start = guide.fibre_angle(dataset.grid.nodes @ mounting.reference_gradient.T)
+    material, history = train_bonds(dataset, config, start, progress, on_checkpoint, resume, compile_solve)
+    return Model(
+        material=material,
+        config=config,
+        grid=dataset.grid,
+        horizon=dataset.horizon,
+        stress_scale=dataset.stress_scale,
+        spring_modulus=dataset.spring_modulus,
+        strain_range=strain_range_of(dataset.strain),
+        split=dataset.split,
+        history=history,
+        length_unit=data.length_unit,
+        stress_unit=data.stress_unit if test.loaded.any() else test.data.stress_unit,
+        y_down=drawn_y_down(data),
+        source=data.source,
+        point_order=dataset.point_order,
+        mounting=mounting,
+    )
+
+
+def _with_verdict(model: Model, study: Study, split: Split, *, may_switch: bool) -> Model:
+    test, mounting = study.experiment, model.mounting
+
+    def judged_on(model: Model, frames: np.ndarray) -> Verdict:
+        part = study.testing_on(test.spread_over_loads(frames, _JUDGED))
+        problem = part.problem("tested", "full", relaxing=False, free_sides=study.unloaded != 1)
+        return judge(problem, mounting, material_of(model.stress))
+
+    def judged(model: Model) -> Verdict:
+        unseen = np.setdiff1d(study.tested[0], model.split.train)
+        verdict = judged_on(model, unseen if len(unseen) else study.tested[0])
+        if len(unseen) >= _JUDGED / 2:
+            return verdict
+        # So few frames can agree by chance, where those that were trained on do not.
+        return verdict._replace(load_error=max(verdict.load_error, judged_on(model, split.train).load_error))
+
+    @cache
+    def tried(config: TrainConfig) -> tuple[Model, Verdict]:
+        other = train_library(study, split, mounting, dataclasses.replace(config, preset="fast"))
+        return other, judged(other)
+
+    verdict = judged(model)
+    if may_switch and verdict.leaves_room:
+        other, its = tried(model.config)
+        if verdict.misfit > CLEARLY * its.misfit:
+            model, verdict = other, its
+    record = recorded(study, mounting, verdict, _doubts(model, test, verdict, tried), [_left_out(test)])
+    if _leaves_out_relaxation(test):
+        record["findings"]["cycles"] += "; only the loading branch is used"
+    loads = test.loads.kind if model.outline else "mean"
+    return dataclasses.replace(model, verdict=record | {"loads": loads, "loaded": test.loaded.tolist()})
+
+
+def _left_out(test: Experiment) -> str | None:
+    if not _leaves_out_relaxation(test):
+        return None
+    return (
+        "the material relaxes, but a learnt model is elastic. It describes the loading branch at this test's "
+        "speed, and leaves out unloading, holds and relaxation, so it is stiffer than the relaxed material. "
+        "Choose another --branch, or use `pgs fit` for a law that relaxes."
+    )
+
+
+def _doubts(
+    model: Model, test: Experiment, verdict: Verdict, tried: Callable[[TrainConfig], tuple[Model, Verdict]]
+) -> list[str | None]:
+    config = model.config
+
+    def trial(**changes: Any) -> Trial:
+        other, its = tried(dataclasses.replace(config, **changes))
+        return Trial(its.imbalance, other.stiffness_scale(test.region.points), other.material.has_fibres)
+
+    unused = ["fibres"] * (not config.fibres and config.symmetry != "isotropic")
+    unused += ["stiffness_map"] * (not config.stiffness_map)
+    doubts = [
+        call_for_a_field(test, verdict, unused, trial, same_law=model.outline is not None)
+        or unexplained(test, verdict, config.fibres)
+    ]
+    # Fibres near 45 degrees pull about equally on both axes, whatever the grips do.
+    ratios = test.nominal if test.data.load_ratio is None else test.data.load_ratio
+    one_ratio = all(_one_stress_ratio(each[model.split.train]) for each in (test.nominal, ratios))
+    sheared = not test.loaded.all() and narrowing_of(test).shows_direction
+    if (
+        config.symmetry == "auto"
+        and one_ratio
+        and not sheared
+        and np.isfinite(model.fibre_angle(model.points)).any()
+    ):
+        doubts.append(
+            "a stiffer direction was learnt from one load ratio alone, where smoothing errors can fake it. "
+            "Test more ratios, or give --symmetry isotropic or anisotropic if you know which is true."
+        )
+    return doubts
+
+
+def _one_stress_ratio(stress: np.ndarray) -> bool:
+    """Whether the well-loaded ones of some frames' stresses (T, 2) all pull in about the same x : y ratio."""
+    stress = np.nan_to_num(stress)
+    size = np.hypot(*stress.T)
+    return bool(np.ptp(np.arctan2(*stress[size >= size.max() / 2].T)) < 0.1)

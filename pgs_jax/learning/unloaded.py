@@ -1,0 +1,30 @@
+"""A test as the bonds take it: from the stress-free state, with the stress that its window carried."""
+
+import numpy as np
+
+from pgs_jax.data import Measurement, carried_over
+from pgs_jax.specimen.experiment import Experiment
+from pgs_jax.specimen.mounting import Mounting
+from pgs_jax.specimen.sample import window_stress
+
+
+def unloaded(data: Measurement, mounting: Mounting) -> Measurement:
+    """The same motion, from where the points lie with no stress and no slack."""
+    points = data.points @ np.linalg.inv(mounting.reference_gradient).T
+    changes = {"points": points, "displacement": data.displacement + (data.points - points)}
+    return Measurement(**carried_over(data) | changes)
+
+
+def window_loads(test: Experiment, mounting: Mounting, *, free_sides: bool) -> np.ndarray:
+    """(F, 2) the mean P11 and P22 in the data's axes."""
+    stress = window_stress(test, mounting, np.arange(test.data.n_frames))[:, :2]
+    if free_sides:
+        stress = np.where(
+            test.loaded, stress, 0 * stress[:, ::-1]
+        )  # no stress sideways, where the load is known
+    if not mounting.turn:
+        return stress
+    across = np.sin(mounting.turn) ** 2
+    return (
+        stress @ [[1 - across, across], [across, 1 - across]] if free_sides or test.loaded.all() else stress
+    )

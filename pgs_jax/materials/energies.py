@@ -1,0 +1,272 @@
+"""Strain energies of incompressible membranes.
+
+Each takes F (2, 2) in the material's axes, the first along the mean fibre direction, and its parameters by
+name. The thickness stretch is 1 / det F.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+
+from pgs_jax.errors import PgsError
+from pgs_jax.kinematics import area_ratio
+
+
+@dataclass(frozen=True, eq=False)
+class Energy:
+    """A law to fit. Give one to `fit` to use your own.
+
+    Attributes:
+        name: for tables and files.
+        function: a JAX function `W(F, **parameters)` of one deformation gradient (2, 2).
+        moduli: the parameters that have the unit of stress. Scaling them all must scale W.
+        shapes: the other parameters, each with the values that the search starts from, taken in step.
+        bounds: (least, greatest) by name. By default a modulus is not negative, and the others are free.
+        directed: whether it has a direction to fit. F's first column is then the stretch along it.
+        formula: shown with the result.
+        orthotropic: whether it has axes that are not fitted. They are the test's, or follow a fibre field.
+    """
+
+    name: str
+    function: Callable[..., jax.Array]
+    moduli: tuple[str, ...]
+    shapes: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+    bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    directed: bool = False
+    formula: str = ""
+    orthotropic: bool = False
+
+    def __post_init__(self) -> None:
+        if isinstance(self.moduli, str) or not self.moduli:
+            raise PgsError(f"the energy {self.name} needs its moduli, as a tuple of names.")
+        if "angle" in self.names or len(set(self.names)) < len(self.names):
+            raise PgsError(f"the parameters of {self.name} must differ, and none may be called angle.")
+        if unknown := set(self.bounds) - set(self.names):
+            raise PgsError(
+                f"{self.name} has bounds for {', '.join(sorted(unknown))}, which it does not take."
+            )
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*self.moduli, *self.shapes)
+
+    @property
+    def isotropic(self) -> bool:
+        return not (self.directed or self.orthotropic)
+
+    def limits(self, name: str) -> tuple[float, float]:
+        return self.bounds.get(name, (0 if name in self.moduli else -math.inf, math.inf))
+
+    def density(self, gradient: jax.Array, angle: jax.Array, values: jax.Array) -> jax.Array:
+        """W at F (2, 2) in the specimen's axes, with the parameters (P,) in the order of `names`."""
+        turned = in_material_axes(gradient, jnp.cos(angle), jnp.sin(angle))
+        return self.function(turned, **dict(zip(self.names, values, strict=True)))
+
+
+def in_material_axes(gradient: jax.Array, cos: jax.Array, sin: jax.Array) -> jax.Array:
+    """F (2, 2) whose first column is the stretch along a direction."""
+    return jnp.array([[cos * x + sin * y, cos * y - sin * x] for x, y in gradient])
+
+
+def first_invariant(F: jax.Array) -> jax.Array:
+    return _squares(F) + area_ratio(F) ** -2
+
+
+def second_invariant(F: jax.Array) -> jax.Array:
+    return area_ratio(F) ** 2 + _squares(F) / area_ratio(F) ** 2
+
+
+def fourth_invariants(F: jax.Array, angle: jax.Array | float) -> list[jax.Array]:
+    """The squared stretches of two families, at plus and minus an angle from the first axis."""
+    # XLA works a sine out anew at every point that uses it, unless a branch keeps it apart.
+    cos, sin = jax.lax.cond(angle == 0, lambda a: (1 + 0 * a, a), lambda a: (jnp.cos(a), jnp.sin(a)), angle)
+    return [jnp.asarray(sum((cos * x + side * sin * y) ** 2 for x, y in F)) for side in (1, -1)]
+
+
+def neo_hookean(F: jax.Array, C10: float) -> jax.Array:
+    """C10 (I1 - 3)"""
+    return C10 * (first_invariant(F) - 3)
+
+
+def mooney_rivlin(F: jax.Array, C10: float, C01: float) -> jax.Array:
+    """C10 (I1 - 3) + C01 (I2 - 3)"""
+    return C10 * (first_invariant(F) - 3) + C01 * (second_invariant(F) - 3)
+
+
+def yeoh(F: jax.Array, C10: float, C20: float, C30: float) -> jax.Array:
+    """C10 (I1 - 3) + C20 (I1 - 3)^2 + C30 (I1 - 3)^3"""
+    strain = first_invariant(F) - 3
+    return C10 * strain + C20 * strain**2 + C30 * strain**3
+
+
+def ogden(F: jax.Array, mu1: float, mu2: float, alpha1: float, alpha2: float) -> jax.Array:
+    """sum_i 2 mu_i / alpha_i^2 (l1^alpha_i + l2^alpha_i + l3^alpha_i - 3), of the principal stretches l"""
+    return mu1 * _ogden_term(F, alpha1) + mu2 * _ogden_term(F, alpha2)
+
+
+def ogden_three(
+    F: jax.Array, mu1: float, mu2: float, mu3: float, alpha1: float, alpha2: float, alpha3: float
+) -> jax.Array:
+    """sum_i 2 mu_i / alpha_i^2 (l1^alpha_i + l2^alpha_i + l3^alpha_i - 3), of the principal stretches l"""
+    return ogden(F, mu1, mu2, alpha1, alpha2) + mu3 * _ogden_term(F, alpha3)
+
+
+def arruda_boyce(F: jax.Array, mu: float, lambda_m: float) -> jax.Array:
+    """mu sum_i c_i (I1^i - 3^i) / lambda_m^(2 i - 2), c = 1/2, 1/20, 11/1050, 19/7000, 519/673750"""
+    first, series = first_invariant(F), (1 / 2, 1 / 20, 11 / 1050, 19 / 7000, 519 / 673750)
+    return mu * jnp.asarray(
+        sum(c * (first**i - 3**i) / lambda_m ** (2 * i - 2) for i, c in enumerate(series, 1))
+    )
+
+
+def gent(F: jax.Array, mu: float, Jm: float) -> jax.Array:
+    """-mu Jm / 2 ln(1 - (I1 - 3) / Jm)"""
+    # Past the limit a logarithm's slope is finite and negative. With the root it is NaN, as it should be.
+    return -mu * Jm * jnp.log(jnp.sqrt(1 - (first_invariant(F) - 3) / Jm))
+
+
+def holzapfel(F: jax.Array, C10: float, k1: float, k2: float, kappa: float) -> jax.Array:
+    """C10 (I1 - 3) + k1 / (2 k2) (exp(k2 max(E, 0)^2) - 1), E = kappa (I1 - 3) + (1 - 3 kappa) (I4 - 1)"""
+    return neo_hookean(F, C10) + k1 * _fibre_family(F, F[0, 0] ** 2 + F[1, 0] ** 2, k2, kappa)
+
+
+def holzapfel_two(F: jax.Array, C10: float, k1: float, k2: float, kappa: float, gamma: float) -> jax.Array:
+    """C10 (I1 - 3) + k1 / (2 k2) sum (exp(k2 max(E, 0)^2) - 1) over families at angle +- gamma degrees,
+    E = kappa (I1 - 3) + (1 - 3 kappa) (I4 - 1)
+    """
+    first, second = (_fibre_family(F, each, k2, kappa) for each in fourth_invariants(F, jnp.radians(gamma)))
+    return neo_hookean(F, C10) + k1 * (first + second)
+
+
+def fung(F: jax.Array, c: float, a1: float, a2: float, a3: float, a4: float) -> jax.Array:
+    """c / 2 (exp(Q) - 1), Q = a1 E11^2 + a2 E22^2 + 2 a3 E11 E22 + a4 E12^2, of the Green strain E"""
+    (a, b), (d, e) = F
+    xx, yy, xy = (a * a + d * d - 1) / 2, (b * b + e * e - 1) / 2, (a * b + d * e) / 2
+    return c / 2 * (jnp.exp(a1 * xx**2 + a2 * yy**2 + 2 * a3 * xx * yy + a4 * xy**2) - 1)
+
+
+def four_fibre(
+    F: jax.Array,
+    C10: float,
+    k1a: float,
+    k1b: float,
+    k1d: float,
+    k2a: float,
+    k2b: float,
+    k2d: float,
+    gamma: float,
+) -> jax.Array:
+    """C10 (I1 - 3) + sum k1 / (2 k2) (exp(k2 max(I4 - 1, 0)^2) - 1) over families along the first axis (a),
+    along the second (b), and at +- gamma degrees from the first (d)
+    """
+    along, across = F[0, 0] ** 2 + F[1, 0] ** 2, F[0, 1] ** 2 + F[1, 1] ** 2
+    first, second = (_stiffening(each - 1, k2d) for each in fourth_invariants(F, jnp.radians(gamma)))
+    on_axes = k1a * _stiffening(along - 1, k2a) + k1b * _stiffening(across - 1, k2b)
+    return neo_hookean(F, C10) + on_axes + k1d * (first + second)
+
+
+def _squares(F: jax.Array) -> jax.Array:
+    # Written out, as XLA is slow at sums over axes of length two.
+    return F[0, 0] ** 2 + F[0, 1] ** 2 + F[1, 0] ** 2 + F[1, 1] ** 2
+
+
+def _ogden_term(F: jax.Array, alpha: float) -> jax.Array:
+    # l1^a + l2^a = 2 J^(a / 2) cosh(a h), with sinh(h)^2 = q. Eigenvalues have no slope where they are equal.
+    power, area = jnp.where(jnp.abs(alpha) < 1e-3, 1e-3, alpha), area_ratio(F)
+    q = ((F[0, 0] - F[1, 1]) ** 2 + (F[0, 1] + F[1, 0]) ** 2) / (4 * area)
+    near = q < 1e-6
+    small = power**2 * (q - q**2 / 3)
+    root = jnp.sqrt(jnp.where(near, 1, q))
+    # Powers are written as exponentials, so that all the terms share two logarithms.
+    rising = jnp.exp(power * jnp.log(root + jnp.sqrt(1 + root**2)))
+    cosh = jnp.where(near, 1 + small / 2 + small**2 / 24, (rising + 1 / rising) / 2)
+    area_power = jnp.exp(power / 2 * jnp.log(area))
+    return 2 / power**2 * (2 * area_power * cosh + area_power**-2 - 3)
+
+
+def _fibre_family(F: jax.Array, fourth: jax.Array, k2: float, kappa: float) -> jax.Array:
+    return _stiffening(kappa * (first_invariant(F) - 3) + (1 - 3 * kappa) * (fourth - 1), k2)
+
+
+def _stiffening(strain: jax.Array, k2: float) -> jax.Array:
+    """Fibres bear tension only."""
+    return (jnp.exp(k2 * jax.nn.relu(strain) ** 2) - 1) * (0.5 / k2)
+
+
+def _named(name: str, function: Callable[..., jax.Array], moduli: str, **rest: object) -> Energy:
+    formula = "W = " + " ".join((function.__doc__ or "").split())
+    return Energy(name, function, tuple(moduli.split()), formula=formula, **rest)  # type: ignore[arg-type]
+
+
+_FREE = (-math.inf, math.inf)
+_FIBRE_BOUNDS = {"k2": (1e-3, math.inf), "kappa": (0, 1 / 3)}
+ENERGIES = {
+    energy.name: energy
+    for energy in (
+        _named("neo-hookean", neo_hookean, "C10"),
+        _named("mooney-rivlin", mooney_rivlin, "C10 C01", bounds={"C01": _FREE}),
+        _named("yeoh", yeoh, "C10 C20 C30", bounds={"C20": _FREE, "C30": _FREE}),
+        _named(
+            "ogden",
+            ogden,
+            "mu1 mu2",
+            shapes={"alpha1": (2, 5, 10, 6, 20, 1), "alpha2": (-2, 1, 2, -4, 3, -8)},
+            bounds={"alpha1": (-40, 60), "alpha2": (-40, 60)},
+        ),
+        _named(
+            "ogden-3",
+            ogden_three,
+            "mu1 mu2 mu3",
+            shapes={"alpha1": (5, 10, 20, 8), "alpha2": (1.3, 2, 4, -1), "alpha3": (-2, -2, -4, -8)},
+            bounds=dict.fromkeys(("alpha1", "alpha2", "alpha3"), (-40, 60)),
+        ),
+        _named(
+            "arruda-boyce",
+            arruda_boyce,
+            "mu",
+            shapes={"lambda_m": (1.1, 2, 5, 15)},
+            bounds={"lambda_m": (1, 100)},
+        ),
+        _named(
+            "gent", gent, "mu", shapes={"Jm": (0.1, 0.3, 1, 3, 10, 30, 100, 300)}, bounds={"Jm": (1e-3, 1e4)}
+        ),
+        _named(
+            "holzapfel",
+            holzapfel,
+            "C10 k1",
+            shapes={"k2": (0.5, 5, 30), "kappa": (0.1,)},
+            bounds=_FIBRE_BOUNDS,
+            directed=True,
+        ),
+        _named(
+            "holzapfel-2",
+            holzapfel_two,
+            "C10 k1",
+            shapes={"k2": (0.5, 5, 5, 30), "kappa": (0.1,), "gamma": (25, 15, 35, 25)},
+            bounds=_FIBRE_BOUNDS | {"gamma": (0, 90)},
+            directed=True,
+        ),
+        _named(
+            "fung",
+            fung,
+            "c",
+            shapes={"a1": (1, 5, 25), "a2": (1, 5, 25), "a3": (0.4, 2, 10), "a4": (1, 5, 25)},
+            bounds=dict.fromkeys(("a1", "a2", "a4"), (0, math.inf)),
+            orthotropic=True,
+        ),
+        _named(
+            "four-fibre",
+            four_fibre,
+            "C10 k1a k1b k1d",
+            shapes=dict.fromkeys(("k2a", "k2b", "k2d"), (0.5, 5, 5, 30)) | {"gamma": (45, 30, 60, 45)},
+            bounds=dict.fromkeys(("k2a", "k2b", "k2d"), (1e-3, math.inf)) | {"gamma": (0, 90)},
+            orthotropic=True,
+        ),
+    )
+}
+EXPONENTS = frozenset({"k2", "k2a", "k2b", "k2d", "a1", "a2", "a3", "a4"})
+"""Parameters that multiply a squared strain in an exponential. Their starts suit stretches up to about 1.3.
+"""

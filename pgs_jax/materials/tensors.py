@@ -1,0 +1,45 @@
+"""Fields of 2 x 2 tensors with their two indices first, (2, 2, ...), which NumPy works on far faster."""
+
+import numpy as np
+
+
+def indices_first(tensors: np.ndarray) -> np.ndarray:
+    """(..., 2, 2) to (2, 2, ...)."""
+    return np.moveaxis(tensors, (-2, -1), (0, 1))
+
+
+def indices_last(tensors: np.ndarray) -> np.ndarray:
+    """(2, 2, ...) to (..., 2, 2)."""
+    return np.moveaxis(tensors, (0, 1), (-2, -1))
+
+
+def product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.einsum("ij...,jk...->ik...", first, second)
+
+
+def determinant(tensor: np.ndarray) -> np.ndarray:
+    return tensor[0, 0] * tensor[1, 1] - tensor[0, 1] * tensor[1, 0]
+
+
+def inverse(tensor: np.ndarray) -> np.ndarray:
+    return np.array([[tensor[1, 1], -tensor[0, 1]], [-tensor[1, 0], tensor[0, 0]]]) / determinant(tensor)
+
+
+def size_of(tensor: np.ndarray) -> np.ndarray:
+    """(...) the Frobenius norm."""
+    return np.sqrt(np.einsum("ij...,ij...->...", tensor, tensor))
+
+
+def rotation(angle: float) -> np.ndarray:
+    """(2, 2) whose columns are the axes turned by an angle, from +x towards +y."""
+    cos, sin = np.cos(angle), np.sin(angle)
+    return np.array([[cos, -sin], [sin, cos]])
+
+
+def in_turned_axes(tensor: np.ndarray, angle: float) -> np.ndarray:
+    """R' A R: the components in axes turned by an angle."""
+    if not angle:
+        return tensor
+    turn = rotation(angle).T
+    both = (turn[:, None, :, None] * turn[None, :, None, :]).reshape(4, 4)
+    return (both @ tensor.reshape(4, -1)).reshape(tensor.shape)

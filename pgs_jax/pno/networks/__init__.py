@@ -1,0 +1,1 @@
+"""The networks that give the force in a bond."""

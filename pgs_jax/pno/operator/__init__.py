@@ -1,0 +1,1 @@
+"""The operator G on a body of bonds, and its static solver."""

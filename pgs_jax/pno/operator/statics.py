@@ -1,0 +1,135 @@
+"""The operator and its solver for one frame, in the caller's units and order of points."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jax.typing import ArrayLike
+
+from pgs_jax.data import checked_points
+from pgs_jax.errors import PgsError
+from pgs_jax.pno.networks.material import PNO, held
+from pgs_jax.pno.operator import forces, solver
+from pgs_jax.pno.operator.bonds import Body, make_body
+from pgs_jax.pno.operator.sampling import MOST_NODES, lattice, point_order
+from pgs_jax.pno.operator.solver import Solution
+from pgs_jax.pno.operator.triangles import MeshBody, mesh_body, mesh_solid
+from pgs_jax.specimen.region import region_on
+
+
+def peridynamic_body(points: ArrayLike, horizon: float) -> Body | MeshBody:
+    """Lay bonds between points (N, 2), in any order. Host set-up.
+
+    The result is a pytree. Its `free` (M,) indexes the points that are solved for: those two horizons or
+    more from every edge. The rest are the collar. On a full rectangular grid, bonds reach over the horizon.
+    On any other outline they join nearest neighbours, so that none crosses an edge, and each triangle of them
+    takes the stress of its own deformation.
+    """
+    points = checked_points(points)
+    if not 0 < horizon < np.inf:
+        raise PgsError(f"the horizon must be a positive length, not {horizon}.")
+    if len(points) > 2 * MOST_NODES:
+        raise PgsError(
+            f"{len(points):,} points are past the limit of this dense solver, {2 * MOST_NODES:,}. "
+            "`pgs.predict` is sparse."
+        )
+    region = region_on(points, np.ones(len(points), bool), None, both_diagonals=True)
+    grid = lattice(points)
+    if grid is not None and len(points) <= MOST_NODES and (order := point_order(grid, points)) is not None:
+        body = make_body(grid, horizon, order=order)
+        return body._replace(mesh=mesh_body(region, horizon, body.free))
+    if not len((mesh := mesh_body(region, horizon)).free):
+        raise PgsError(f"a horizon of {horizon:.4g} leaves no free point: the collar is two horizons wide.")
+    return mesh
+
+
+def internal_force(pno: PNO, body: Body | MeshBody, u: ArrayLike) -> jax.Array:
+    """G[u] (N, 2) under displacements u (N, 2), in stress per length.
+
+        G[u](x) = mean over the ball of (t[u, x]<xi> + t[u, x + xi]<-xi>) times the deformed bond's direction
+
+    That is its value on `body.free`. In the collar, whose bonds are not all known, it is the reaction.
+    """
+    solid, field, horizon = _dimensionless(pno, body, u)
+    return solid.force(field) * held(pno.stress_scale, field) / horizon
+
+
+def mean_stress(pno: PNO, body: Body | MeshBody, u: ArrayLike) -> jax.Array:
+    """First Piola-Kirchhoff stress (2, 2) under displacements u (N, 2), averaged over the whole body."""
+    solid, field, _ = _dimensionless(pno, body, u)
+    return solid.mean_stress(field) * held(pno.stress_scale, field)
+
+
+def solve_static(
+    pno: PNO,
+    body: Body | MeshBody,
+    u: ArrayLike,
+    b: ArrayLike | None = None,
+    *,
+    start: ArrayLike | None = None,
+    max_steps: int = 100,
+) -> Solution:
+    """Solve G[u] + b = 0 on the free points, by Newton's method with a line search and load stepping.
+
+    Derivatives by the weights, the collar and b come from the implicit function theorem.
+
+    Args:
+        u: (N, 2) displacements. Only the collar's are read.
+        b: (N, 2) or (2,) body force, in stress per length.
+        start: (N, 2) a first guess on the free points. By default, the small-strain solution.
+        max_steps: Newton steps allowed in all.
+
+    Returns:
+        `displacement` (N, 2), `converged` and `steps`. Unless it converged, the displacement is that of the
+        part of the load that was reached, and has no gradient.
+
+    Example:
+        >>> points = np.mgrid[0:6:13j, 0:6:13j].reshape(2, -1).T
+        >>> body, pno = peridynamic_body(points, horizon=1.0), PNO(rngs=nnx.Rngs(0))
+        >>> bool(solve_static(pno, body, 0.1 * points).converged)
+        True
+    """
+    solid, field, horizon = _dimensionless(pno, body, u)
+    free = solid.body.free
+    force = jnp.zeros_like(field) if b is None else jnp.asarray(b, field.dtype)
+    force = jnp.broadcast_to(force, field.shape) if force.shape == (2,) else _on_points("b", force, body)
+    force = force[free] * horizon / held(pno.stress_scale, field)
+
+    # Drift only costs digits, and load stepping should not have to undo it.
+    drift = jax.lax.stop_gradient(field.at[free].set(0).sum(axis=0, keepdims=True) / (len(field) - len(free)))
+    collar = (field - drift).at[free].set(0)
+    if start is None:
+        inside = solver.small_strain_solution(*jax.lax.stop_gradient((solid, collar, force)))
+    else:
+        inside = (_on_points("start", start, body).astype(field.dtype) / horizon - drift)[free]
+    solution = solver.solve(solid, collar.at[free].set(inside), force, max_steps=max_steps)
+    return solution._replace(displacement=(solution.displacement + drift) * horizon)
+
+
+def _dimensionless(
+    pno: PNO, body: Body | MeshBody, u: ArrayLike
+) -> tuple[solver.Solid, jax.Array, jax.Array]:
+    """The solid, the displacement (N, 2) in horizons, and the horizon, all in one precision."""
+    field = _on_points("u", u, body)
+    dtype = jnp.result_type(field, float, *jax.tree.leaves(nnx.state(pno, nnx.Param)))
+
+    def cast(leaf: ArrayLike) -> jax.Array:
+        array = jnp.asarray(leaf)
+        return array.astype(dtype) if jnp.issubdtype(array.dtype, jnp.floating) else array
+
+    pno, body = jax.tree.map(cast, (pno, body))
+    solid: solver.Solid
+    if isinstance(body, MeshBody) or not isinstance(pno, PNO):
+        solid = mesh_solid(pno, body if isinstance(body, MeshBody) else body.mesh)
+    else:
+        solid = forces.make_solid(pno, body)
+    return solid, field.astype(dtype) / body.horizon, body.horizon
+
+
+def _on_points(name: str, values: ArrayLike, body: Body | MeshBody) -> jax.Array:
+    if (array := jnp.asarray(values)).shape != body.points.shape:
+        raise PgsError(
+            f"{name} has shape {array.shape}, but the body's points need {body.points.shape}. "
+            "For many frames, use jax.vmap."
+        )
+    return array

@@ -1,0 +1,1 @@
+"""Training those networks on a rectangular window."""

@@ -1,0 +1,141 @@
+"""The signs of a test that was not ideal, read off its mean deformation and its loads. Host code."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pgs_jax.errors import warn
+from pgs_jax.materials.tensors import in_turned_axes, indices_first, size_of
+from pgs_jax.specimen import pull
+from pgs_jax.specimen.experiment import Experiment
+from pgs_jax.specimen.mounting import IDEAL, Mounting, shifted
+
+LEAST_STRAIN, LEAST_TURN = 0.003, np.radians(1.5)
+"""Smaller corrections change the stress of a usual test by about 1%, and are not looked for."""
+_PLAIN_PRELOAD = 0.01
+"""Of the peak load. So much at the reference picture is a preload, whether or not a law needs it."""
+MOST_TOE = 8.0
+"""A preload's strain is at most this many times what the slope after it gives, even in a tissue's toe."""
+MOST_SIDEWAYS = 0.12
+"""Sideways stress over that of the pull. Poisson's ratio is then 0.4; clamps on a square leave less."""
+_LEAST_SHEAR = 0.05
+"""Shear stress over that of the pull, as from fibres 3 degrees off it."""
+
+
+class Signs(NamedTuple):
+    mounting: Mounting = IDEAL
+    """A first guess."""
+    suspected: tuple[str, ...] = ()
+    """Its fields that are worth fitting."""
+    preloaded: bool = False
+
+
+class Narrowing(NamedTuple):
+    """What a pull with free sides shows of the material."""
+
+    sideways: float = 0.0
+    """The stress that would hold an incompressible, isotropic specimen at the width seen, over the pull's."""
+    too_little: bool = False
+    shows_direction: bool = False
+
+
+def signs_of(experiment: Experiment) -> Signs:
+    turn, sections = experiment.apparent_turn, experiment.loads.kind == "sections"
+    if experiment.modes is not None or not experiment.config.corrections:
+        return Signs()
+    if experiment.loaded.all():  # fibres bias the apparent turn, and only a uniform test feels a small one
+        turned = not sections and (
+            _is_sheared(experiment) if experiment.is_uniform else abs(turn) > 4 * LEAST_TURN
+        )
+    else:
+        turned = not sections and abs(turn) > LEAST_TURN
+    mounting = Mounting(turn=turn if turned else experiment.loads.turn, lag=experiment.loop.lag)
+    loads = np.transpose(
+        [shifted(load, experiment.clock, mounting.lag) for load in experiment.bridged_loads.T]
+    )
+    stretch = in_turned_axes(indices_first(experiment.mean_gradient), mounting.turn)
+
+    size = pull.strain_size(experiment.mean_strain)[experiment.usable]
+    noise = float(np.linalg.norm(experiment.load_noise))
+    at_rest, doubt, worth = pull.load_at_rest(size, loads[experiment.usable], noise)
+    surplus = np.linalg.norm(at_rest) - doubt
+    loaded = surplus > 0 and abs(worth) * MOST_TOE > LEAST_STRAIN
+    if loaded:
+        early = stretch[..., experiment.usable][..., np.argmax(size >= size.max() / 3)] - np.eye(2)
+        (xx, _), (_, yy) = worth * early / np.linalg.norm(early)
+        mounting = mounting._replace(prestrain=(float(xx), float(yy), 0.0))
+
+    cycle = experiment.cycles.cycle
+    first = (cycle == cycle[experiment.chosen.argmax()]) & experiment.usable
+    idle = [
+        pull.idle_strain(stretch[j, j, first] - 1, loads[first, j], experiment.load_noise[j])
+        if first.any()
+        else 0
+        for j in (0, 1)
+    ]
+    least = max(LEAST_STRAIN, pull.SIGNIFICANT * experiment.strain_noise)
+    mounting = mounting._replace(slack=tuple(each * (each > least) for each in idle))
+
+    # On a single ramp, forces that are late look like slack.
+    maybe_late = any(mounting.slack) and not experiment.cycles.retraced.any()
+    shown = {
+        "lag": mounting.lag or maybe_late,
+        "slack": any(mounting.slack),
+        "turn": turned,
+        "prestrain": loaded,
+    }
+    preloaded = surplus > _PLAIN_PRELOAD * np.linalg.norm(loads, axis=1).max()
+    return Signs(mounting, tuple(name for name, holds in shown.items() if holds), bool(loaded and preloaded))
+
+
+def mounting_for(experiment: Experiment, mounting: Mounting) -> Mounting:
+    """A material's own mounting, for other data. Its preload is dropped if that data plainly has none."""
+    if not (any(mounting.prestrain) and experiment.usable.any()):
+        return mounting
+    size, loads = pull.strain_size(experiment.mean_strain), experiment.bridged_loads
+    at_rest, doubt, worth = pull.load_at_rest(size, loads, float(np.linalg.norm(experiment.load_noise)))
+    if (
+        np.isinf(doubt)
+        or np.linalg.norm(at_rest) > doubt / 2
+        or abs(worth) > np.abs(mounting.prestrain).max() / 10
+    ):
+        return mounting
+    warn(
+        "the material was learnt under a preload, but this data has none, so no prestretch is applied to it."
+    )
+    return mounting._replace(prestrain=IDEAL.prestrain)
+
+
+def narrowing_of(experiment: Experiment) -> Narrowing:
+    if not experiment.sides_are_free:
+        return Narrowing()
+    if experiment.loads.kind == "mean":
+        (sideways, shear), unturned = (
+            _side_stress(experiment, turn) for turn in (experiment.apparent_turn, 0.0)
+        )
+    else:
+        sideways, shear = unturned = _side_stress(experiment, experiment.loads.turn)
+    too_little = sideways > MOST_SIDEWAYS and abs(shear) < _LEAST_SHEAR
+    sheared = max(abs(shear), abs(unturned[1])) > _LEAST_SHEAR
+    return Narrowing(sideways, too_little, not too_little and (sheared or sideways < -MOST_SIDEWAYS / 2))
+
+
+def _side_stress(experiment: Experiment, turn: float) -> tuple[float, float]:
+    """The normal and the shear stress that a rubber would need on its sides, over its stress along the pull."""
+    along, loads = int(experiment.loaded.argmax()), experiment.loads
+    if loads.kind == "mean":
+        peak, earlier = pull.later_part(experiment.mean_gradient[experiment.usable])
+        step = peak @ np.linalg.inv(earlier)
+        true = in_turned_axes(pull.rubber_stress(step) @ step.T, turn)
+        return float(true[1 - along, 1 - along] / true[along, along]), float(true[0, 1] / true[along, along])
+    if not loads.sides.reach.shape[0]:
+        return 0.0, 0.0
+    stress = np.nan_to_num(in_turned_axes(pull.rubber_stress(indices_first(experiment.peak_gradient)), turn))
+    work = (loads.sides.along_x @ stress[:, 0].T + loads.sides.along_y @ stress[:, 1].T).mean(axis=0)
+    pulling = np.mean(loads.weights @ size_of(stress)) * np.sign(stress[along, along].sum())
+    return float(work[1 - along] / pulling), float(work[along] / pulling)
+
+
+def _is_sheared(experiment: Experiment) -> bool:
+    strain = experiment.mean_strain
+    return bool(np.linalg.norm(strain[:, 2]) > LEAST_TURN / 2 * np.linalg.norm(pull.strain_size(strain)))

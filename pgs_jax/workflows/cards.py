@@ -1,0 +1,110 @@
+"""A law as a solver's material card, and its fields as a mesh."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from pgs_jax.data import MEGAPASCALS, MILLIMETRES
+from pgs_jax.errors import PgsError, warn
+from pgs_jax.io.atomic import PathLike, atomic_output, check_writable
+from pgs_jax.io.cards import abaqus, febio
+from pgs_jax.io.cards.card import Card, identifier, mesh_of, note_lines
+from pgs_jax.laws.law import Law
+from pgs_jax.materials.energies import ENERGIES
+
+SOLVERS = {".inp": abaqus, ".feb": febio}
+_BULK_RATIO = 1000
+"""Over the shear modulus. It gives a Poisson's ratio of 0.4995."""
+
+
+def write_card(
+    law: Law,
+    path: PathLike,
+    *,
+    bulk_modulus: float | None = None,
+    name: str | None = None,
+    thickness: float | None = None,
+) -> list[Path]:
+    """Write a material for Abaqus or CalculiX (.inp) or FEBio (.feb), in mm, N and MPa. Returns the files.
+
+    A law with a fibre field or a stiffness map also gives NAME_mesh, with each element's axes and stiffness.
+
+    Args:
+        bulk_modulus: in MPa. By default 1,000 times the shear modulus or the test's peak stress, if larger.
+        name: of the material. By default the file's.
+        thickness: of the mesh, in mm. By default the specimen's.
+    """
+    path = Path(path)
+    if (solver := SOLVERS.get(path.suffix.lower())) is None:
+        raise PgsError(f"{path}: a law converts to a card. Use .inp (Abaqus, CalculiX) or .feb (FEBio).")
+    card = _card_of(law, name or path.stem, bulk_modulus)
+    texts = {path: solver.material_text(card)}
+    if law.fields is not None:
+        texts[path.with_stem(f"{path.stem}_mesh")] = solver.mesh_text(
+            card, mesh_of(card, *_in_millimetres(law, thickness))
+        )
+    for each in texts:
+        check_writable(each)
+    for each, text in texts.items():
+        with atomic_output(each) as scratch:
+            scratch.write_text(text, encoding="ascii")
+    return list(texts)
+
+
+def _card_of(law: Law, name: str, bulk_modulus: float | None) -> Card:
+    if law.energy is not ENERGIES.get(law.name) or law.name == "fung":
+        lacking = "planar Fung law" if law.name == "fung" else f"law {law.name}"
+        raise PgsError(f"neither Abaqus nor FEBio has the {lacking}. Fit another, such as --law holzapfel-2.")
+    if law.stress_unit not in MEGAPASCALS:
+        raise PgsError(
+            f"the law's stress unit is {law.stress_unit or 'unknown'}, and a card is in MPa. Set "
+            f"`stress_unit` to one of {', '.join(MEGAPASCALS)} in the data or in the law's file."
+        )
+    unit = MEGAPASCALS[law.stress_unit]
+    if bulk_modulus is None:
+        # Tissue is soft at rest, and would lose volume under load if that alone set the modulus.
+        shear = (
+            law.stress(np.array([[1, 1e-4], [0, 1]]))[0, 1] / 1e-4 / (1 - sum(g for g, _ in law.relaxation))
+        )
+        bulk_modulus = float(f"{_BULK_RATIO * unit * max(shear, law.verdict.get('peak_stress', 0)):.3g}")
+    if not 0 < bulk_modulus < math.inf:
+        raise PgsError(f"the bulk modulus is {bulk_modulus}, but must be a positive number of MPa.")
+    for text in law.warnings:
+        warn(text)
+    notes = [
+        f"{law.name}, fitted by pgs-jax to {law.source or 'a test'}",
+        "Units: mm, N, MPa" + ", s" * bool(law.relaxation),
+    ]
+    notes += [
+        f"Tested {key} stretch: {low:.3f} to {high:.3f}" for key, (low, high) in law.stretch_range.items()
+    ]
+    notes += [f"{key.capitalize()}: {text}" for key, text in law.verdict.get("findings", {}).items()]
+    notes += [f"Warning: {text}" for text in law.warnings]
+    moduli = law.energy.moduli
+    parameters = {key: value * (unit if key in moduli else 1) for key, value in law.parameters.items()}
+    return Card(
+        identifier(name), law.name, parameters, moduli, law.relaxation, bulk_modulus, note_lines(notes)
+    )
+
+
+def _in_millimetres(
+    law: Law, thickness: float | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
+    """The law's fields, and the thickness."""
+    assert law.fields is not None
+    if law.length_unit not in MILLIMETRES:
+        raise PgsError(
+            f"the law's length unit is {law.length_unit or 'unknown'}, and its mesh is in mm. Read the data "
+            "with --scale, in mm a pixel, or set its `length_unit`, and fit again."
+        )
+    millimetres, (points, triangles, degrees, stiffness) = MILLIMETRES[law.length_unit], law.fields
+    nodes = millimetres * points @ np.linalg.inv(law.mounting.reference_gradient).T  # free of stress
+    if thickness is None and law.thickness is None:
+        doubled_area = np.linalg.det(nodes[triangles[:, 1:]] - nodes[triangles[:, :1]])
+        thickness = float(f"{np.sqrt(np.abs(doubled_area).mean()):.2g}")
+        warn(f"the thickness is not known, so the mesh is {thickness} mm thick. Give --thickness.")
+    thickness = thickness if thickness is not None else (law.thickness or 0) * millimetres
+    if not 0 < thickness < math.inf:
+        raise PgsError(f"the thickness is {thickness}, but must be a positive number of mm.")
+    return nodes, triangles, degrees, stiffness, thickness
