@@ -10,6 +10,8 @@ _HOMES = {
     "errors": ("PgsError", "PgsWarning"),
     "data": ("Measurement", "Smoothed", "Prediction"),
     "io.readers.options": ("ReadOptions",),
+    "curves": ("Curve",),
+    "io.readers.curves": ("CurveOptions", "read_curves"),
     "io.readers.read": ("read",),
     "io.store.containers": ("load", "save"),
     "io.exports.write": ("export",),

@@ -20,7 +20,7 @@ LAYERS = [
     {"specimen"},
     {"materials"},
     {"rk", "stresses"},
-    {"kinematics", "geometry", "data"},
+    {"kinematics", "geometry", "data", "curves"},
     {"programs"},
     {"errors", "threads"},
 ]
@@ -53,6 +53,7 @@ def test_a_part_imports_only_itself_and_lower_layers(part):
 def test_io_imports_no_numerics():
     assert not {part for path in ROOT.glob("io/**/*.py") for part in imported_parts(path)} - {
         "io",
+        "curves",
         "data",
         "errors",
         "geometry",

@@ -56,6 +56,8 @@ class Flags:
     transfer_frames: int | None = None
     """Most test frames scored on the other grids."""
 
+    tines: tuple[int, float] | None = None
+    """COUNT SPACING of the rakes, to learn from their forces only. A twin is then simulated on such rakes."""
     frames: int | None = None
     """Frames of a simulated test (glove: 600, leaflet: 1926)."""
     grid: int | None = None

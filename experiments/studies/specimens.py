@@ -62,6 +62,7 @@ def _twin(name: Name, flags: Flags) -> pgs.SimulationConfig:
     if flags.quick:
         frames = 40 if name == "glove" else 70
         config = dataclasses.replace(config, frames=frames, cycles=0, grid=(15, 15), cells=16, load_levels=4)
+    config = dataclasses.replace(config, tines=flags.tines)
     if flags.frames is not None:
         config = dataclasses.replace(config, frames=flags.frames)
     return config if flags.grid is None else dataclasses.replace(config, grid=(flags.grid, flags.grid))
@@ -87,6 +88,7 @@ def _training(name: Name, flags: Flags) -> pgs.TrainConfig:
         steps=steps if flags.steps is None else flags.steps,
         epochs=epochs if flags.epochs is None else flags.epochs,
         symmetry=flags.symmetry,
+        tines=flags.tines,
         train_frames=flags.value("train_frames"),
         validation_frames=flags.value("validation_frames"),
     ).resolved()

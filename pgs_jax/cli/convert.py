@@ -22,7 +22,7 @@ class Flags:
     """Files, a folder or a glob pattern."""
     output: Annotated[Path, tyro.conf.arg(aliases=["-o"])]
     """Its ending chooses the format: .h5, .npz, .csv, .mat or .pvd (ParaView); for a law, .inp (Abaqus,
-    CalculiX) or .feb (FEBio).
+    CalculiX), .feb (FEBio) or .mac (Ansys).
     """
     quantities: tuple[Quantity, ...] = ()
     """What to add for a result, at every point; means writes NAME_means.csv with mean strain and stress."""
@@ -34,12 +34,14 @@ class Flags:
 
 
 def run(flags: Flags) -> None:
-    if flags.output.suffix.lower() in (".inp", ".feb") or any(
+    if flags.output.suffix.lower() in (".inp", ".feb", ".mac") or any(
         name.endswith(".json") for name in flags.inputs
     ):
         return _write_card(flags)
     if flags.bulk_modulus is not None or flags.name is not None:
-        raise PgsError("--bulk-modulus and --name are for cards. Give an output that ends in .inp or .feb.")
+        raise PgsError(
+            "--bulk-modulus and --name are for cards. Give an output that ends in .inp, .feb or .mac."
+        )
     with progress_bar("reading") as progress:
         data = convert(
             flags.inputs, flags.output, flags.reading, quantities=flags.quantities, progress=progress

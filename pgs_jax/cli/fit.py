@@ -6,7 +6,8 @@ from typing import Annotated
 
 import tyro
 
-from pgs_jax.cli.console import print_rows, print_table, progress_bar
+from pgs_jax.cli.console import InputFiles, print_rows, print_table, progress_bar
+from pgs_jax.io.readers.curves import CurveOptions
 from pgs_jax.io.readers.options import ReadOptions
 from pgs_jax.laws.config import FitConfig
 from pgs_jax.workflows.fit import fit_file
@@ -16,8 +17,9 @@ from pgs_jax.workflows.fit import fit_file
 class Flags:
     """Fit a classical law, with an interval for each parameter. `pgs convert` makes a solver's card of it."""
 
-    data: tyro.conf.Positional[Path]
-    """A result of `pgs smooth`, or markers in any format, with stress or forces."""
+    data: InputFiles
+    """A result of `pgs smooth` or markers, with stress or forces; tables of stress against stretch; or both.
+    """
     output: Annotated[Path, tyro.conf.arg(aliases=["-o"])]
     """The law's file, such as law.json."""
     model: Path | None = None
@@ -25,6 +27,7 @@ class Flags:
     report: Path | None = None
     """A page, such as law.html: parameters, ranking, and measured against fitted loads."""
     fitting: tyro.conf.OmitArgPrefixes[FitConfig] = field(default_factory=FitConfig)
+    curves: tyro.conf.OmitArgPrefixes[CurveOptions] = field(default_factory=CurveOptions)
     reading: tyro.conf.OmitArgPrefixes[ReadOptions] = field(default_factory=ReadOptions)
 
 
@@ -35,10 +38,14 @@ def run(flags: Flags) -> None:
             flags.output,
             flags.fitting,
             options=flags.reading,
+            curves=flags.curves,
             model=flags.model,
             report=flags.report,
             progress=progress,
         )
+    if notes := law.verdict.get("read"):
+        print_rows(notes)
+        print()
     print("Errors on held-out frames:")
     print_table(law.ranking_table())
     print()

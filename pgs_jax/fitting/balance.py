@@ -141,7 +141,7 @@ class Balance:
         """Of the first stress. A law cannot shrink these by being soft where it is checked."""
         sample, rows, works = self.sample, self.rows, len(self.around)
         # A frame counts by its load, but every curve counts alike.
-        weight = np.ones(len(sample.load)) if sample.experiment.modes is None else sample.shares / sample.load
+        weight = np.ones(len(sample.load)) if not sample.experiment.curves else sample.shares / sample.load
         counted = (self.scale[:, 0] > 0) * weight
         sums, around = self.sums[:, 0] * counted, self.around[:, 0] * counted[:works]
 

@@ -33,7 +33,11 @@ def recorded(
     warnings = {"doubts": list(filter(None, doubts)), "cautions": list(filter(None, cautions))}
     for text in [*warnings["doubts"], *warnings["cautions"]]:
         warn(text)
-    findings = mounting_rows(first, mounting)
+    findings = (
+        {"loads": "the stresses of the curves, as nominal stress"}
+        if first.curves
+        else mounting_rows(first, mounting)
+    )
     for test in tests[::-1]:
         findings |= cycle_rows(test, mounting.lag * (test is first))
     return verdict.stored() | warnings | {"loads": first.loads.kind, "findings": findings}

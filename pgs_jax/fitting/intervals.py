@@ -67,7 +67,7 @@ def final_fit(problem: Problem, guess: Guess) -> tuple[Guess, Spread]:
 def _shared_offsets(problem: Problem, guess: Guess) -> dict[Unknown, float]:
     """With their standard deviations. Each prior weighs as much, beside the data, as that says."""
     test = problem.experiment
-    if test.modes is not None:
+    if test.curves:
         return {}
     sizes = {
         Unknown("tare", j): test.load_noise[j] / test.stress_scale

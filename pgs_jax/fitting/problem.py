@@ -11,7 +11,7 @@ import scipy.sparse
 from pgs_jax.fitting.balance import Balance, Errors, Rows, row_weights
 from pgs_jax.fitting.guess import Guess, Unknown
 from pgs_jax.materials.relaxation import relaxing_stress
-from pgs_jax.materials.stress import energy_stress
+from pgs_jax.materials.stress import energy_stress, with_free_width
 from pgs_jax.specimen.experiment import Experiment
 from pgs_jax.specimen.fibre_field import features_on
 from pgs_jax.specimen.mounting import IDEAL, Mounting
@@ -50,6 +50,14 @@ class Problem:
         """(N, W) the terms of a fibre field at each point; the first is 1."""
         return features_on(self.experiment.region)
 
+    @cached_property
+    def shows_angle(self) -> bool:
+        """Curves of one load do not, so a law's direction is taken along their pull."""
+        return any(
+            not s.experiment.curves or any(c.mode == "biaxial" for c in s.experiment.curves)
+            for s in self.samples
+        )
+
     def angles(self, guess: Guess) -> Any:
         """(N,) or one for all points. A law's fixed axes lie along the pull."""
         if len(guess.angle) > 1:
@@ -60,7 +68,7 @@ class Problem:
         """Those that act on all points; the fields' are not listed."""
         test, limits = self.experiment, map(guess.energy.limits, guess.energy.names)
         unknowns = [Unknown("constants", k, *ends) for k, ends in enumerate(limits) if ends[0] < ends[1]]
-        unknowns += [Unknown("angle", 0)] * guess.has_angle
+        unknowns += [Unknown("angle", 0)] * (guess.has_angle and self.shows_angle)
         for term in range(0, len(guess.prony), 2):
             unknowns += [Unknown("prony", term, 0, 100), Unknown("prony", term + 1, *np.log(self.times))]
         can_narrow = test.loaded | test.sides_are_free
@@ -115,8 +123,16 @@ class Problem:
                 if guess.log_stiffness is None
                 else factor * np.exp(guess.log_stiffness[sample.points, None])
             )
-        stress = np.moveaxis(energy_stress(guess.energy, mounted.gradient, angle, constants), 0, 3)
-        stress = relaxing_stress(stress, mounted.gradient[:, :, :, None], guess.terms, sample.steps)
+        free = sample.experiment.free_width[sample.followed] & (sample.followed >= 0)
+        if (
+            len(constants) > 1 and free.any() and not guess.energy.isotropic
+        ):  # each set narrows in its own way
+            return np.concatenate(
+                [self.stress(sample, mounted, guess, each[None]) for each in constants], axis=3
+            )
+        gradient = with_free_width(guess.energy, mounted.gradient, free, angle, constants[0])
+        stress = np.moveaxis(energy_stress(guess.energy, gradient, angle, constants), 0, 3)
+        stress = relaxing_stress(stress, gradient[:, :, :, None], guess.terms, sample.steps)
         return np.multiply(stress[..., sample.compared], factor[:, None], order="C")
 
     def balance(
@@ -186,9 +202,7 @@ class Problem:
     @cached_property
     def knees(self) -> np.ndarray:
         """(rows,) the residual at which the loss turns from a square to a size."""
-        knees = [
-            self.robust if sample.experiment.modes is None else _ROBUST_CURVES for sample in self.samples
-        ]
+        knees = [self.robust if not sample.experiment.curves else _ROBUST_CURVES for sample in self.samples]
         return np.repeat(
             knees, [len(s.numbers) * r.loads.stop for s, r in zip(self.samples, self.rows, strict=True)]
         )

@@ -3,8 +3,6 @@
 A tine pulls along its axis and bends freely sideways. The window is taken to lie in the middle.
 """
 
-from itertools import pairwise
-
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -19,9 +17,10 @@ from pgs_jax.materials.tensors import rotation
 from pgs_jax.specimen.cycles import LOADING
 from pgs_jax.specimen.experiment import Experiment
 from pgs_jax.specimen.pull import strain_size
+from pgs_jax.specimen.raked_sheet import raked_sheet
 
 _CELLS = 18
-"""Between two rakes. A tine is one node, and so acts as one that is about a cell wide."""
+"""Between two rakes. From here to 42, the factors move by under 1%."""
 _LEVELS = (0.2, 0.55, 1.0)
 """The shares of a path's peak strain that are solved."""
 _MOST_PATHS = 7
@@ -29,7 +28,7 @@ _MOST_PATHS = 7
 
 def check_rakes(test: Experiment) -> None:
     data, (count, spacing) = test.data, test.config.tines or (0, 0.0)
-    if test.modes is not None or not test.loaded.all():
+    if test.curves or not test.loaded.all():
         raise PgsError(
             "--tines describes four rakes round a tracked window, with a force on both axes. Drop it."
         )
@@ -80,26 +79,15 @@ def _raked_sheet(test: Experiment) -> tuple[Membrane, np.ndarray, np.ndarray]:
     """The sheet, its integration points (E, G, 2), and (N, 2) each node's share of the force on its axis."""
     assert test.data.gauge_lengths is not None
     assert test.config.tines is not None
-    (count, spacing), half = test.config.tines, test.data.gauge_lengths / 2
-    millimetres = MILLIMETRES[test.data.length_unit or "mm"]
-    tines = (np.arange(count) - (count - 1) / 2) * spacing / millimetres
-    overhang = half / 4 if test.config.overhang is None else np.full(2, test.config.overhang / millimetres)
-    lines = []
-    for rake, edge in zip(half, half + overhang, strict=True):
-        marks, cell = [-edge, -rake, *tines, rake, edge], 2 * half.min() / _CELLS
-        gaps = [
-            np.linspace(a, b, int(np.clip(round((b - a) / cell), 2, 12)) + 1)[1:] for a, b in pairwise(marks)
-        ]
-        lines.append(np.concatenate([[-edge], *gaps]))
-    grid = np.stack(np.meshgrid(*lines), axis=-1)
-    nodes = grid.reshape(-1, 2)
-    at_tine = np.isclose(nodes[:, ::-1, None], tines).any(axis=-1)
-    fixed, pulled = (at_tine & np.isclose(nodes, side * half) for side in (-1, 1))
+    (count, spacing), overhang = test.config.tines, test.config.overhang
+    unit = MILLIMETRES[test.data.length_unit or "mm"]
+    sheet = raked_sheet(test.data.gauge_lengths, count, spacing / unit, overhang and overhang / unit, _CELLS)
     # The tines of a rake move along their axis as one.
-    labels = np.where(pulled, nodes.size + np.arange(2), np.arange(nodes.size).reshape(-1, 2))
-    unknowns = np.unique(np.where(fixed, -1, labels), return_inverse=True)[1].reshape(-1, 2) - 1
-    elements, places = quadrilaterals(grid)
-    return Membrane(elements, unknowns), places, pulled / count
+    size = sheet.sides.size
+    labels = np.where(sheet.sides > 0, size + np.arange(2), np.arange(size).reshape(-1, 2))
+    unknowns = np.unique(np.where(sheet.sides < 0, -1, labels), return_inverse=True)[1].reshape(-1, 2) - 1
+    elements, places = quadrilaterals(sheet.grid)
+    return Membrane(elements, unknowns), places, (sheet.sides > 0) / count
 
 
 def _window(

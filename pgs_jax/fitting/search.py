@@ -148,7 +148,9 @@ def _near(guess: Guess) -> np.ndarray:
 
 
 def _best_direction(problem: Problem, guess: Guess) -> Guess:
-    angles = _DIRECTIONS + guess.mounting.turn if guess.energy.directed else np.zeros(1)
+    angles = (
+        _DIRECTIONS + guess.mounting.turn if guess.energy.directed and problem.shows_angle else np.zeros(1)
+    )
     return min(
         (with_best_moduli(problem, guess._replace(angle=angle[None])) for angle in angles), key=loss_of
     )

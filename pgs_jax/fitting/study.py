@@ -52,7 +52,7 @@ class Study:
         shear of its reference picture is unknown.
         """
         test = self.experiment
-        if test.loads.kind == "sections" or test.modes is not None:
+        if test.loads.kind == "sections" or test.curves:
             return 0
         if not test.loaded.all():
             return 2 * test.sides_are_free

@@ -122,7 +122,7 @@ def assumptions(found: Findings, problem: Problem, guess: Guess) -> dict[str, An
         unsheared = np.abs(test.mean_strain[:, 2]).max() < 0.02 * np.abs(test.mean_strain).max()
         if found.free_sides and unsheared and "gamma" in guess.energy.names:
             rows["grips"] += ". In clamps, one family at gamma or at its mirror image would look the same"
-    if not test.loaded.all() and test.modes is None:
+    if not test.loaded.all() and not test.curves:
         rows["sides"] = (
             "taken as free of stress" if problem.free_sides and test.sides_are_free else "taken as held"
         )

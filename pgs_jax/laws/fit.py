@@ -2,11 +2,14 @@
 
 import dataclasses
 import itertools
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from pgs_jax.curves import Curve
 from pgs_jax.data import Measurement, Progress, drawn_y_down
 from pgs_jax.errors import PgsError
 from pgs_jax.fitting.findings import recorded
@@ -21,19 +24,21 @@ from pgs_jax.kinematics import green_lagrange, principal
 from pgs_jax.laws import doubts
 from pgs_jax.laws.config import FitConfig, LawName
 from pgs_jax.laws.law import Fields, Law
+from pgs_jax.laws.modes import curve_errors, untested_modes
 from pgs_jax.laws.parameters import degrees_of, in_usual_order, parameters_of
-from pgs_jax.laws.ranking import choice, ranked
+from pgs_jax.laws.ranking import as_good, choice, ranked
 from pgs_jax.materials.energies import ENERGIES, Energy
 from pgs_jax.materials.relaxation import shares_of
 from pgs_jax.materials.stability import first_instability
 from pgs_jax.materials.tensors import indices_last
 from pgs_jax.specimen.doubts import check_learnable
 from pgs_jax.specimen.experiment import experiment_of
+from pgs_jax.specimen.from_curves import experiment_of_curves
 from pgs_jax.specimen.mounting import Mounting
 
 
 def fit(
-    data: Measurement,
+    data: Measurement | Curve | Sequence[Measurement | Curve],
     config: FitConfig | None = None,
     *,
     law: LawName | Energy | None = None,
@@ -43,7 +48,8 @@ def fit(
     """Fit a classical law to displacements and loads, with an interval for each parameter.
 
     Args:
-        data: a field, best smoothed first, or four or more markers. It needs `stress` or `force`.
+        data: a field, best smoothed first, or four or more markers. It needs `stress` or `force`. Or a
+            curve, or a list of curves with at most one such test among them.
         config: the settings.
         law: a name in place of the config's, or an `Energy` of your own.
         model: a learnt `Model`, whose errors on the same frames join the ranking.
@@ -51,9 +57,10 @@ def fit(
     """
     config = config or FitConfig()
     config = dataclasses.replace(config, law=law) if isinstance(law, str) else config
-    energies, done = [law] if isinstance(law, Energy) else _energies(config), itertools.count(1)
+    done = itertools.count(1)
     with threadpool_limits(1, "blas"):
-        study = _study(data, config, model)
+        study = _study([data] if isinstance(data, Measurement | Curve) else list(data), config, model)
+        energies = [law] if isinstance(law, Energy) else _energies(config, study)
         found = identify(
             study, energies, config.relaxation, lambda: progress and progress(next(done), len(energies))
         )
@@ -66,12 +73,21 @@ def fit(
             )
         guess = settled_rakes(found, choice(candidates).guess)
         ranking = [each.row() for each in candidates] + ([] if model is None else [_model_row(found, model)])
-        return dataclasses.replace(_law(found, guess, config), ranking=ranking)
+        result = _law(
+            found, guess, config, *untested_modes(study, as_good(candidates), stretch_range["major"][1])
+        )
+    curves = curve_errors(result, study)
+    return dataclasses.replace(
+        result, ranking=ranking, verdict=result.verdict | ({"curves": curves} if curves else {})
+    )
 
 
-def _energies(config: FitConfig) -> list[Energy]:
+def _energies(config: FitConfig, study: Study) -> list[Energy]:
     if config.law == "auto":
-        return list(ENERGIES.values())
+        one_load = all(
+            test.curves and all(c.mode != "biaxial" for c in test.curves) for test in study.experiments
+        )
+        return [energy for energy in ENERGIES.values() if energy.isotropic or not one_load]
     if config.fibres and ENERGIES[config.law].isotropic:
         raise PgsError(
             f"{config.law} is isotropic, so it has no fibres. Drop --fibres, or choose another law."
@@ -79,9 +95,21 @@ def _energies(config: FitConfig) -> list[Energy]:
     return [ENERGIES[config.law]]
 
 
-def _study(data: Measurement, config: FitConfig, model: Any) -> Study:
-    tests = [experiment_of(data, config)]
-    unit = tests[0].stress_unit
+def _study(data: list[Measurement | Curve], config: FitConfig, model: Any) -> Study:
+    curves = [each for each in data if isinstance(each, Curve)]
+    fields = [each for each in data if isinstance(each, Measurement)]
+    if len(fields) > 1 or not data or len(curves) + len(fields) < len(data):
+        raise PgsError(
+            "a fit takes one DIC test, any number of curves, or both. Fit each specimen on its own."
+        )
+    if model is not None and not fields:
+        raise PgsError("a learnt model is ranked on a DIC test. Drop --model, or give the test too.")
+    of_curves, others = _held_out_curves(curves, config.hold_out)
+    tests = [experiment_of(each, dataclasses.replace(config, hold_out=others)) for each in fields]
+    unit = tests[0].stress_unit if tests else curves[0].stress_unit
+    if curves:
+        own = dataclasses.replace(config, hold_out=of_curves + others * (not fields))
+        tests.append(experiment_of_curves(curves, own, unit))
     if model is not None and model.stress_unit not in (None, unit or model.stress_unit):
         raise PgsError(f"the model is in {model.stress_unit}, but the data in {unit}.")
     for test in tests:
@@ -91,7 +119,24 @@ def _study(data: Measurement, config: FitConfig, model: Any) -> Study:
     return study_of(tests, fibres=config.fibres, relaxing=relaxes(tests, config.relaxation))
 
 
-def _law(found: Findings, guess: Guess, config: FitConfig) -> Law:
+def _held_out_curves(curves: list[Curve], labels: tuple[str, ...]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The names of the curves that some labels mean, and the other labels. A file's name means all its
+    curves.
+    """
+    meant = {
+        label: [
+            curve.name
+            for curve in curves
+            if {curve.name, curve.name.rpartition(":")[0]} & {label, Path(label).stem}
+        ]
+        for label in labels
+    }
+    return tuple(name for names in meant.values() for name in names), tuple(
+        label for label in labels if not meant[label]
+    )
+
+
+def _law(found: Findings, guess: Guess, config: FitConfig, rows: dict[str, str], caution: str | None) -> Law:
     """It is judged on the frames that it has not seen, and only then fitted to those too."""
     study, test = found.study, found.study.experiment
     verdict = judge_guess(found.problem(guess, "tested", "full"), guess)
@@ -106,9 +151,9 @@ def _law(found: Findings, guess: Guess, config: FitConfig) -> Law:
         guess.mounting,
         verdict,
         [misfit, mirrored, doubts.unstable(guess, instability, stretch_range["major"][1])],
-        [*doubts.of_relaxation(problem, guess), doubts.not_fixed(parameters.loose)],
+        [*doubts.of_relaxation(problem, guess), doubts.not_fixed(parameters.loose), caution],
     )
-    record["findings"] |= doubts.assumptions(found, problem, guess)
+    record["findings"] |= doubts.assumptions(found, problem, guess) | rows
     held_out = study.tested[0][test.usable[study.tested[0]]]
     peak = max(np.nanmax(np.abs(each.nominal)) for each in study.experiments)
     return Law(
@@ -124,7 +169,7 @@ def _law(found: Findings, guess: Guess, config: FitConfig) -> Law:
         stress_unit=test.stress_unit,
         length_unit=test.data.length_unit,
         thickness=test.data.thickness,
-        y_down=drawn_y_down(test.data),
+        y_down=None if test.curves else drawn_y_down(test.data),
         source=test.data.source,
     )
 

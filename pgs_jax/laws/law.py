@@ -1,21 +1,23 @@
 """A fitted law: its parameters, and all that gives them a meaning."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax.typing import ArrayLike
 from scipy.spatial import KDTree
 
+from pgs_jax.curves import Curve
 from pgs_jax.data import Measurement, checked_points
 from pgs_jax.errors import PgsError
 from pgs_jax.fitting.verdict import verdict_rows
 from pgs_jax.materials.energies import Energy
 from pgs_jax.materials.relaxation import relaxing_stress, terms_of
-from pgs_jax.materials.stress import energy_stress, stress_where_defined
+from pgs_jax.materials.stress import energy_stress, stress_where_defined, with_free_width
 from pgs_jax.materials.tensors import indices_first, indices_last
 from pgs_jax.specimen.config import RigConfig
 from pgs_jax.specimen.experiment import Experiment, experiment_of
+from pgs_jax.specimen.from_curves import experiment_of_curves
 from pgs_jax.specimen.mounting import IDEAL, Mounting
 from pgs_jax.specimen.sample import Sample, as_recorded
 from pgs_jax.specimen.signs import mounting_for
@@ -102,11 +104,15 @@ class Law:
             raise PgsError("time must be finite, and must not fall.")
         return self._history_stress(np.asarray(F, float), points, np.diff(time, prepend=-np.inf))
 
-    def nominal_stress(self, data: Measurement) -> np.ndarray:
+    def nominal_stress(self, data: Measurement | Curve) -> np.ndarray:
         """(F, 2) what the law gives for a test's `stress`, from its measured deformation.
 
-        The test is taken to be mounted as the fitted one was: with its preload, slack, lag and rakes.
+        The test is taken to be mounted as the fitted one was: with its preload, slack, lag and rakes. For a
+        curve it has the shape of that curve's stress, in the law's unit.
         """
+        if isinstance(data, Curve):
+            stress = self._curve_stresses(experiment_of_curves([data], RigConfig(), data.stress_unit))
+            return stress if data.mode == "biaxial" else stress[:, int(data.mode == "simple-shear")]
         if data.stress_unit and self.stress_unit and data.stress_unit != self.stress_unit:
             raise PgsError(
                 f"the law is in {self.stress_unit}, but the data in {data.stress_unit}. Convert one."
@@ -115,29 +121,40 @@ class Law:
         test = experiment_of(data, config)
         return self._recorded_stress(test, mounting_for(test, self.mounting))
 
+    def _curve_stresses(self, test: Experiment) -> np.ndarray:
+        """(F, 2) of a test made of curves, whose axes are those of the pull."""
+        turned = (
+            {"angle": self.parameters["angle"] - np.degrees(self.mounting.turn)}
+            if "angle" in self.parameters
+            else {}
+        )
+        return replace(self, parameters=self.parameters | turned, fields=None)._recorded_stress(test, IDEAL)
+
     def _recorded_stress(self, test: Experiment, mounting: Mounting) -> np.ndarray:
-        if self.relaxation and not test.has_times and test.modes is None:
+        if self.relaxation and not test.has_times and not test.curves:
             raise PgsError("this law relaxes, so the data needs its frames' times. Give --frame-rate.")
         sample = Sample(
             test, np.arange(test.data.n_frames), remembering=bool(self.relaxation) and test.has_times
         )
-        gradient, points = (
-            sample.mounted(mounting).gradient.transpose(3, 2, 0, 1),
-            test.region.points[sample.points],
+        free, angle = test.free_width[sample.followed], np.radians(self.parameters.get("angle", 0.0))
+        gradient = with_free_width(
+            self.energy, sample.mounted(mounting).gradient, free, angle, self._constants
         )
+        gradient, points = gradient.transpose(3, 2, 0, 1), test.region.points[sample.points]
         steps = sample.steps if sample.remembering else np.full(len(gradient), np.inf)
-        stress = self._history_stress(gradient, points if test.modes is None else None, steps)[
-            sample.compared
-        ]
+        stress = self._history_stress(gradient, points, steps)[sample.compared]
         stress[~sample.seen[1].T] = np.nan
         return as_recorded(test, mounting, np.broadcast_to(stress, (*test.data.lost.shape, 2, 2)))
 
+    @property
+    def _constants(self) -> np.ndarray:
+        return np.array([self.parameters[name] for name in self.energy.names], float)
+
     def _relaxed_stress(self, F: ArrayLike, points: ArrayLike | None) -> np.ndarray:
         degrees, scale = (self.parameters.get("angle", 0.0), 1.0) if points is None else self._at(points)
-        constants = np.array([self.parameters[name] for name in self.energy.names], float)
 
         def law(gradient: np.ndarray, angle: np.ndarray) -> np.ndarray:
-            return indices_last(energy_stress(self.energy, indices_first(gradient), angle, constants))
+            return indices_last(energy_stress(self.energy, indices_first(gradient), angle, self._constants))
 
         return stress_where_defined(law, F, np.radians(degrees), scale)
 
@@ -171,6 +188,10 @@ class Law:
         if self.stretch_range:
             ranges = (f"{name} {low:.3f} to {high:.3f}" for name, (low, high) in self.stretch_range.items())
             rows["stretch seen"] = ", ".join(ranges)
+        for curve in self.verdict.get("curves", []):
+            rows[f"curve {curve['name']}"] = (
+                f"{curve['mode']}, error {curve['error']:.1%}" + ", held out" * curve["held_out"]
+            )
         return rows | verdict_rows(self.verdict)
 
     def ranking_table(self) -> list[list[str]]:

@@ -47,7 +47,7 @@ def parameters_of(problem: Problem, guess: Guess, spread: Spread) -> Parameters:
     one_axis = (
         len(problem.samples) == 1
         and not test.loaded.all()
-        and (test.modes is None or len(set(test.modes)) == 1)
+        and (not test.curves or len({curve.mode for curve in test.curves}) == 1)
     )
     values, intervals, loose = {}, {}, []
 
@@ -76,7 +76,7 @@ def parameters_of(problem: Problem, guess: Guess, spread: Spread) -> Parameters:
             intervals[name] = float(ends.min()), float(ends.max())
     if guess.has_angle or (energy.orthotropic and guess.mounting.turn):
         values["angle"] = mean = float(degrees_of(problem, guess).mean())
-    if guess.has_angle:
+    if guess.has_angle and problem.shows_angle:
         slopes = problem.features[test.region.used].mean(axis=0) if len(guess.angle) > 1 else np.ones(1)
         add("angle", mean, half_widths("angle", np.degrees(slopes)), (mean - 90, mean + 90), 0)
     whole = 1 + guess.terms[:, 0].sum()

@@ -86,7 +86,10 @@ class Membrane:
         return np.bincount(places.ravel(), own.ravel(), self.unknowns.size).reshape(-1, 2)
 
     def linearised(self, stress_of: Stress, about: np.ndarray) -> Callable[..., np.ndarray]:
-        """From prescribed displacements and forces, each (N, 2), to the equilibrium under one tangent."""
+        """From prescribed displacements and forces, each (N, 2), to the equilibrium under one tangent.
+
+        The forces are those beyond what holds the state `about` (N, 2).
+        """
         blocks = self._blocks(stress_of, self.gradient(about))
         solve, nodes = self._factorised(blocks, 0.0), self.elements.nodes
 

@@ -38,6 +38,25 @@ def energy_stress(energy: Energy, gradient: np.ndarray, angle: Any, constants: n
     return stress.reshape(len(sets), 4, -1)[..., :count].reshape(*np.shape(constants)[:-1], *gradient.shape)
 
 
+def with_free_width(
+    energy: Energy, gradient: np.ndarray, free: np.ndarray, angle: Any, constants: np.ndarray
+) -> np.ndarray:
+    """F (2, 2, 1, T) whose F22 frees the sides of stress in the `free` (T,) frames, by Newton's method."""
+    if energy.isotropic or not free.any():  # an isotropic sheet narrows as it thins, which F is given with
+        return gradient
+    pair, step = np.repeat(gradient[..., free], 2, axis=2), 1e-6
+    for _ in range(25):
+        pair[1, 1, 1] = pair[1, 1, 0] + step
+        here, beside = energy_stress(energy, pair, angle, constants)[1, 1]
+        change = np.nan_to_num(step * here / (np.abs(beside - here) + 1e-300)).clip(-0.1, 0.1 * pair[1, 1, 0])
+        pair[1, 1, 0] -= change
+        if np.abs(change).max() < 1e-10:
+            break
+    gradient = gradient.copy()
+    gradient[1, 1, 0, free] = pair[1, 1, 0]
+    return gradient
+
+
 def stress_where_defined(
     law: Callable[[np.ndarray, np.ndarray], Any], gradient: Any, angle: Any, scale: Any
 ) -> np.ndarray:

@@ -12,6 +12,7 @@ from pgs_jax.materials.tensors import indices_first, indices_last
 from pgs_jax.simulate import faults, shapes
 from pgs_jax.simulate.config import SimulationConfig
 from pgs_jax.simulate.fibres import fibre_angle
+from pgs_jax.simulate.rig import RigTest, run_rig
 from pgs_jax.simulate.specimen import load_path
 
 
@@ -25,7 +26,9 @@ class Simulation:
             fraction of the peak travel.
         fibre_angle: (N,) radians from +x towards +y, in [0, pi); None for the sheet.
         stiffness_scale: (N,) the patch's factor, and 1 elsewhere.
-        stress_field: (F, N, 2, 2) the law's first Piola-Kirchhoff stress at the true deformation.
+        stress_field: (F, N, 2, 2) the law's first Piola-Kirchhoff stress at the true deformation, relaxed.
+        prestretch: (N, 2, 2) the F of the reference picture. The truth's F times this is from the
+        stress-free state.
     """
 
     measurement: Measurement
@@ -33,6 +36,7 @@ class Simulation:
     fibre_angle: np.ndarray | None
     stiffness_scale: np.ndarray | None = None
     stress_field: np.ndarray | None = None
+    prestretch: np.ndarray | None = None
 
 
 def simulate_test(config: SimulationConfig | None = None, *, progress: Progress | None = None) -> Simulation:
@@ -46,24 +50,23 @@ def simulate_test(config: SimulationConfig | None = None, *, progress: Progress 
     )
     points = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
     counts = [len(share) for share in np.array_split(range(config.frames), len(config.protocols))]
-    parts = []
-    for index, (ratio, count) in enumerate(zip(config.protocols, counts, strict=True)):
-        path, load = load_path(config, ratio), _load_history(count, config.cycles)
-        patches = faults.artefacts(config, index, points, load)
-        stress = (
-            path.line_forces(load) / shapes.section_widths(config)
-            if whole
-            else path.mean_stress(config.window, load)
-        )
-        parts.append((load, *path.field(x, y, load), stress, patches))
-        if progress:
-            progress(index + 1, len(counts))
-    load, displacement, gradient, stress, patches = map(np.concatenate, zip(*parts, strict=True))
+    loads = [_load_history(count, config.cycles) for count in counts]
+    load = np.concatenate(loads)
+    patches = np.concatenate(
+        [faults.artefacts(config, index, points, each) for index, each in enumerate(loads)]
+    )
+    test = (
+        run_rig(config, points, loads, progress)
+        if config.tines
+        else _run_grips(config, x, y, loads, progress)
+    )
+    displacement, gradient, stress = test[:3]
     seen = shapes.inside(config, points) > 0.4 * max(
         x[1] - x[0], y[1] - y[0]
     )  # tracking stops short of edges
     measured = (displacement + patches + faults.noise(config, x, y))[:, seen]
     points, displacement, gradient = points[seen], displacement[:, seen], gradient[:, seen]
+    unloaded, prestretch = test.unloaded[seen], test.prestretch[seen]
     if config.shape == "plate":
         stress[:, 1] = np.nan
     measurement = Measurement(
@@ -77,7 +80,7 @@ def simulate_test(config: SimulationConfig | None = None, *, progress: Progress 
         stress_unit="kPa",
         y_down=False,
         source=f"simulated {config.specimen}" + f" {config.shape}" * whole,
-        **(_grips(config, stress) if whole else {}),
+        **(_grips(config, stress) if whole or config.tines else {}),
     )
     truth = Smoothed(
         **carried_over(measurement),
@@ -90,10 +93,31 @@ def simulate_test(config: SimulationConfig | None = None, *, progress: Progress 
             **{name: np.asarray(value).tolist() for name, value in dataclasses.asdict(config).items()},
         },
     )
-    angle, scale = fibre_angle(config, points) % np.pi, shapes.stiffness_scale(config, points)
-    field = indices_last(config.material.stress(indices_first(deformation_gradient(gradient)), angle))
+    angle, scale = fibre_angle(config, unloaded) % np.pi, shapes.stiffness_scale(config, points)
+    field = indices_last(
+        config.material.stress(indices_first(deformation_gradient(gradient) @ prestretch), angle)
+    )
     directed = angle if config.material.fibre_stiffness else None
-    return Simulation(measurement, truth, directed, scale, scale[:, None, None] * field)
+    return Simulation(measurement, truth, directed, scale, scale[:, None, None] * field, prestretch)
+
+
+def _run_grips(
+    config: SimulationConfig, x: np.ndarray, y: np.ndarray, loads: list[np.ndarray], progress: Progress | None
+) -> RigTest:
+    """A specimen that is held along its edges, on the grid of `x` and `y`."""
+    parts = []
+    for done, (ratio, load) in enumerate(zip(config.protocols, loads, strict=True), 1):
+        path = load_path(config, ratio)
+        if config.shape == "rectangle":
+            stress = path.mean_stress(config.window, load)
+        else:
+            stress = path.line_forces(load) / shapes.section_widths(config)
+        parts.append((*path.field(x, y, load), stress))
+        if progress:
+            progress(done, len(loads))
+    displacement, gradient, stress = map(np.concatenate, zip(*parts, strict=True))
+    points = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
+    return RigTest(displacement, gradient, stress, points, np.broadcast_to(np.eye(2), (len(points), 2, 2)))
 
 
 def _grips(config: SimulationConfig, nominal: np.ndarray) -> dict[str, Any]:

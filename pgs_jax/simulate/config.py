@@ -65,6 +65,17 @@ class SimulationConfig:
     """Peak travel of the grips at ratio 1, as a fraction of the specimen's size."""
     grip: Grip = "rakes"
     """For a rectangle: five tines an edge that spread with the pull, or rollers along whole edges."""
+    tines: tuple[int, float] | None = None
+    """The count and spacing of tines that pierce a larger sheet, and bend sideways, as on a BioTester.
+    `size` is then the rakes' distance, and the test gives their forces in place of the window's stress.
+    """
+    overhang: float | None = None
+    """With tines: how far the sheet reaches beyond them. By default an eighth of the size."""
+    preload: float = 0.0
+    """With tines: their travel before the reference picture, as a fraction of the size."""
+    relaxation: tuple[tuple[float, float], ...] = ()
+    """With tines and cycles: Prony terms (share of the instantaneous stiffness, seconds) over the material.
+    """
     frames: int = 210
     """In all, shared evenly among the protocols."""
     cycles: int = 0
@@ -113,6 +124,7 @@ class SimulationConfig:
                 object.__setattr__(self, "protocols", ((1.0, 0.0),))
             self._require("protocols", not any(y for _, y in self.protocols), "along x alone for a plate")
         self._check_ranges()
+        self._check_rig()
 
     def _check_ranges(self) -> None:
         least_counts = {"frames": len(self.protocols), "grid": 2, "cells": 8, "load_levels": 3}
@@ -140,6 +152,34 @@ class SimulationConfig:
         self._require("window", all(np.less_equal(self.window, self.size)), f"within the size {self.size}")
         most = self.frames // len(self.protocols) // 2
         self._require("cycles", self.cycles <= most, f"at most {most} with so few frames")
+
+    def _check_rig(self) -> None:
+        if self.tines is None:
+            for name in ("overhang", "preload", "relaxation"):
+                self._require(name, not np.any(getattr(self, name)), "given together with tines")
+            return
+        pair = np.shape(self.tines) == (2,) and self.tines[0] in range(2, 21)
+        self._require(
+            "tines",
+            pair and 0 < (self.tines[0] - 1) * self.tines[1] < min(self.size),
+            "a count from 2 and a spacing that fit between the rakes",
+        )
+        object.__setattr__(self, "tines", (int(self.tines[0]), float(self.tines[1])))
+        self._require(
+            "tines", self.shape == "rectangle" and self.patch_stiffness == 1, "for a plain rectangle"
+        )
+        self._require("overhang", self.overhang is None or 0 < self.overhang < math.inf, "above 0")
+        self._require("preload", 0 <= self.preload < math.inf, "0 or more")
+        terms = all(
+            np.shape(term) == (2,) and 0 < min(term) <= max(term) < math.inf for term in self.relaxation
+        )
+        self._require(
+            "relaxation",
+            terms and sum(g for g, _ in self.relaxation) < 1,
+            "positive pairs whose shares sum to under 1",
+        )
+        object.__setattr__(self, "relaxation", tuple((float(g), float(time)) for g, time in self.relaxation))
+        self._require("cycles", bool(self.cycles or not self.relaxation), "1 or more with relaxation")
 
     def _require(self, name: str, met: bool, wanted: str) -> None:
         if not met:

@@ -34,21 +34,29 @@ def check_learnable(experiment: Experiment, *, varying: bool) -> None:
         )
     # On two axes a turn of 90 degrees is two columns swapped, and a smaller one hardly changes the signs.
     turn = experiment.apparent_turn * (not experiment.loaded.all())
-    groups = np.zeros(len(usable)) if experiment.modes is None else experiment.runs
+    groups = np.zeros(len(usable)) if not experiment.curves else experiment.runs
     for frames in (usable & (groups == group) for group in np.unique(groups[usable])):
         measured = ~np.isnan(experiment.nominal[frames]).all(axis=0)
         pull.check_signs(experiment.mean_gradient[frames], experiment.bridged_loads[frames] * measured, turn)
 
 
 def doubts_of(experiment: Experiment) -> list[str]:
-    checks = (_thickness, _unknown_section, _too_wide, _lasting_change, _timeless_loop)
+    checks = (
+        _thickness,
+        _unknown_section,
+        _too_wide,
+        _lasting_change,
+        _timeless_loop,
+        _loaded_curve,
+        _rake_travel,
+    )
     return [doubt for check in checks if (doubt := check(experiment))]
 
 
 def assumes_even_rakes(experiment: Experiment) -> bool:
     """Whether a window is taken to carry the grip forces over the section, with nothing said of the grips."""
     unsaid = experiment.config.loads == "auto" and experiment.config.tines is None
-    forces = experiment.data.force is not None and experiment.modes is None
+    forces = experiment.data.force is not None and not experiment.curves
     return bool(unsaid and forces and experiment.loaded.all() and experiment.loads.kind == "mean")
 
 
@@ -66,6 +74,10 @@ def cautions_of(experiment: Experiment) -> list[str]:
         "over a fifth of the tracked region is lost or folded at the peak load. Run `pgs smooth` first, or "
         "leave that part out with --roi.": known.mean() < 0.8,
     }
+    cautions[
+        "the stretch is the grips' travel, which includes slip and the specimen's shoulders, so the law may "
+        "be too soft. Track the specimen, or use an extensometer."
+    ] = any(curve.travel_of == "grips" for curve in experiment.curves)
     return [text for text, holds in cautions.items() if holds]
 
 
@@ -80,7 +92,7 @@ def cycle_rows(experiment: Experiment, lag: float) -> dict[str, str]:
     rows["cycles"] += f"; only the {experiment.branch} branch is used" * (experiment.branch != "both")
     if np.isfinite(size := mean_loop_size(experiment, lag)):
         rows["loop"] = f"{size:z.1%} of the work of loading is lost in a cycle"
-    if experiment.modes is None and np.isfinite(drift := _peak_change(experiment, cycles.last_number - 1)):
+    if not experiment.curves and np.isfinite(drift := _peak_change(experiment, cycles.last_number - 1)):
         rows["drift"] = (
             f"the peak load still changes by {drift:+z.1%} from the last cycle but one to the last"
         )
@@ -91,7 +103,7 @@ def mean_loop_size(experiment: Experiment, lag: float) -> float:
     """Over the cycles that are kept; NaN if none unloads."""
     loads = np.transpose([shifted(load, experiment.clock, lag) for load in experiment.bridged_loads.T])
     stretch = np.einsum("tii->ti", experiment.mean_gradient)
-    if not experiment.loaded.all() and experiment.modes is None:  # whichever way the camera is turned
+    if not experiment.loaded.all() and not experiment.curves:  # whichever way the camera is turned
         along = [np.cos(experiment.apparent_turn), np.sin(experiment.apparent_turn)]
         stretch = np.linalg.norm(experiment.mean_gradient @ [[along[0], -along[1]], along[::-1]], axis=1)
     kept = np.unique(experiment.cycles.cycle[experiment.kept_cycles])
@@ -183,6 +195,31 @@ def _lasting_change(experiment: Experiment) -> str | None:
         "set": "the specimen keeps a permanent set: it yields, tears or slips in its grips",
     }[cause]
     return f"{seen}. No law here does that, so the result describes {described}. {cure}."
+
+
+def _rake_travel(experiment: Experiment) -> str | None:
+    if not any(curve.travel_of == "rakes" for curve in experiment.curves):
+        return None
+    return (
+        "the stretch is the rakes' travel, which overstates the strain in the specimen's middle, as it tears "
+        "open round the tines. The law will be too soft. Track markers or a field, and give --tines."
+    )
+
+
+def _loaded_curve(experiment: Experiment) -> str | None:
+    size = pull.strain_size(experiment.mean_strain)
+    for run, curve in enumerate(experiment.curves):
+        own, load = (
+            size[experiment.runs == run],
+            np.abs(curve.stress).reshape(len(curve.stress), -1).max(axis=1),
+        )
+        if own[0] < 1e-3 * own.max() and load[0] > 0.03 * load.max() and (run == 0 or not curve.travel_of):
+            return (
+                f"{curve.name} starts unstretched with {load[0] / load.max():.0%} of its peak stress. A "
+                "curve's stretch must count from the stress-free state. If that is only the load cell's "
+                "zero, give --tare."
+            )
+    return None
 
 
 def _timeless_loop(experiment: Experiment) -> str | None:

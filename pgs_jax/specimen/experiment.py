@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
+from pgs_jax.curves import Curve
 from pgs_jax.data import Measurement
 from pgs_jax.errors import PgsError
 from pgs_jax.kinematics import area_ratio
@@ -36,8 +37,15 @@ class Experiment:
 
     data: Measurement
     config: RigConfig
-    modes: np.ndarray | None = None
-    """(F,) for stress-stretch curves, each frame's kind of test. Each curve is a protocol of its own."""
+    curves: tuple[Curve, ...] = ()
+    """If it is made of curves, each of which is a protocol and a specimen of its own."""
+
+    @cached_property
+    def free_width(self) -> np.ndarray:
+        """(F,) the frames of uniaxial curves, whose width was not seen."""
+        return np.array([curve.mode == "uniaxial" for curve in self.curves] or [False])[
+            self.runs * bool(self.curves)
+        ]
 
     # The specimen
 
@@ -155,12 +163,16 @@ class Experiment:
     @cached_property
     def bridged_loads(self) -> np.ndarray:
         """(F, 2) with no gaps, and 0 on an axis without a load."""
-        return np.transpose([bridged(load) for load in self.nominal.T])
+        return (
+            np.nan_to_num(self.nominal)
+            if self.curves
+            else np.transpose([bridged(load) for load in self.nominal.T])
+        )
 
     @cached_property
     def apparent_turn(self) -> float:
         """Of the pull's axes from the data's, as the deformation shows it."""
-        if self.modes is not None or not self.config.corrections or not self.usable.any():
+        if self.curves or not self.config.corrections or not self.usable.any():
             return 0.0
         gradient, loads = self.mean_gradient[self.usable], self.bridged_loads[self.usable]
         if self.loaded.all():
@@ -175,8 +187,8 @@ class Experiment:
     @cached_property
     def sides_are_free(self) -> bool:
         """Whether it is pulled along one axis, with nothing to keep it from narrowing."""
-        if self.loaded.all() or self.modes is not None or self.config.sides != "auto":
-            return self.config.sides == "free" and not self.loaded.all() and self.modes is None
+        if self.loaded.all() or self.curves or self.config.sides != "auto":
+            return self.config.sides == "free" and not self.loaded.all() and not self.curves
         along, size = int(self.loaded.argmax()), self.data.gauge_lengths
         wide = size is not None and size[1 - along] >= _PLANAR_WIDTH * size[along]
         strain = (
@@ -191,14 +203,16 @@ class Experiment:
     @cached_property
     def has_times(self) -> bool:
         time = self.data.time
-        return time is not None and len(time) > 1 and bool(np.mean(np.diff(time) > 0) > 0.5)
+        return time is not None and len(time) > 1 and bool(self.curves or np.mean(np.diff(time) > 0) > 0.5)
 
     @cached_property
     def steps(self) -> np.ndarray:
         """(F,) seconds since the frame before, or else 1. It is infinite where a new recording starts."""
         time = self.data.time if self.has_times else None
         steps = np.diff(np.arange(self.data.n_frames) if time is None else bridged(time), prepend=-np.inf)
-        new_curve = (self.modes is not None) & (np.diff(self.runs, prepend=0) > 0)
+        new_curve = bool(self.curves) & (np.diff(self.runs, prepend=0) > 0)
+        if self.curves and time is not None:  # beside curves with times, one without is taken as relaxed
+            new_curve |= np.isnan(time)
         return np.where((steps < 0) | new_curve, np.inf, steps)
 
     @cached_property
@@ -219,7 +233,7 @@ class Experiment:
 
     @cached_property
     def cycles(self) -> Cycles:
-        return find_cycles(self.mean_strain, self.runs, across_runs=self.modes is not None)
+        return find_cycles(self.mean_strain, self.runs, across_runs=bool(self.curves))
 
     @cached_property
     def named_preconditioning(self) -> np.ndarray:
@@ -231,7 +245,7 @@ class Experiment:
     @cached_property
     def loop(self) -> Loop:
         counted = self.usable & ~self.named_preconditioning
-        lagging = self.config.corrections and self.modes is None
+        lagging = self.config.corrections and not self.curves
         load = self.bridged_loads.sum(axis=1)
         return explain_loops(self.cycles, load, self.clock, self.steps, counted, lagging=lagging)
 

@@ -131,14 +131,14 @@ class Sample:
         """(T,) what each frame's errors are divided by: its load, or a curve's typical one."""
         test = self.experiment
         squares = np.sum(np.nan_to_num(test.nominal) ** 2, axis=1)
-        if test.modes is None:
+        if not test.curves:
             return np.sqrt(squares[self.numbers]) + _LEAST_LOAD * test.stress_scale
         return np.sqrt(np.bincount(test.runs, squares) / np.bincount(test.runs))[test.runs[self.numbers]]
 
     @cached_property
     def shares(self) -> np.ndarray:
         """(T,) each frame's weight. Every curve counts as one test, however many rows it has."""
-        runs = self.experiment.runs[self.numbers] * (self.experiment.modes is not None)
+        runs = self.experiment.runs[self.numbers] * bool(self.experiment.curves)
         return 1 / np.bincount(runs)[runs]
 
     @cached_property

@@ -41,7 +41,7 @@ class Narrowing(NamedTuple):
 
 def signs_of(experiment: Experiment) -> Signs:
     turn, sections = experiment.apparent_turn, experiment.loads.kind == "sections"
-    if experiment.modes is not None or not experiment.config.corrections:
+    if experiment.curves or not experiment.config.corrections:
         return Signs()
     if experiment.loaded.all():  # fibres bias the apparent turn, and only a uniform test feels a small one
         turned = not sections and (

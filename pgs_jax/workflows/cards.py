@@ -8,12 +8,16 @@ import numpy as np
 from pgs_jax.data import MEGAPASCALS, MILLIMETRES
 from pgs_jax.errors import PgsError, warn
 from pgs_jax.io.atomic import PathLike, atomic_output, check_writable
-from pgs_jax.io.cards import abaqus, febio
+from pgs_jax.io.cards import abaqus, ansys, febio
 from pgs_jax.io.cards.card import Card, identifier, mesh_of, note_lines
 from pgs_jax.laws.law import Law
 from pgs_jax.materials.energies import ENERGIES
 
-SOLVERS = {".inp": abaqus, ".feb": febio}
+SOLVERS = {".inp": abaqus, ".feb": febio, ".mac": ansys}
+_AXES = {
+    False: "Axes: x and y are the data's, and z = x cross y",
+    True: "Axes: x is the data's, and y points up the picture, against the data's y. Directions here look as in the picture",
+}
 _BULK_RATIO = 1000
 """Over the shear modulus. It gives a Poisson's ratio of 0.4995."""
 
@@ -26,7 +30,7 @@ def write_card(
     name: str | None = None,
     thickness: float | None = None,
 ) -> list[Path]:
-    """Write a material for Abaqus or CalculiX (.inp) or FEBio (.feb), in mm, N and MPa. Returns the files.
+    """Write a material for Abaqus or CalculiX (.inp), FEBio (.feb) or Ansys (.mac). Returns the files.
 
     A law with a fibre field or a stiffness map also gives NAME_mesh, with each element's axes and stiffness.
 
@@ -37,7 +41,10 @@ def write_card(
     """
     path = Path(path)
     if (solver := SOLVERS.get(path.suffix.lower())) is None:
-        raise PgsError(f"{path}: a law converts to a card. Use .inp (Abaqus, CalculiX) or .feb (FEBio).")
+        raise PgsError(
+            f"{path}: a law converts to a card. Use .inp (Abaqus, CalculiX), .feb (FEBio) or .mac (Ansys)."
+        )
+    _check_offered(law, solver.NAME, solver.LAWS)
     card = _card_of(law, name or path.stem, bulk_modulus)
     texts = {path: solver.material_text(card)}
     if law.fields is not None:
@@ -52,10 +59,25 @@ def write_card(
     return list(texts)
 
 
+def _check_offered(law: Law, solver: str, offered: tuple[str, ...]) -> None:
+    if law.name in offered and law.energy is ENERGIES[law.name]:
+        return
+    others = [
+        row
+        for row in law.ranking
+        if row["law"] in offered and row["law"] != law.name and not row.get("failed")
+    ]
+    best = min(others, key=lambda row: bool(row["unstable"] or row.get("unshown")), default=None)
+    cure = f"It has {', '.join(offered)}: fit one of those."
+    if best is not None:
+        cure = f"The best-ranked law that it has is {best['law']}, with a load error of {best['load_error']:.1%}: fit again with --law {best['law']}."
+    raise PgsError(
+        f"{solver} has no card for {'your own law ' * (law.energy is not ENERGIES.get(law.name))}{law.name}. "
+        f"{cure}"
+    )
+
+
 def _card_of(law: Law, name: str, bulk_modulus: float | None) -> Card:
-    if law.energy is not ENERGIES.get(law.name) or law.name == "fung":
-        lacking = "planar Fung law" if law.name == "fung" else f"law {law.name}"
-        raise PgsError(f"neither Abaqus nor FEBio has the {lacking}. Fit another, such as --law holzapfel-2.")
     if law.stress_unit not in MEGAPASCALS:
         raise PgsError(
             f"the law's stress unit is {law.stress_unit or 'unknown'}, and a card is in MPa. Set "
@@ -80,9 +102,12 @@ def _card_of(law: Law, name: str, bulk_modulus: float | None) -> Card:
         f"Tested {key} stretch: {low:.3f} to {high:.3f}" for key, (low, high) in law.stretch_range.items()
     ]
     notes += [f"{key.capitalize()}: {text}" for key, text in law.verdict.get("findings", {}).items()]
+    if law.fields is not None or not law.energy.isotropic:
+        notes.append(_AXES[bool(law.y_down)])
     notes += [f"Warning: {text}" for text in law.warnings]
     moduli = law.energy.moduli
     parameters = {key: value * (unit if key in moduli else 1) for key, value in law.parameters.items()}
+    parameters |= {"angle": -parameters["angle"]} if law.y_down and "angle" in parameters else {}
     return Card(
         identifier(name), law.name, parameters, moduli, law.relaxation, bulk_modulus, note_lines(notes)
     )
@@ -100,6 +125,8 @@ def _in_millimetres(
         )
     millimetres, (points, triangles, degrees, stiffness) = MILLIMETRES[law.length_unit], law.fields
     nodes = millimetres * points @ np.linalg.inv(law.mounting.reference_gradient).T  # free of stress
+    if law.y_down:
+        nodes, degrees = nodes * [1, -1], -degrees
     if thickness is None and law.thickness is None:
         doubled_area = np.linalg.det(nodes[triangles[:, 1:]] - nodes[triangles[:, :1]])
         thickness = float(f"{np.sqrt(np.abs(doubled_area).mean()):.2g}")

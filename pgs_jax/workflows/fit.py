@@ -1,12 +1,17 @@
 """File-to-file fitting of a classical law."""
 
+import dataclasses
+import os
+from collections.abc import Sequence
 from pathlib import Path
 
 from pgs_jax.data import Progress
-from pgs_jax.errors import about
+from pgs_jax.errors import PgsError, about
 from pgs_jax.io.atomic import PathLike, check_not_input
+from pgs_jax.io.readers.curves import CurveOptions, curve_table, read_curves_with_notes
 from pgs_jax.io.readers.options import ReadOptions
-from pgs_jax.io.readers.read import DEFAULTS, read_with_notes
+from pgs_jax.io.readers.read import DEFAULTS, Reading, read_with_notes
+from pgs_jax.io.store.containers import is_store
 from pgs_jax.laws.config import FitConfig
 from pgs_jax.laws.fit import fit
 from pgs_jax.laws.law import Law
@@ -14,19 +19,21 @@ from pgs_jax.workflows.law_files import check_law_path, save_law
 
 
 def fit_file(
-    data: PathLike,
+    data: PathLike | Sequence[PathLike],
     output: PathLike,
     config: FitConfig | None = None,
     *,
     options: ReadOptions = DEFAULTS,
+    curves: CurveOptions | None = None,
     model: PathLike | None = None,
     report: PathLike | None = None,
     progress: Progress | None = None,
 ) -> Law:
-    """Fit a law to a data file and save it as JSON.
+    """Fit a law to a DIC test, to curves, or to both, and save it as JSON.
 
     Args:
         options: what to read, and what the files do not say.
+        curves: the same for tables of stress against stretch.
         model: a file from `pgs train`, whose errors join the ranking.
         report: an .html file for the parameters, the ranking, and measured against fitted loads.
     """
@@ -35,19 +42,49 @@ def fit_file(
         from pgs_jax.report.page import check_report  # matplotlib is slow to load
 
         check_report(report)
-    reading, learnt = read_with_notes(data, options), None
-    measurement = reading.data
+    paths = [Path(data)] if isinstance(data, str | os.PathLike) else [Path(path) for path in data]
+    said = curves or CurveOptions()
+    reading, curve_paths = _sorted_out(paths, said, options)
+    read, notes = read_curves_with_notes(curve_paths, said, options) if curve_paths else ([], {})
+    sources, learnt = [*curve_paths, *(reading.sources if reading else [])], None
     if model is not None:
         from pgs_jax.workflows.model_files import load_model  # Flax is slow to load
 
-        learnt = load_model(model)
+        learnt, sources = load_model(model), [*sources, Path(model)]
     for path in filter(None, (output, report)):
-        check_not_input(path, [*reading.sources, *([] if model is None else [Path(model)])])
-    with about(data):
-        law = fit(measurement, config, model=learnt, progress=progress)
+        check_not_input(path, sources)
+    name = str(paths[0]) + f" and {len(paths) - 1} more" * (len(paths) > 1)
+    with about(name):
+        law = fit([*([reading.data] if reading else []), *read], config, model=learnt, progress=progress)
+    law = dataclasses.replace(law, verdict=law.verdict | ({"read": notes} if notes else {}))
     save_law(law, output)
     if report is not None:
         from pgs_jax.report.law_page import write_law_report
 
-        write_law_report(law, measurement, report, Path(data).name)
+        write_law_report(
+            law, reading and reading.data, report, ", ".join(path.name for path in paths[:8]), read
+        )
     return law
+
+
+def _sorted_out(
+    paths: list[Path], said: CurveOptions, options: ReadOptions
+) -> tuple[Reading | None, list[Path]]:
+    """The DIC test among some files, if there is one, and the files that are curves."""
+    stores = [path for path in paths if path.is_file() and is_store(path)]
+    headed = [path for path in paths if path.is_file() and path not in stores and curve_table(path, options)]
+    curves = headed if said.mode else []
+    if not (rest := [path for path in paths if path not in curves]):
+        return None, curves
+    if stores and len(stores) < len(paths):  # a store is whole, so the options are the curves'
+        return read_with_notes(stores, DEFAULTS), [path for path in paths if path not in stores]
+    try:
+        reading = read_with_notes(rest, options)
+    except PgsError:
+        if stores or not all(path.is_file() for path in paths) or not (said.mode or headed == paths):
+            raise
+        return None, paths
+    unread = [path for path in headed if path not in reading.sources]
+    if said.mode and not unread:
+        raise PgsError(f"{paths[0]}: it is a DIC test, which needs no --mode. Drop it, or add curves.")
+    return reading, unread

@@ -1,13 +1,32 @@
-"""Abaqus input, which CalculiX reads too for the isotropic laws."""
+"""Abaqus input, which CalculiX reads too for the isotropic elastic laws."""
 
 from pgs_jax.io.cards.card import Card, SpecimenMesh, axes_at, numbers
 
+NAME = "Abaqus"
+_FAMILIES = "ANISOTROPIC HYPERELASTIC, HOLZAPFEL, LOCAL DIRECTIONS="
+_KEYWORDS = {
+    "neo-hookean": ("HYPERELASTIC, NEO HOOKE", "C10 D1"),
+    "mooney-rivlin": ("HYPERELASTIC, MOONEY-RIVLIN", "C10 C01 D1"),
+    "yeoh": ("HYPERELASTIC, YEOH", "C10 C20 C30 D1 D2 D3"),
+    "ogden": ("HYPERELASTIC, OGDEN, N=2", "mu1 alpha1 mu2 alpha2 D1 D2"),
+    "ogden-3": ("HYPERELASTIC, OGDEN, N=3", "mu1 alpha1 mu2 alpha2 mu3 alpha3 D1 D2 D3"),
+    "arruda-boyce": ("HYPERELASTIC, ARRUDA-BOYCE", "mu lambda_m D1"),
+    "holzapfel": (f"{_FAMILIES}1", "C10 D1 k1 k2 kappa"),
+    "holzapfel-2": (f"{_FAMILIES}2", "C10 D1 k1 k2 kappa"),
+    # b1111, b1122, b2222, then three that the planar law lacks, and b1212, b1313, b2323.
+    "fung": ("ANISOTROPIC HYPERELASTIC, FUNG-ORTHOTROPIC", "a1 a3 a2 none none none shear shear shear c D1"),
+}
+LAWS = tuple(_KEYWORDS)
 _NO_TERM = 1e9
 """Times D1, for the higher volumetric terms. CalculiX would replace a zero with a value of its own."""
+_A_LINE = 8
 
 
 def material_text(card: Card) -> str:
-    lines = _comments(card)
+    lines = [
+        *_comments(card),
+        "** Solid elements need the hybrid formulation, such as C3D8H, at this bulk modulus",
+    ]
     if "angle" in card.parameters:
         lines += [f"** Give the section ORIENTATION={card.name}_AXES"]
         lines += _orientation(card, numbers(axes_at(card.parameters["angle"])))
@@ -18,8 +37,10 @@ def mesh_text(card: Card, mesh: SpecimenMesh) -> str:
     lines = [*_comments(card), "*NODE, NSET=SPECIMEN"]
     lines += [f"{number}, {numbers(node)}" for number, node in enumerate(mesh.nodes, 1)]
     for part in mesh.parts:
-        lines.append(f"*ELEMENT, TYPE=CPS3, ELSET={part.card.name}")
+        lines.append(f"*ELEMENT, TYPE=CPS6, ELSET={part.card.name}")
         lines += [f"{element + 1}, {numbers(mesh.triangles[element] + 1)}" for element in part.elements]
+    for name, nodes in mesh.node_sets.items():
+        lines += [f"*NSET, NSET={name}", *_lines((nodes + 1).tolist())]
     orientation = ""
     if "angle" in card.parameters:
         lines += ["*DISTRIBUTION TABLE, NAME=TWO_AXES", "COORD3D, COORD3D"]
@@ -38,30 +59,31 @@ def _comments(card: Card) -> list[str]:
     return [f"** {note}" for note in card.notes]
 
 
+def _lines(values: list[float]) -> list[str]:
+    return [numbers(values[at : at + _A_LINE]) for at in range(0, len(values), _A_LINE)]
+
+
 def _material(card: Card) -> list[str]:
-    first, unused = 2 / card.bulk_modulus, _NO_TERM * 2 / card.bulk_modulus
-    families = "ANISOTROPIC HYPERELASTIC, HOLZAPFEL, LOCAL DIRECTIONS="
-    keyword, order = {
-        "neo-hookean": ("HYPERELASTIC, NEO HOOKE", "C10 D1"),
-        "mooney-rivlin": ("HYPERELASTIC, MOONEY-RIVLIN", "C10 C01 D1"),
-        "yeoh": ("HYPERELASTIC, YEOH", "C10 C20 C30 D1 D2 D3"),
-        "ogden": ("HYPERELASTIC, OGDEN, N=2", "mu1 alpha1 mu2 alpha2 D1 D2"),
-        "holzapfel": (f"{families}1", "C10 D1 k1 k2 kappa"),
-        "holzapfel-2": (f"{families}2", "C10 D1 k1 k2 kappa"),
-    }[card.law]
-    values = card.parameters | {"D1": first, "D2": unused, "D3": unused}
-    return [
-        f"*MATERIAL, NAME={card.name}",
-        f"*{keyword}",
-        numbers([float(values[key]) for key in order.split()]),
-    ]
+    (keyword, order), first = _KEYWORDS[card.law], 2 / card.bulk_modulus
+    values = card.parameters | {"D1": first, "D2": _NO_TERM * first, "D3": _NO_TERM * first}
+    values |= {"none": 0.0, "shear": values.get("a4", 0.0) / 4}
+    lines = [f"*MATERIAL, NAME={card.name}", f"*{keyword}" + ", MODULI=LONG TERM" * bool(card.relaxation)]
+    lines += _lines([float(values[key]) for key in order.split()])
+    if card.relaxation:
+        lines += [
+            "*VISCOELASTIC, TIME=PRONY",
+            *(numbers([share, 0.0, time]) for share, time in card.relaxation),
+        ]
+    return lines
 
 
 def _orientation(card: Card, axes: str) -> list[str]:
-    turns = [card.parameters["gamma"], -card.parameters["gamma"]] if "gamma" in card.parameters else [0.0]
+    gamma = card.parameters.get("gamma")
+    turns = {"holzapfel": [0.0], "holzapfel-2": [gamma, -(gamma or 0)]}.get(card.law, [])
+    directions = f", LOCAL DIRECTIONS={len(turns)}" * bool(turns)
     return [
-        f"*ORIENTATION, NAME={card.name}_AXES, LOCAL DIRECTIONS={len(turns)}",
+        f"*ORIENTATION, NAME={card.name}_AXES{directions}",
         axes,
         "3, 0",
-        *(numbers(axes_at(turn)[0]) for turn in turns),
+        *(numbers(axes_at(turn or 0.0)[0]) for turn in turns),
     ]

@@ -23,6 +23,10 @@ class Card(NamedTuple):
     notes: list[str]
     """Lines of plain ASCII, for comments."""
 
+    @property
+    def relaxed_share(self) -> float:
+        return 1 - sum(share for share, _ in self.relaxation)
+
     def scaled(self, name: str, factor: float) -> "Card":
         moduli = {key: factor * self.parameters[key] for key in self.moduli}
         return self._replace(
@@ -40,11 +44,12 @@ class SpecimenMesh(NamedTuple):
 
     nodes: np.ndarray
     triangles: np.ndarray
-    """(E, 3) anticlockwise."""
+    """(E, 6) the corners, anticlockwise, then the middles of the sides. Three nodes would lock."""
     axes: np.ndarray
     """(E, 2, 3) each element's first and second material axis."""
     thickness: float
     parts: list[Part]
+    node_sets: dict[str, np.ndarray]
 
 
 def note_lines(notes: list[str]) -> list[str]:
@@ -73,7 +78,30 @@ def mesh_of(
     ]
     mean = np.degrees(np.angle(np.exp(2j * np.radians(degrees[triangles])).sum(axis=1))) / 2
     ordered = np.where(doubled_area[:, None] > 0, triangles, triangles[:, ::-1])
-    return SpecimenMesh(nodes, ordered, axes_at(mean), thickness, parts)
+    sides = np.sort(np.stack([ordered, np.roll(ordered, -1, axis=1)], axis=-1).reshape(-1, 2), axis=1)
+    sides, middle, uses = np.unique(sides, axis=0, return_inverse=True, return_counts=True)
+    rim = np.r_[np.unique(sides[uses == 1]), len(nodes) + np.flatnonzero(uses == 1)]
+    six = np.column_stack([ordered, len(nodes) + middle.reshape(-1, 3)])
+    nodes = np.r_[nodes, nodes[sides].mean(axis=1)]
+    sets = _node_sets(nodes, rim, 0.45 * np.sqrt(np.median(np.abs(doubled_area))))
+    return SpecimenMesh(nodes, six, axes_at(mean), thickness, parts, sets)
+
+
+def _node_sets(nodes: np.ndarray, rim: np.ndarray, reach: float) -> dict[str, np.ndarray]:
+    """The whole rim, its nodes within a reach of each side of its box, and one node near the middle."""
+    sets = {"RIM": rim, "CENTRE": np.linalg.norm(nodes - nodes.mean(axis=0), axis=1).argmin(keepdims=True)}
+    for name, values in zip("XY", nodes[rim].T, strict=True):
+        sets |= {
+            f"{name}_MIN": rim[values < values.min() + reach],
+            f"{name}_MAX": rim[values > values.max() - reach],
+        }
+    return sets
+
+
+def ogden_terms(parameters: dict[str, float]) -> list[tuple[float, float]]:
+    """Pairs of mu and alpha. An alpha of 0 is a limit, for which the law itself takes 0.001."""
+    terms = [(parameters[f"mu{i}"], parameters[f"alpha{i}"]) for i in (1, 2, 3) if f"mu{i}" in parameters]
+    return [(mu, alpha if abs(alpha) >= 1e-3 else 1e-3) for mu, alpha in terms]
 
 
 def axes_at(degrees: float | np.ndarray) -> np.ndarray:

@@ -5,7 +5,14 @@ from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
-from pgs_jax.io.cards.card import Card, SpecimenMesh, axes_at, numbers
+from pgs_jax.io.cards.card import Card, SpecimenMesh, axes_at, numbers, ogden_terms
+
+NAME = "FEBio"
+LAWS = (
+    "neo-hookean", "mooney-rivlin", "yeoh", "ogden", "ogden-3", "arruda-boyce", "gent",
+    "holzapfel", "holzapfel-2", "four-fibre",
+)  # fmt: skip
+_CHAIN_SERIES = (1 / 2, 1 / 20, 11 / 1050, 19 / 7000, 519 / 673750)
 
 
 def material_text(card: Card) -> str:
@@ -17,26 +24,32 @@ def material_text(card: Card) -> str:
 
 
 def mesh_text(card: Card, mesh: SpecimenMesh) -> str:
-    """One layer of wedges."""
-    root, count = _root(card), len(mesh.nodes)
+    """One layer of quadratic wedges: the triangles' nodes on both faces, and their corners half way up."""
+    root, count, corners = _root(card), len(mesh.nodes), mesh.triangles[:, :3].max() + 1
     materials, geometry, domains = (SubElement(root, tag) for tag in ("Material", "Mesh", "MeshDomains"))
     data = SubElement(root, "MeshData") if "angle" in card.parameters else None
     nodes, written = SubElement(geometry, "Nodes", name="specimen"), 0
-    positions = np.column_stack([np.tile(mesh.nodes, (2, 1)), np.repeat([0, mesh.thickness], count)])
+    heights = np.repeat([0, mesh.thickness, mesh.thickness / 2], [count, count, corners])
+    positions = np.column_stack([np.r_[mesh.nodes, mesh.nodes, mesh.nodes[:corners]], heights])
     for number, position in enumerate(positions, 1):
         SubElement(nodes, "node", id=str(number)).text = numbers(position)
     for number, (its, elements) in enumerate(mesh.parts, 1):
         _add_material(materials, its, number)
-        group = SubElement(geometry, "Elements", type="penta6", name=its.name)
-        for corners in mesh.triangles[elements] + 1:  # FEBio wants the numbers to rise through the file
-            SubElement(group, "elem", id=str(written := written + 1)).text = numbers(
-                [corners, corners + count]
-            )
+        group = SubElement(geometry, "Elements", type="penta15", name=its.name)
+        for ends, middles in (mesh.triangles[elements] + 1).reshape(-1, 2, 3):
+            # FEBio wants the numbers to rise through the file.
+            element = SubElement(group, "elem", id=str(written := written + 1))
+            element.text = numbers([ends, ends + count, middles, middles + count, ends + 2 * count])
         SubElement(domains, "SolidDomain", name=its.name, mat=its.name)
         if data is not None:
             table = SubElement(data, "ElementData", type="mat_axis", elem_set=its.name)
             for place, axes in enumerate(mesh.axes[elements], 1):
                 _add_axes(SubElement(table, "elem", lid=str(place)), axes)
+    sets = {
+        name: np.r_[own, own + count, own[own < corners] + 2 * count] for name, own in mesh.node_sets.items()
+    }
+    for name, own in (sets | {"Z_MIN": np.arange(count)}).items():
+        SubElement(geometry, "NodeSet", name=name).text = numbers(own + 1)
     return _text(root)
 
 
@@ -51,25 +64,64 @@ def _root(card: Card) -> Element:
 
 
 def _add_material(parent: Element, card: Card, number: int) -> Element:
-    given = card.parameters
-    if card.law == "neo-hookean":
-        kind, values = "incomp neo-Hookean", {"G": 2 * given["C10"]}
-    elif card.law == "mooney-rivlin":
-        kind, values = "Mooney-Rivlin", {"c1": given["C10"], "c2": given["C01"]}
-    elif card.law == "yeoh":
-        kind, values = "Yeoh", {f"c{i}": given[f"C{i}0"] for i in (1, 2, 3)}
-    elif card.law == "ogden":
-        kind, values = "Ogden", {f"c{i}": 2 * given[f"mu{i}"] for i in (1, 2)}
-        values |= {f"m{i}": given[f"alpha{i}"] for i in (1, 2)}
+    material = elastic = SubElement(parent, "material", id=str(number), name=card.name)
+    if card.relaxation:
+        # With g0 = 1 the elastic law is the relaxed one, and each g is a share of that.
+        material.set("type", "uncoupled viscoelastic")
+        _add_values(material, {"g0": 1})
+        for term, (share, time) in enumerate(card.relaxation, 1):
+            _add_values(material, {f"g{term}": share / card.relaxed_share, f"t{term}": time})
+        elastic = SubElement(material, "elastic")
+    if card.law == "four-fibre":
+        _add_four_fibres(elastic, card.parameters)
     else:
-        # FEBio always sums two families, so a single one is two halves that coincide.
-        k1 = given["k1"] if "gamma" in given else given["k1"] / 2
-        kind, values = "Holzapfel-Gasser-Ogden", {"c": 2 * given["C10"], "k1": k1, "k2": given["k2"]}
-        values |= {"kappa": given["kappa"], "gamma": given.get("gamma", 0.0)}
-    material = SubElement(parent, "material", id=str(number), name=card.name, type=kind)
-    for tag, value in (values | {"k": card.bulk_modulus}).items():
-        SubElement(material, tag).text = numbers(float(value))
+        kind, values = _elastic_law(card.law, card.parameters)
+        elastic.set("type", kind)
+        _add_values(elastic, values)
+    _add_values(material, {"k": card.bulk_modulus})
     return material
+
+
+def _elastic_law(law: str, given: dict[str, float]) -> tuple[str, dict[str, float]]:
+    if law == "neo-hookean":
+        return "incomp neo-Hookean", {"G": 2 * given["C10"]}
+    if law == "mooney-rivlin":
+        return "Mooney-Rivlin", {"c1": given["C10"], "c2": given["C01"]}
+    if law == "yeoh":
+        return "Yeoh", {f"c{i}": given[f"C{i}0"] for i in (1, 2, 3)}
+    if law == "gent":
+        return "Gent", {"G": given["mu"], "Jm": given["Jm"]}
+    if law == "arruda-boyce":
+        # FEBio's own Arruda-Boyce law has other coefficients. The usual series is a polynomial in I1 - 3.
+        in_first = [0, *(given["mu"] * c / given["lambda_m"] ** (2 * i) for i, c in enumerate(_CHAIN_SERIES))]
+        shifted = np.polynomial.Polynomial(in_first)(np.polynomial.Polynomial([3, 1])).coef
+        return "Yeoh", {f"c{i}": value for i, value in enumerate(shifted[1:], 1)}
+    if law.startswith("ogden"):
+        terms = list(enumerate(ogden_terms(given), 1))
+        return "Ogden", {f"c{i}": 2 * mu for i, (mu, _) in terms} | {
+            f"m{i}": alpha for i, (_, alpha) in terms
+        }
+    # FEBio always sums two families, so a single one is two halves that coincide.
+    values = {
+        "c": 2 * given["C10"],
+        "k1": given["k1"] if "gamma" in given else given["k1"] / 2,
+        "k2": given["k2"],
+    }
+    return "Holzapfel-Gasser-Ogden", values | {"kappa": given["kappa"], "gamma": given.get("gamma", 0.0)}
+
+
+def _add_four_fibres(mixture: Element, given: dict[str, float]) -> None:
+    mixture.set("type", "uncoupled solid mixture")
+    _add_values(SubElement(mixture, "solid", type="incomp neo-Hookean"), {"G": 2 * given["C10"]})
+    for family, degrees in (("a", 0), ("b", 90), ("d", given["gamma"]), ("d", -given["gamma"])):
+        solid = SubElement(mixture, "solid", type="fiber-exp-pow-uncoupled")
+        _add_values(solid, {"ksi": given[f"k1{family}"], "alpha": given[f"k2{family}"], "beta": 2})
+        SubElement(solid, "fiber", type="vector").text = numbers(axes_at(degrees)[0])
+
+
+def _add_values(parent: Element, values: dict[str, float]) -> None:
+    for tag, value in values.items():
+        SubElement(parent, tag).text = numbers(float(value))
 
 
 def _add_axes(parent: Element, axes: np.ndarray) -> None:

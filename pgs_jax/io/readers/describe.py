@@ -1,11 +1,15 @@
 """What was understood from some files, in words."""
 
+import os
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from pgs_jax.data import Measurement, Prediction, Progress, Smoothed
+from pgs_jax.errors import PgsError
+from pgs_jax.io.readers.curves import curve_table, describe_curve
 from pgs_jax.io.readers.detect import ForceFile
 from pgs_jax.io.readers.forces.records import ForceRecord, read_forces
 from pgs_jax.io.readers.inputs import Inputs
@@ -18,12 +22,21 @@ def describe(
 ) -> dict[str, str]:
     """Read `inputs` as `read` does, and give named lines on the format, frames, points, units and axes.
 
-    A force file on its own is described too.
+    A force file or a curve on its own is described too.
     """
     try:
         reading = read_with_notes(inputs, options, progress=progress)
     except ForceFile as refusal:
-        return _force_rows(read_forces(refusal.path, options))
+        rows, table = _force_rows(read_forces(refusal.path, options)), curve_table(refusal.path, options)
+        if table is not None:
+            with suppress(PgsError):  # it is a force file all the same
+                rows["as a curve"] = describe_curve(table)["to fit it"]
+        return rows
+    except PgsError:
+        path = Path(inputs) if isinstance(inputs, str | os.PathLike) else Path(inputs[0])
+        if not (path.is_file() and (table := curve_table(path, options))):
+            raise
+        return describe_curve(table)
     rows = {"format": reading.format, "files": _listed(reading.files)} | summary(reading.data) | reading.notes
     if reading.data.source not in (None, reading.format):
         rows["source"] = _printable(str(reading.data.source))

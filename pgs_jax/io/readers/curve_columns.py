@@ -1,0 +1,137 @@
+"""Which columns of a table hold a stress-stretch curve, and in which measures their names say they are."""
+
+import re
+from typing import NamedTuple
+
+from pgs_jax.errors import PgsError
+from pgs_jax.io.readers.tables.rows import Header
+from pgs_jax.io.readers.tables.units import KILOPASCALS, MILLIMETRES, NEWTONS, SECONDS
+
+ROLES = (
+    "strain",
+    "stress",
+    "strain2",
+    "stress2",
+    "extension",
+    "force",
+    "extension2",
+    "force2",
+    "time",
+    "protocol",
+)
+OTHER_STRESS_UNITS = {
+    "n/mm2": 1e3, "n/mm^2": 1e3, "n/mm²": 1e3, "n/m2": 1e-3, "n/m^2": 1e-3, "n/m²": 1e-3, "n/cm2": 10.0,
+    "psi": 6.894757, "ksi": 6894.757, "bar": 100.0, "kgf/cm2": 98.0665, "kg/cm2": 98.0665, "mmhg": 0.1333224,
+}  # fmt: skip
+"""In kPa."""
+
+_NAMES = {
+    "stress": r"stress|spannung|contrainte|sigma|\N{GREEK SMALL LETTER SIGMA}|piola|cauchy|^pk[12]|^p(11|22|xx|yy)$",
+    "strain": r"strain|stretch|dehnung|lambda|^eps|^[\N{GREEK SMALL LETTER LAMDA}\N{GREEK SMALL LETTER EPSILON}"
+    r"\N{GREEK SMALL LETTER GAMMA}]|^gamma|amountofshear",
+    "force": r"force|load|kraft",
+    "extension": r"extension|displacement|elongation|travel|crosshead|position|stroke",
+    "time": r"time|^zeit|^t$",
+    "protocol": r"^(setname|protocol)$",
+}
+_DERIVED = r"rate|modulus|energy|std|error|sem$|deviation"
+_MEASURES = {
+    "stress": {
+        "second": r"second|2nd|pk2",
+        "nominal": r"nom|^eng|engineering|piola|^pk1|^p(11|22|xx|yy)$",
+        "cauchy": r"true|cauchy",
+    },
+    "strain": {
+        "stretch": r"stretch|lambda|\N{GREEK SMALL LETTER LAMDA}",
+        "green": r"green|lagrang",
+        "engineering": r"nom|^eng|engineering",
+        "true": r"true|log|hencky",
+    },
+}
+
+
+class Column(NamedTuple):
+    index_: int
+    name: str
+    unit: str | None
+    measure: str | None
+    """As its name says."""
+    percent: bool
+
+
+def column_of(header: Header, index: int, role: str) -> Column:
+    name, unit = header.names[index], header.units[index]
+    # Brackets may hold the measure in place of a unit: "Stress (true)".
+    words = header.keys[index] + re.sub(r"\W", "", (unit or "").casefold())
+    measures = _MEASURES.get(role.removesuffix("2"), {})
+    measure = next(
+        (
+            each
+            for each, pattern in measures.items()
+            if re.search(pattern, words) or re.search(pattern, header.keys[index])
+        ),
+        None,
+    )
+    percent = "%" in name + (unit or "") or bool(re.search(r"percent|pct", words))
+    return Column(index, name or f"column {index + 1}", unit, measure, percent)
+
+
+def candidates(header: Header) -> dict[str, list[int]]:
+    """The columns that could play each role, those along x first."""
+    found: dict[str, list[int]] = {role: [] for role in _NAMES}
+    for index, (key, unit) in enumerate(zip(header.keys, header.units, strict=True)):
+        if role := None if re.search(_DERIVED, key) else _role(key, unit):
+            found[role].append(index)
+    return {role: sorted(own, key=lambda index: _axis(header.keys[index])) for role, own in found.items()}
+
+
+def holds_curve(header: Header) -> bool:
+    found = candidates(header)
+    return bool((found["stress"] or found["force"]) and (found["strain"] or found["extension"]))
+
+
+def chosen_columns(header: Header, axes: int, given: dict[str, int]) -> dict[str, Column]:
+    """For a curve on one axis or two. A stress is preferred to a force, and a strain to an extension."""
+    found, roles = candidates(header), dict(given)
+    for better, worse in (("strain", "extension"), ("stress", "force")):
+        role = better if better in given or (worse not in given and found[better]) else worse
+        wanted = [role, f"{role}2"][:axes]
+        if all(each in given for each in wanted):
+            continue
+        own = [index for index in found[role] if index not in given.values()]
+        for measure in (
+            "nominal",
+            "stretch",
+            "engineering",
+        ):  # a table may give one thing in several measures
+            named = [index for index in own if column_of(header, index, role).measure == measure]
+            own = named if len(own) > axes and len(named) == axes else own
+        if len(own) != axes:
+            listed = ", ".join(f"{index + 1} ({header.names[index]!r})" for index in own[:6]) or "none"
+            raise PgsError(
+                f"this mode needs {axes} column(s) of {better} or {worse}, and those found are {listed}. "
+                f"Check --mode, or name them with --columns {' '.join(f'{each}=NUMBER' for each in wanted)}."
+            )
+        roles |= dict(zip(wanted, own, strict=True))
+    in_seconds = [index for index in found["time"] if header.units[index] in SECONDS]
+    roles = {
+        role: own[0]
+        for role, own in (("time", in_seconds or found["time"]), ("protocol", found["protocol"]))
+        if own
+    } | roles
+    return {role: column_of(header, index, role) for role, index in roles.items()}
+
+
+def _role(key: str, unit: str | None) -> str | None:
+    if unit in KILOPASCALS or (unit or "").casefold() in OTHER_STRESS_UNITS:
+        return "stress"
+    if unit in NEWTONS or unit in SECONDS:
+        return "force" if unit in NEWTONS else "time"
+    role = next((role for role, pattern in _NAMES.items() if re.search(pattern, key)), None)
+    if role == "strain" and unit in MILLIMETRES:
+        return "extension"
+    return "strain" if role == "extension" and unit == "%" else role
+
+
+def _axis(key: str) -> int:
+    return int(bool(re.search(r"^y|(y|2)$", key)))

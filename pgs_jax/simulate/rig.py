@@ -1,0 +1,115 @@
+"""A sheet on the rakes of a biaxial tester, with a preload, cycles and relaxation. Only its forces are known."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import CubicSpline, make_interp_spline
+
+from pgs_jax.data import Progress
+from pgs_jax.materials.membrane import Equilibrium, Membrane, numbered, quadrilaterals
+from pgs_jax.materials.relaxation import fading, pulled_back, pushed_forward, terms_of
+from pgs_jax.simulate.config import SimulationConfig
+from pgs_jax.simulate.fibres import fibre_angle
+from pgs_jax.simulate.specimen import check_found
+from pgs_jax.specimen.raked_sheet import raked_sheet
+
+_TINE_WIDTH = 0.3
+"""In mm, as on a CellScale BioTester."""
+
+
+class RigTest(NamedTuple):
+    """F frames of N points, from the reference picture."""
+
+    displacement: np.ndarray
+    gradient: np.ndarray
+    """(F, N, 2, 2) of the displacement."""
+    stress: np.ndarray
+    """(F, 2) force over section."""
+    unloaded: np.ndarray
+    """(N, 2) where the points lie with no load."""
+    prestretch: np.ndarray
+    """(N, 2, 2)"""
+
+
+class _Rig:
+    """The sheet, and what its material remembers. A state is its displacement (nodes, 2), then its forces (1,
+    2).
+    """
+
+    def __init__(self, config: SimulationConfig) -> None:
+        assert config.tines is not None
+        self.config, self.size = config, np.array(config.size)
+        self.sheet = raked_sheet(self.size, *config.tines, config.overhang, config.cells, _TINE_WIDTH)
+        elements, places = quadrilaterals(self.sheet.grid)
+        self.membrane = Membrane(elements, numbered(self.sheet.sides != 0))
+        self.angle = fibre_angle(config, places + self.size / 2)
+        self.terms = terms_of(np.reshape(config.relaxation, (-1, 2)))
+        self.last = Equilibrium(np.zeros(self.sheet.sides.shape), True, 0)
+        self.deviator, self.memories = (
+            np.zeros((4, *self.angle.shape)),
+            np.zeros((len(self.terms), 4, *self.angle.shape)),
+        )
+
+    def moved(self, travel: np.ndarray, seconds: float = np.inf) -> np.ndarray:
+        """The state once the rakes have parted by these shares (2,) of their distance."""
+        strengths, (kept, gained) = self.terms[:, 0], fading(np.array(seconds), self.terms[:, 1])
+
+        def memories_at(deviator: np.ndarray) -> np.ndarray:
+            return kept[:, None, None, None] * self.memories + np.multiply.outer(
+                gained, deviator - self.deviator
+            )
+
+        def stress_of(gradient: np.ndarray) -> np.ndarray:
+            elastic = self.config.material.stress(gradient, self.angle)
+            if not len(strengths):
+                return elastic
+            memory = np.tensordot(strengths, memories_at(pulled_back(elastic, gradient)), 1)
+            return elastic + pushed_forward(memory, gradient)
+
+        before, none = self.last.displacement, np.zeros(self.sheet.sides.shape)
+        prescribed = self.sheet.sides * travel * self.size / 2
+        guess = self.membrane.linearised(stress_of, before)(prescribed, none)
+        self.last = check_found(self.membrane.solve(stress_of, guess, none, self.last))
+        gradient = self.membrane.gradient(self.last.displacement)
+        forces = np.sum(self.membrane.reactions(stress_of(gradient)) * (self.sheet.sides > 0), axis=0)
+        deviator = pulled_back(self.config.material.stress(gradient, self.angle), gradient)
+        self.deviator, self.memories = deviator, memories_at(deviator)
+        return np.vstack([self.last.displacement, forces / self.size[::-1]])
+
+    def field(self, states: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Displacement (S, N, 2) and F (S, N, 2, 2) at unloaded points (N, 2), by cubic splines."""
+        across, along = (make_interp_spline(line, np.eye(len(line))) for line in self.sheet.lines)
+        nodal = states[:, :-1]
+
+        def derivative(by_x: int, by_y: int) -> np.ndarray:
+            weights = along(points[:, 1], by_y)[:, :, None] * across(points[:, 0], by_x)[:, None]
+            return weights.reshape(len(points), -1) @ nodal
+
+        return derivative(0, 0), np.stack([derivative(1, 0), derivative(0, 1)], axis=-1) + np.eye(2)
+
+
+def run_rig(
+    config: SimulationConfig, points: np.ndarray, loads: list[np.ndarray], progress: Progress | None
+) -> RigTest:
+    """`points` (N, 2) lie in the preloaded picture, and `loads` are each protocol's shares of its travel."""
+    rig = _Rig(config)
+    for share in (1 / 3, 2 / 3, 1):
+        reference = rig.moved(np.full(2, share * config.preload))
+    settled, states = rig.last, []
+    for done, (ratio, load) in enumerate(zip(config.protocols, loads, strict=True), 1):
+        travel = config.travel * np.array(ratio)
+        if config.relaxation:
+            states += [rig.moved(config.preload + share * travel, 1 / config.frame_rate) for share in load]
+        else:  # an elastic sheet's frames lie on one path
+            rig.last, levels = settled, np.linspace(0, 1, config.load_levels + 1) ** 1.3
+            path = [reference, *(rig.moved(config.preload + share * travel) for share in levels[1:])]
+            states += list(CubicSpline(levels, path)(load))
+        if progress:
+            progress(done, len(loads))
+    unloaded = seen = points - rig.size / 2
+    for _ in range(6):  # Newton's method, for the material that the picture's grid falls on
+        (moved,), (prestretch,) = rig.field(reference[None], unloaded)
+        unloaded = unloaded - np.linalg.solve(prestretch, (unloaded + moved - seen)[..., None])[..., 0]
+    displacement, gradient = rig.field(np.array(states), unloaded)
+    since = gradient @ np.linalg.inv(prestretch) - np.eye(2)
+    return RigTest(displacement - moved, since, np.array(states)[:, -1], unloaded + rig.size / 2, prestretch)

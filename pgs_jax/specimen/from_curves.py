@@ -1,0 +1,59 @@
+"""Curves as one test: four markers that move with each curve in turn. Host code."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from pgs_jax.curves import Curve
+from pgs_jax.data import MEGAPASCALS, Measurement
+from pgs_jax.errors import PgsError
+from pgs_jax.specimen.config import RigConfig
+from pgs_jax.specimen.experiment import Experiment
+
+_MARKERS = np.array([[-1.0, -1], [-1, 1], [1, -1], [1, 1]])
+_QUARTER_TURN = np.array([[0.0, -1], [1, 0]])
+"""A rigid turn changes no stress, and brings the P12 of simple shear to where P22 is read."""
+
+
+def experiment_of_curves(curves: Sequence[Curve], config: RigConfig, unit: str | None) -> Experiment:
+    """With its stresses in this unit."""
+    names, counts = [curve.name for curve in curves], [len(curve.stress) for curve in curves]
+    if len(set(names)) < len(names):
+        raise PgsError(f"two curves are called {max(names, key=names.count)!r}. Give each a name of its own.")
+    gradient = np.concatenate(
+        [_QUARTER_TURN @ each.gradient if each.mode == "simple-shear" else each.gradient for each in curves]
+    )
+    times = [
+        np.full(count, np.nan) if curve.time is None else curve.time
+        for curve, count in zip(curves, counts, strict=True)
+    ]
+    data = Measurement(
+        points=_MARKERS,
+        displacement=_MARKERS @ (gradient - np.eye(2)).mT,
+        stress=np.concatenate([on_axes(curve) * unit_factor(curve, unit) for curve in curves]),
+        time=None if all(curve.time is None for curve in curves) else np.concatenate(times),
+        protocol=np.repeat(names, counts),
+        stress_unit=unit,
+        source=f"the curve{'s' * (len(names) > 1)} {', '.join(names)}",
+    )
+    return Experiment(data, dataclasses.replace(config, tines=None, overhang=None), tuple(curves))
+
+
+def on_axes(curve: Curve) -> np.ndarray:
+    """(T, 2) its stress where a test reads it; NaN elsewhere."""
+    if curve.mode == "biaxial":
+        return curve.stress
+    return np.where(np.arange(2) == (curve.mode == "simple-shear"), curve.stress[:, None], np.nan)
+
+
+def unit_factor(curve: Curve, unit: str | None) -> float:
+    """From a curve's stress unit to another."""
+    if curve.stress_unit == unit:
+        return 1.0
+    if curve.stress_unit not in MEGAPASCALS or unit not in MEGAPASCALS:
+        raise PgsError(
+            f"{curve.name} is in {curve.stress_unit or 'an unknown unit'}, and the rest in "
+            f"{unit or 'an unknown one'}. Name the unit in the header, or with --stress-unit."
+        )
+    return MEGAPASCALS[curve.stress_unit] / MEGAPASCALS[unit]
