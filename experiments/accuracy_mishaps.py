@@ -56,10 +56,10 @@ def clean(data: Path, repeats: int) -> None:
 def intervals(data: Path, repeats: int) -> None:
     for true, side in ((RUBBER, 2), (TISSUE, 2), (RUBBER, 15), (TISSUE, 15)):
         laws = [pgs.fit(clean_test(true, side, seed), law=true.name) for seed in range(5 * repeats)]
-        held = {
-            name: f"{np.mean([law.intervals[name][0] <= value <= law.intervals[name][1] for law in laws]):.0%}"
-            for name, value in true.parameters.items()
-        }
+        held = {}
+        for name, value in true.parameters.items():
+            low, high = np.transpose([law.intervals[name] for law in laws])
+            held[name] = f"{np.mean((low <= value) & (value <= high)):.0%}"
         print(f"{true.name}, {side} a side, of {len(laws)}: {held}", flush=True)
 
 

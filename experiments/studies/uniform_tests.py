@@ -1,6 +1,4 @@
-"""Uniform tests in closed form, with nothing wrong but noise. The specimen is 10 x 10 x 0.5 mm, filmed at 5
-Hz.
-"""
+"""Uniform tests in closed form, with nothing wrong but noise: 10 x 10 x 0.5 mm, filmed at 5 Hz."""
 
 import numpy as np
 

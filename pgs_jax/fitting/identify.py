@@ -100,7 +100,7 @@ def identify(
     advance: Callable[[], object],
     signs: Signs | None = None,
 ) -> Findings:
-    """On the study's sketch. `advance` is called after each energy's search. `signs` replaces the test's own."""
+    """On the study's sketch. `advance` follows each energy's search. `signs` replaces the test's."""
     signs, found = signs or signs_of(study.experiment), Findings(study, [])
     template = Guess(energies[0], mounting=signs.mounting, corrected=signs.suspected)
     if relaxes(study.experiments, terms):
@@ -131,7 +131,7 @@ def identify(
 
 
 def mounting_of(test: Experiment, fibres: bool) -> Mounting:
-    """For a material too flexible to tell its own shape from a fault. A few classical laws stand in for it."""
+    """For a material too flexible to tell its own shape from a fault. Classical laws stand in for it."""
     signs = signs_of(test)
     if not (signs.suspected or test.config.tines):
         return signs.mounting
@@ -239,7 +239,7 @@ def _with_shear_settled(found: Findings) -> Findings:
 
 
 def _with_terms(study: Study, guess: Guess, count: int) -> Guess:
-    """With so many Prony terms, spread over the times that the tests show, and as strong together as before."""
+    """With so many Prony terms, spread over the times that the tests show, and together as strong as ever."""
     if not count:
         return guess._replace(prony=np.zeros(0))
     shortest, longest = np.log(study.problem("fitted", "sketch", relaxing=True).times)

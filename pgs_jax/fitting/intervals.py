@@ -124,6 +124,9 @@ def _interval_matrix(
     for unknown, size in offsets.items():
         move = inverse[:, here.unknowns.index(unknown)] * unknown.prior * size
         variance += 1.96**2 * np.outer(move, move)
+    # Noise also turns the reference picture, and the fibres in it. No residual shows that.
+    turned = np.array([each.field == "angle" and each.place == 0 for each in here.unknowns])
+    variance += 1.96**2 * np.diag(turned * problem.experiment.strain_noise**2 / 2)
     variance += 1.96**2 * sum(map(moved_by, _load_errors(problem, guess, here.residuals)))
     return variance + moved_by(_blurred_residuals(problem, guess, here.residuals) - here.residuals)
 

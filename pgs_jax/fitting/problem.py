@@ -98,7 +98,7 @@ class Problem:
 
     @cached_property
     def times(self) -> tuple[float, float]:
-        """The range of relaxation times that the tests can show at all: half a frame to twice their length."""
+        """The range of relaxation times that the tests can show: half a frame to twice their length."""
         tests = [sample.experiment for sample in self.samples if sample.experiment.has_times]
         lengths = [
             np.bincount(np.cumsum(np.isinf(t.steps)), np.nan_to_num(t.steps, posinf=0)).max() for t in tests
@@ -162,7 +162,7 @@ class Problem:
         return joined([balance.errors() for balance in self.balances(guess)])
 
     def slopes(self, guess: Guess, unknowns: list[Unknown], residuals: np.ndarray) -> np.ndarray:
-        """(rows, U + W - 1) by forward differences: by the unknowns, then by the fibre field's other terms."""
+        """(rows, U + W - 1) by forward differences: by the unknowns, then the fibre field's other terms."""
         values = np.array([guess.value(each) for each in unknowns])
         places = [each.place for each in unknowns if each.field == "constants"]
         # A steep term's modulus can be tiny, so its step must be too.

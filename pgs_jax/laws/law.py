@@ -204,7 +204,7 @@ class Law:
         }
         table = [["law", "parameters", *figures.values(), ""]]
         for row in self.ranking:
-            errors = ["" if row.get(name) is None else f"{min(row[name], 99.99):.2%}" for name in figures]
+            errors = [_percent(row.get(name)) for name in figures]
             notes = ["chosen"] * (row["law"] == self.name) + [
                 text for key, text in remarks.items() if row.get(key)
             ]
@@ -221,3 +221,9 @@ class Law:
                 "most points lie off the specimen that the law's fields were fitted on. Check their unit."
             )
         return self.fields.degrees[nearest], self.fields.stiffness[nearest]
+
+
+def _percent(error: float | None) -> str:
+    if error is None:
+        return ""
+    return f"{error:.2%}" if error < 10 else "over 1000%"

@@ -40,31 +40,35 @@ def curve_errors(law: Law, study: Study) -> list[dict[str, Any]]:
 def untested_modes(
     study: Study, good: list[Candidate], most_stretch: float
 ) -> tuple[dict[str, str], str | None]:
-    """After one mode alone: a line on how far the equally good laws part in the others, and a caution if they
-    do.
-    """
-    tested = set()
+    """After one mode alone: a line on how far equally good laws part in the others, and any caution."""
+    tested: set[str] = set()
     for test in study.experiments:
         own = {
             curve.mode for curve in test.curves if not test.held_out[test.data.protocol == curve.name].any()
         }
         tested |= own if test.curves else {"uniaxial" if test.sides_are_free else "biaxial"}
-    good = [each.guess for each in good if each.guess.energy.isotropic]
-    if len(tested) > 1 or "biaxial" in tested or len(good) < 2:
+    guesses = [each.guess for each in good if each.guess.energy.isotropic]
+    if len(tested) > 1 or "biaxial" in tested or len(guesses) < 2:
         return {}, None
     ratios = {}
     for mode in sorted({"uniaxial", "pure-shear", "equibiaxial"} - tested):
         gradient = indices_first(mode_gradient(mode, np.array([most_stretch])))
         stresses = np.array(
-            [energy_stress(each.energy, gradient, 0.0, each.constants)[0, 0, 0] for each in good]
+            [energy_stress(each.energy, gradient, 0.0, each.constants)[0, 0, 0] for each in guesses]
         )
         ratios[mode] = stresses.max() / stresses.min() if np.all(stresses > 0) else np.inf
-    sizes = [
-        f"{'without bound' if np.isinf(ratio) else f'by {ratio - 1:.0%}' if ratio < 3 else f'{ratio:.3g} times'} in {mode}"
-        for mode, ratio in ratios.items()
-    ]
-    text = f"the {len(good)} laws that fit about equally well differ {' and '.join(sizes)} at a stretch of {most_stretch:.2f}"
+    sizes = " and ".join(f"{_how_far(ratio)} in {mode}" for mode, ratio in ratios.items())
+    text = (
+        f"the {len(guesses)} laws that fit about equally well differ {sizes} "
+        f"at a stretch of {most_stretch:.2f}"
+    )
     caution = (
         f"only the {tested.pop()} mode was tested, and {text}. Test another mode before you rely on it there."
     )
     return {"other modes": text}, caution if max(ratios.values()) > _AGREE else None
+
+
+def _how_far(ratio: float) -> str:
+    if ratio > 1000:
+        return "without bound"
+    return f"by {ratio - 1:.0%}" if ratio < 3 else f"{ratio:.3g} times"

@@ -41,7 +41,7 @@ def pushed_forward(memory: np.ndarray, gradient: np.ndarray) -> np.ndarray:
     return product(gradient, np.array([[xx, xy], [xy, yy]])) - pressure * inverse(gradient).swapaxes(0, 1)
 
 
-def fading(steps: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
+def fading(steps: np.ndarray, time: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """What is left after each step: of the memory before it, and of a change spread evenly over it."""
     lengths = np.maximum(steps / time, 1e-12)
     return np.exp(-lengths), -np.expm1(-lengths) / lengths

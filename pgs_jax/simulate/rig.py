@@ -1,4 +1,4 @@
-"""A sheet on the rakes of a biaxial tester, with a preload, cycles and relaxation. Only its forces are known."""
+"""A sheet on the rakes of a biaxial tester, with a preload, cycles and relaxation. Only forces are known."""
 
 from typing import NamedTuple
 

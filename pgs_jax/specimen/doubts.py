@@ -191,7 +191,8 @@ def _lasting_change(experiment: Experiment) -> str | None:
     else:
         return None
     seen = {
-        "softening": "the material softens once it has been stretched (the Mullins effect, preconditioning or damage)",
+        "softening": "the material softens once it has been stretched "
+        "(the Mullins effect, preconditioning or damage)",
         "set": "the specimen keeps a permanent set: it yields, tears or slips in its grips",
     }[cause]
     return f"{seen}. No law here does that, so the result describes {described}. {cure}."

@@ -123,7 +123,7 @@ def _sections(turn: float, cuts: list[list[_Cut]], spacing: float) -> Loads:
 
 
 def _side_bumps(cuts: list[_Cut], spacing: float) -> list[np.ndarray]:
-    """Slopes (2, N) of y f(x), for bumps f along each unbroken row of cuts. Free sides do no work under it."""
+    """Slopes (2, N) of y f(x), for bumps f along each unbroken row of cuts. Free sides do no work there."""
     places, slopes = np.array([cut.place for cut in cuts]), []
     gaps = np.diff(places)
     for row in np.split(np.arange(len(cuts)), np.flatnonzero(gaps > 1.5 * gaps.min(initial=np.inf)) + 1):

@@ -187,7 +187,7 @@ class Sample:
         return Mounted(gradient, carry, window_stress(test, mounting, self.numbers).T, mounting.turn)
 
     def _prestretch(self, mounting: Mounting) -> np.ndarray:
-        """(2, 2, n, 1). The preload is taken to have strained the specimen as unevenly as the next load does."""
+        """(2, 2, n, 1). The preload is taken to strain the specimen as unevenly as the next load does."""
         unevenness, its_strain = self._first_unevenness
         strain = log_strain(mounting.prestretch)
         share = (strain * its_strain) @ (1, 1, 2) / max(strain_size(its_strain) ** 2, 1e-12)
@@ -236,7 +236,7 @@ class Sample:
 
 
 def window_stress(experiment: Experiment, mounting: Mounting, frames: np.ndarray) -> np.ndarray:
-    """(T, 3) the P11, P22 and shear that the loads stand for, in the pull's axes and on the pictures' clock."""
+    """(T, 3) the P11, P22 and shear that the loads stand for, in the pull's axes, on the pictures' clock."""
     loads = experiment.nominal
     if mounting.lag:
         loads = np.transpose([shifted(load, experiment.clock, mounting.lag) for load in loads.T])

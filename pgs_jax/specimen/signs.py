@@ -121,7 +121,7 @@ def narrowing_of(experiment: Experiment) -> Narrowing:
 
 
 def _side_stress(experiment: Experiment, turn: float) -> tuple[float, float]:
-    """The normal and the shear stress that a rubber would need on its sides, over its stress along the pull."""
+    """The normal and shear stress that a rubber would need on its sides, over its stress along the pull."""
     along, loads = int(experiment.loaded.argmax()), experiment.loads
     if loads.kind == "mean":
         peak, earlier = pull.later_part(experiment.mean_gradient[experiment.usable])

@@ -16,7 +16,8 @@ from pgs_jax.materials.energies import ENERGIES
 SOLVERS = {".inp": abaqus, ".feb": febio, ".mac": ansys}
 _AXES = {
     False: "Axes: x and y are the data's, and z = x cross y",
-    True: "Axes: x is the data's, and y points up the picture, against the data's y. Directions here look as in the picture",
+    True: "Axes: x is the data's, and y points up the picture, against the data's y. "
+    "Directions here look as in the picture",
 }
 _BULK_RATIO = 1000
 """Over the shear modulus. It gives a Poisson's ratio of 0.4995."""
@@ -70,7 +71,10 @@ def _check_offered(law: Law, solver: str, offered: tuple[str, ...]) -> None:
     best = min(others, key=lambda row: bool(row["unstable"] or row.get("unshown")), default=None)
     cure = f"It has {', '.join(offered)}: fit one of those."
     if best is not None:
-        cure = f"The best-ranked law that it has is {best['law']}, with a load error of {best['load_error']:.1%}: fit again with --law {best['law']}."
+        cure = (
+            f"The best-ranked law that it has is {best['law']}, with a load error of "
+            f"{best['load_error']:.1%}: fit again with --law {best['law']}."
+        )
     raise PgsError(
         f"{solver} has no card for {'your own law ' * (law.energy is not ENERGIES.get(law.name))}{law.name}. "
         f"{cure}"

@@ -62,7 +62,7 @@ def fit_file(
         from pgs_jax.report.law_page import write_law_report
 
         write_law_report(
-            law, reading and reading.data, report, ", ".join(path.name for path in paths[:8]), read
+            law, reading.data if reading else None, report, ", ".join(path.name for path in paths[:8]), read
         )
     return law
 

@@ -78,12 +78,12 @@ def _material(card: Card) -> list[str]:
 
 
 def _orientation(card: Card, axes: str) -> list[str]:
-    gamma = card.parameters.get("gamma")
-    turns = {"holzapfel": [0.0], "holzapfel-2": [gamma, -(gamma or 0)]}.get(card.law, [])
+    gamma = card.parameters.get("gamma", 0.0)
+    turns = {"holzapfel": [0.0], "holzapfel-2": [gamma, -gamma]}.get(card.law, [])
     directions = f", LOCAL DIRECTIONS={len(turns)}" * bool(turns)
     return [
         f"*ORIENTATION, NAME={card.name}_AXES{directions}",
         axes,
         "3, 0",
-        *(numbers(axes_at(turn or 0.0)[0]) for turn in turns),
+        *(numbers(axes_at(turn)[0]) for turn in turns),
     ]

@@ -26,9 +26,10 @@ OTHER_STRESS_UNITS = {
 """In kPa."""
 
 _NAMES = {
-    "stress": r"stress|spannung|contrainte|sigma|\N{GREEK SMALL LETTER SIGMA}|piola|cauchy|^pk[12]|^p(11|22|xx|yy)$",
-    "strain": r"strain|stretch|dehnung|lambda|^eps|^[\N{GREEK SMALL LETTER LAMDA}\N{GREEK SMALL LETTER EPSILON}"
-    r"\N{GREEK SMALL LETTER GAMMA}]|^gamma|amountofshear",
+    "stress": r"stress|spannung|contrainte|sigma|\N{GREEK SMALL LETTER SIGMA}|piola|cauchy"
+    r"|^pk[12]|^p(11|22|xx|yy)$",
+    "strain": r"strain|stretch|dehnung|lambda|^eps|^gamma|amountofshear"
+    r"|^[\N{GREEK SMALL LETTER LAMDA}\N{GREEK SMALL LETTER EPSILON}\N{GREEK SMALL LETTER GAMMA}]",
     "force": r"force|load|kraft",
     "extension": r"extension|displacement|elongation|travel|crosshead|position|stroke",
     "time": r"time|^zeit|^t$",

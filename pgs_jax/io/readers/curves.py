@@ -1,6 +1,7 @@
 """From a table of stress against stretch, or of force against travel, to curves."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -28,7 +29,7 @@ from pgs_jax.io.readers.tables.units import KILOPASCALS, MILLIMETRES, NEWTONS, S
 
 _MOST_STRAIN = 15.0
 """No rubber stretches further, so more is a percentage."""
-_TO_STRETCH = {
+_TO_STRETCH: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "stretch": lambda values: values,
     "engineering": lambda values: 1 + values,
     "true": np.exp,
@@ -53,7 +54,7 @@ class CurveOptions:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "mode", (self.mode,) if isinstance(self.mode, str) else tuple(self.mode))
-        given = [("mode", each, Mode) for each in self.mode]
+        given: list[tuple[str, str | None, object]] = [("mode", each, Mode) for each in self.mode]
         given += [
             ("stress-measure", self.stress_measure, StressMeasure),
             ("strain-measure", self.strain_measure, StrainMeasure),
@@ -72,7 +73,7 @@ def read_curves(
 
     Protocols that follow each other in one file become curves of their own, NAME:1, NAME:2 and so on.
     """
-    files = [Path(paths)] if isinstance(paths, str | Path) else [Path(path) for path in paths]
+    files = [Path(paths)] if isinstance(paths, str | os.PathLike) else [Path(path) for path in paths]
     return read_curves_with_notes(files, curves or CurveOptions(), options or ReadOptions())[0]
 
 
@@ -138,7 +139,8 @@ def _headed(text: Text, asked: dict[str, str]) -> Table | None:
 
 
 def _table(path: Path, options: ReadOptions) -> Table:
-    asked, found = parse_roles(options.columns, ROLES, "--columns"), []
+    asked = parse_roles(options.columns, ROLES, "--columns")
+    found: list[Table] = []
     numbered = [
         int(column) - 1 for role, column in asked.items() if column.isdecimal() and role != "protocol"
     ]

@@ -60,7 +60,7 @@ class HarmonicKernel(nnx.Module):
 
 
 class PerceptronKernel(nnx.Module):
-    """The paper's kernel, made positive and even in the bond. If `mirrored`, it is symmetric about the fibre."""
+    """The paper's kernel, made positive and even in the bond. If `mirrored`, symmetric about the fibre."""
 
     def __init__(self, widths: Sequence[int], rng: np.random.Generator, mirrored: bool = False) -> None:
         self.network, self.mirrored = Perceptron((2, *widths, 1), rng), mirrored

@@ -32,7 +32,7 @@ def starts(material: PNO, dataset: Dataset) -> list[PNO]:
 
 
 def along_fibres(material: PNO, dataset: Dataset, angles: np.ndarray) -> PNO:
-    """The paper's networks, with last layers fitted to angles (G,) and to a kernel that is stiff along them."""
+    """The paper's networks, with last layers fitted to angles (G,) and to a kernel stiff along them."""
     material, mean = copy.deepcopy(material), np.angle(np.exp(2j * angles).mean()) / 2
     positions = dataset.grid.unit_positions(dataset.grid.nodes).astype(np.float32)
     hidden, turns = (
