@@ -139,7 +139,7 @@ def _described(value: Any) -> str:
     if hasattr(value, "__wrapped__"):  # it goes by the name of another function, as those of `vmap` do
         raise TypeError("cannot describe a wrapper")
     if isinstance(value, type | types.FunctionType) and (
-        value in (tuple, list, dict, type(None)) or value.__module__.partition(".")[0] in _VERSIONED
+        value in (tuple, list, dict, type(None)) or str(value.__module__).partition(".")[0] in _VERSIONED
     ):
         name = f"{value.__module__}.{value.__qualname__}"
         if isinstance(value, type) or "<" not in name:

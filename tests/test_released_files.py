@@ -3,6 +3,7 @@
 Never rewrite them: a new format gets new fixtures beside these.
 """
 
+import json
 from pathlib import Path
 
 import h5py
@@ -12,7 +13,7 @@ import pytest
 import pgs_jax as pgs
 
 FIXTURES = Path(__file__).parent / "fixtures"
-V1, V2, V3 = (FIXTURES / f"v{version}" for version in (1, 2, 3))
+V1, V2, V3, V4 = (FIXTURES / f"v{version}" for version in (1, 2, 3, 4))
 
 
 def stored_arrays(path):
@@ -112,3 +113,28 @@ def test_the_stored_model_of_format_3_still_gives_its_prediction():
     np.testing.assert_allclose(
         pgs.predict(model, pgs.load(V3 / "smoothed.h5")).stress, expected.stress, rtol=1e-5
     )
+
+
+@pytest.mark.parametrize("path", sorted((FIXTURES / "laws1").glob("*.json")), ids=lambda path: path.stem)
+def test_a_law_of_format_1_gives_its_stress_before_and_after_it_is_saved_again(path, tmp_path):
+    expected, law = stored_arrays(path.with_name("stress.npz")), pgs.load_law(path)
+    pgs.save_law(law, tmp_path / "law.json")
+    for each in (law, pgs.load_law(tmp_path / "law.json")):
+        np.testing.assert_allclose(each.stress(expected["F"]), expected[path.stem], rtol=1e-9, atol=1e-9)
+        assert not each.relaxation and np.array_equal(each.prestretch, np.eye(2)) and each.summary()
+    old, new = (json.loads(each.read_text()) for each in (path, tmp_path / "law.json"))
+    assert {key: new[key] for key in old} == old | {"format_version": 2}
+
+
+def test_the_stored_library_of_format_3_still_gives_its_stress():
+    expected, model = stored_arrays(V3 / "library_stress.npz"), pgs.load_model(V3 / "library.npz")
+    np.testing.assert_allclose(model.stress(expected["F"], expected["points"]), expected["stress"], atol=1e-6)
+    np.testing.assert_allclose(model.fibre_angle(expected["points"]), expected["fibre_angle"], atol=1e-6)
+
+
+def test_the_law_of_format_2_and_the_model_of_format_4_keep_their_prestretch_and_stress():
+    expected, law = stored_arrays(V4 / "stress.npz"), pgs.load_law(V4 / "law.json")
+    model = pgs.load_model(V4 / "model.npz")
+    np.testing.assert_allclose(law.stress(expected["F"], time=expected["time"]), expected["law"], atol=1e-8)
+    np.testing.assert_allclose(model.stress(expected["F"]), expected["model"], atol=1e-6)
+    np.testing.assert_allclose([law.prestretch, model.prestretch], expected["prestretch"])

@@ -16,8 +16,10 @@ from pgs_jax.materials.stress import energy_stress
 from pgs_jax.materials.tensors import rotation
 from pgs_jax.specimen.cycles import LOADING
 from pgs_jax.specimen.experiment import Experiment
+from pgs_jax.specimen.mounting import Mounting
 from pgs_jax.specimen.pull import strain_size
-from pgs_jax.specimen.raked_sheet import raked_sheet
+from pgs_jax.specimen.raked_sheet import RakedSheet, raked_sheet
+from pgs_jax.specimen.region import Region
 
 _CELLS = 18
 """Between two rakes. From here to 42, the factors move by under 1%."""
@@ -51,8 +53,10 @@ def rake_factors(problem: Problem, guess: Guess) -> tuple[float, ...] | None:
     """The mounting's `rakes` for a material, or None if the sheet finds no equilibrium."""
     test = problem.experiment
     assert test.data.gauge_lengths is not None
-    membrane, places, rakes = _raked_sheet(test)
-    in_window, nearest = _window(test, guess, places, membrane.elements.weights)
+    sheet, membrane, places = _raked_sheet(test)
+    rakes = (sheet.sides > 0) / np.sum(sheet.sides > 0, axis=0)
+    unloaded = _unloaded_points(test, guess.mounting)
+    in_window, nearest = _window(test.region, unloaded, places, membrane.elements.weights)
     angle = np.broadcast_to(problem.angles(guess), len(test.region.points))[nearest] - guess.mounting.turn
     stiffness = test.stress_scale * (1 + guess.terms[:, 0].sum() / 2)  # half relaxed, as in a cycle
 
@@ -67,7 +71,13 @@ def rake_factors(problem: Problem, guess: Guess) -> tuple[float, ...] | None:
             if not (state := membrane.solve(stress_of, state.displacement, forces, state)).found:
                 break
             solved.append(frame)
-            stress = stress_of(gradient := membrane.gradient(state.displacement))
+            gradient = membrane.gradient(state.displacement)
+            if test.has_markers:
+                # Markers between the tines' lines strain less than the window does, so they are tracked
+                # here too.
+                seen = _marker_gradient(sheet, unloaded[test.region.used], state.displacement)
+                gradient = np.broadcast_to(seen[..., None, None], gradient.shape)
+            stress = stress_of(gradient)
             parts = [stress[0, 0], stress[1, 1], true_over_stretch(stress, gradient)[0, 1]]
             windows.append(np.sum(in_window * parts, axis=(1, 2)))
     if len(solved) < 0.6 * sum(map(len, _frames_to_solve(test))):
@@ -75,8 +85,8 @@ def rake_factors(problem: Problem, guess: Guess) -> tuple[float, ...] | None:
     return _fitted_factors(test.nominal[solved], strain_size(test.mean_strain[solved]), np.array(windows))
 
 
-def _raked_sheet(test: Experiment) -> tuple[Membrane, np.ndarray, np.ndarray]:
-    """The sheet, its integration points (E, G, 2), and (N, 2) each node's share of the force on its axis."""
+def _raked_sheet(test: Experiment) -> tuple[RakedSheet, Membrane, np.ndarray]:
+    """The sheet, its elements, and their integration points (E, G, 2)."""
     assert test.data.gauge_lengths is not None
     assert test.config.tines is not None
     (count, spacing), overhang = test.config.tines, test.config.overhang
@@ -87,16 +97,25 @@ def _raked_sheet(test: Experiment) -> tuple[Membrane, np.ndarray, np.ndarray]:
     labels = np.where(sheet.sides > 0, size + np.arange(2), np.arange(size).reshape(-1, 2))
     unknowns = np.unique(np.where(sheet.sides < 0, -1, labels), return_inverse=True)[1].reshape(-1, 2) - 1
     elements, places = quadrilaterals(sheet.grid)
-    return Membrane(elements, unknowns), places, (sheet.sides > 0) / count
+    return sheet, Membrane(elements, unknowns), places
+
+
+def _unloaded_points(test: Experiment, mounting: Mounting) -> np.ndarray:
+    """(N, 2) the tracked points in the stress-free sheet, about its centre."""
+    unloaded = test.region.points @ np.linalg.inv(mounting.prestretch) @ rotation(mounting.turn)
+    return unloaded - np.average(unloaded, axis=0, weights=test.region.point_area)
+
+
+def _marker_gradient(sheet: RakedSheet, markers: np.ndarray, displacement: np.ndarray) -> np.ndarray:
+    """F (2, 2) of the best uniform deformation of markers (M, 2), under nodal displacements (N, 2)."""
+    moved = sheet.weights(markers) @ displacement
+    return np.eye(2) + np.linalg.lstsq(markers - markers.mean(axis=0), moved)[0].T
 
 
 def _window(
-    test: Experiment, guess: Guess, places: np.ndarray, areas: np.ndarray
+    region: Region, unloaded: np.ndarray, places: np.ndarray, areas: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """(E, G) weights that average over the tracked region, and the tracked point nearest to each place."""
-    region, mounting = test.region, guess.mounting
-    unloaded = region.points @ np.linalg.inv(mounting.prestretch) @ rotation(mounting.turn)
-    unloaded -= np.average(unloaded, axis=0, weights=region.point_area)
     shares = np.random.default_rng(0).dirichlet(
         np.ones(3), (len(region.area), 1 + 20_000 // len(region.area))
     )

@@ -57,6 +57,10 @@ def fit(
     """
     config = config or FitConfig()
     config = dataclasses.replace(config, law=law) if isinstance(law, str) else config
+    if config.fibres and config.law != "auto" and ENERGIES[config.law].isotropic:
+        raise PgsError(
+            f"{config.law} is isotropic, so it has no fibres. Drop --fibres, or choose another law."
+        )
     done = itertools.count(1)
     with threadpool_limits(1, "blas"):
         study = _study([data] if isinstance(data, Measurement | Curve) else list(data), config, model)
@@ -88,10 +92,6 @@ def _energies(config: FitConfig, study: Study) -> list[Energy]:
             test.curves and all(c.mode != "biaxial" for c in test.curves) for test in study.experiments
         )
         return [energy for energy in ENERGIES.values() if energy.isotropic or not one_load]
-    if config.fibres and ENERGIES[config.law].isotropic:
-        raise PgsError(
-            f"{config.law} is isotropic, so it has no fibres. Drop --fibres, or choose another law."
-        )
     return [ENERGIES[config.law]]
 
 

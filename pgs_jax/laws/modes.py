@@ -52,10 +52,13 @@ def untested_modes(
         return {}, None
     ratios = {}
     for mode in sorted({"uniaxial", "pure-shear", "equibiaxial"} - tested):
-        gradient = indices_first(mode_gradient(mode, np.array([most_stretch])))
-        stresses = np.array(
-            [energy_stress(each.energy, gradient, 0.0, each.constants)[0, 0, 0] for each in guesses]
+        gradient = indices_first(mode_gradient(mode, np.array([most_stretch, 1 / most_stretch])))
+        stresses, inverted = np.transpose(
+            [energy_stress(each.energy, gradient, 0.0, each.constants)[0, 0] for each in guesses]
         )
+        if tested == {"pure-shear"} or tested == {"simple-shear"}:
+            # Shear has I1 = I2, so each law fits as well with the two swapped, which inverts its stretches.
+            stresses = np.r_[stresses, -inverted / most_stretch**2]
         ratios[mode] = stresses.max() / stresses.min() if np.all(stresses > 0) else np.inf
     sizes = " and ".join(f"{_how_far(ratio)} in {mode}" for mode, ratio in ratios.items())
     text = (

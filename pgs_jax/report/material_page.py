@@ -69,7 +69,8 @@ def _method(model: Model) -> str:
         )
     else:
         sentences.append(
-            "It is the strain energy of an incompressible membrane: non-negative terms in I1, I2 and the "
+            "It is a local library of invariants, and no neural operator: the strain energy of an "
+            "incompressible membrane, with non-negative terms in I1, I2 and the "
             "strain of up to two dispersed fibre families. It was fitted to the virtual work of the measured "
             f"field and to the loads, on frames spread over the loads of {len(split.train)} training frames."
         )

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline, make_interp_spline
+from scipy.interpolate import CubicSpline
 
 from pgs_jax.data import Progress
 from pgs_jax.materials.membrane import Equilibrium, Membrane, numbered, quadrilaterals
@@ -78,12 +78,9 @@ class _Rig:
 
     def field(self, states: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Displacement (S, N, 2) and F (S, N, 2, 2) at unloaded points (N, 2), by cubic splines."""
-        across, along = (make_interp_spline(line, np.eye(len(line))) for line in self.sheet.lines)
-        nodal = states[:, :-1]
 
         def derivative(by_x: int, by_y: int) -> np.ndarray:
-            weights = along(points[:, 1], by_y)[:, :, None] * across(points[:, 0], by_x)[:, None]
-            return weights.reshape(len(points), -1) @ nodal
+            return self.sheet.weights(points, by_x, by_y) @ states[:, :-1]
 
         return derivative(0, 0), np.stack([derivative(1, 0), derivative(0, 1)], axis=-1) + np.eye(2)
 

@@ -4,6 +4,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 
 class RakedSheet(NamedTuple):
@@ -18,6 +19,12 @@ class RakedSheet(NamedTuple):
     def grid(self) -> np.ndarray:
         """(rows, columns, 2)"""
         return np.stack(np.meshgrid(*self.lines), axis=-1)
+
+    def weights(self, points: np.ndarray, by_x: int = 0, by_y: int = 0) -> np.ndarray:
+        """(P, N) from nodal values to a derivative of their cubic spline at points (P, 2)."""
+        across, along = (make_interp_spline(line, np.eye(len(line))) for line in self.lines)
+        products = along(points[:, 1], by_y)[:, :, None] * across(points[:, 0], by_x)[:, None]
+        return products.reshape(len(points), -1)
 
 
 def raked_sheet(

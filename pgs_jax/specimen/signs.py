@@ -7,6 +7,7 @@ import numpy as np
 from pgs_jax.errors import warn
 from pgs_jax.materials.tensors import in_turned_axes, indices_first, size_of
 from pgs_jax.specimen import pull
+from pgs_jax.specimen.cycles import LOADING
 from pgs_jax.specimen.experiment import Experiment
 from pgs_jax.specimen.mounting import IDEAL, Mounting, shifted
 
@@ -57,9 +58,11 @@ def signs_of(experiment: Experiment) -> Signs:
 
     size = pull.strain_size(experiment.mean_strain)[experiment.usable]
     noise = float(np.linalg.norm(experiment.load_noise))
-    at_rest, doubt, worth = pull.load_at_rest(size, loads[experiment.usable], noise)
+    at_rest, doubt, worth = _load_at_rest(experiment, loads)
     surplus = np.linalg.norm(at_rest) - doubt
-    loaded = surplus > 0 and abs(worth) * MOST_TOE > LEAST_STRAIN
+    # If the reference picture is no frame, a pull that extrapolation cannot prove is still worth a trial.
+    likely = worth > 0 and np.linalg.norm(at_rest) > max(pull.SIGNIFICANT * noise, doubt / 4)
+    loaded = (surplus > 0 or likely) and abs(worth) * MOST_TOE > LEAST_STRAIN
     if loaded:
         early = stretch[..., experiment.usable][..., np.argmax(size >= size.max() / 3)] - np.eye(2)
         (xx, _), (_, yy) = worth * early / np.linalg.norm(early)
@@ -92,8 +95,7 @@ def mounting_for(experiment: Experiment, mounting: Mounting) -> Mounting:
     """A material's own mounting, for other data. Its preload is dropped if that data plainly has none."""
     if not (any(mounting.prestrain) and experiment.usable.any()):
         return mounting
-    size, loads = pull.strain_size(experiment.mean_strain), experiment.bridged_loads
-    at_rest, doubt, worth = pull.load_at_rest(size, loads, float(np.linalg.norm(experiment.load_noise)))
+    at_rest, doubt, worth = _load_at_rest(experiment, experiment.bridged_loads)
     if (
         np.isinf(doubt)
         or np.linalg.norm(at_rest) > doubt / 2
@@ -104,6 +106,16 @@ def mounting_for(experiment: Experiment, mounting: Mounting) -> Mounting:
         "the material was learnt under a preload, but this data has none, so no prestretch is applied to it."
     )
     return mounting._replace(prestrain=IDEAL.prestrain)
+
+
+def _load_at_rest(experiment: Experiment, loads: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """A specimen with a memory comes back to another load, so only its first loading then counts."""
+    size, frames, cycles = pull.strain_size(experiment.mean_strain), experiment.usable, experiment.cycles
+    first = frames & (cycles.cycle == cycles.cycle[frames.argmax()]) & (cycles.branch == LOADING)
+    reference_is_a_frame = size[frames].min() < 1e-6
+    if experiment.loop.cause != "none" and first.sum() > 2 and not reference_is_a_frame:
+        frames = first
+    return pull.load_at_rest(size[frames], loads[frames], float(np.linalg.norm(experiment.load_noise)))
 
 
 def narrowing_of(experiment: Experiment) -> Narrowing:

@@ -8,9 +8,12 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from scipy.spatial import Delaunay
 
 import pgs_jax as pgs
+from pgs_jax.io.cards import abaqus, febio
 from pgs_jax.laws.law import Fields
+from pgs_jax.laws.ranking import PARTLY_CARDED
 from pgs_jax.materials.energies import ENERGIES
 from tests.laws.closed_forms import TRUE, energy
 
@@ -21,8 +24,15 @@ needs_calculix = pytest.mark.skipif(
 )
 
 
+MORE = {
+    "ogden-3": {"mu1": 200.0, "mu2": 60.0, "mu3": 5.0, "alpha1": 1.5, "alpha2": -2.0, "alpha3": 6.0},
+    "arruda-boyce": {"mu": 300.0, "lambda_m": 1.8},
+    "gent": {"mu": 300.0, "Jm": 12.0},
+}
+
+
 def law_of(name, **changes):
-    law = pgs.Law(energy=ENERGIES[name], parameters=TRUE[name], stress_unit="kPa", length_unit="mm")
+    law = pgs.Law(energy=ENERGIES[name], parameters=(TRUE | MORE)[name], stress_unit="kPa", length_unit="mm")
     return dataclasses.replace(law, **changes)
 
 
@@ -65,7 +75,7 @@ def uniform_states(axes, stretch):
 
 @needs_calculix
 @pytest.mark.parametrize("axes", [(0,), (0, 1)])
-@pytest.mark.parametrize("name", ["neo-hookean", "mooney-rivlin", "yeoh", "ogden"])
+@pytest.mark.parametrize("name", ["neo-hookean", "mooney-rivlin", "yeoh", "ogden", "ogden-3", "arruda-boyce"])
 def test_calculix_gives_the_laws_stress(name, axes, tmp_path):
     law = law_of(name, source="a label\n*STEP")
     found = pulled_cube(tmp_path, card_text(law, tmp_path / "card.inp"), axes, 1.5)
@@ -158,30 +168,38 @@ def test_an_febio_mesh_has_each_elements_axes_and_stiffness(tmp_path):
         for element in group:
             corners = nodes[np.array(element.text.split(","), int) - 1]
             assert np.linalg.det(corners[1:4] - corners[0]) / 2 == pytest.approx(50 * 0.5)
+            np.testing.assert_allclose(corners[6:9], (corners[:3] + corners[[1, 2, 0]]) / 2)
+            np.testing.assert_allclose(corners[12:], (corners[:3] + corners[3:6]) / 2)
+
+
+def pulled_mesh(folder, mesh, boundary):
+    deck = ["*STEP, NLGEOM", "*STATIC", "0.25, 1", "*BOUNDARY", *boundary]
+    deck += ["*NODE PRINT, NSET=X_MAX, TOTALS=ONLY", "RF", "*END STEP", ""]
+    return reactions(folder, mesh + "\n".join(deck))[-1, 0]
+
+
+@needs_calculix
+def test_a_clamped_mesh_gives_the_force_of_a_finer_one(tmp_path):
+    forces = []
+    for count in (9, 19):
+        points = np.mgrid[0 : 10 : count * 1j, 0 : 10 : count * 1j].reshape(2, -1).T
+        fields = Fields(points, Delaunay(points).simplices, np.zeros(len(points)), np.ones(len(points)))
+        mesh = card_text(law_of("neo-hookean", fields=fields, thickness=0.2), tmp_path / "card.inp")
+        forces.append(pulled_mesh(tmp_path, mesh, ["X_MIN, 1, 2", "X_MAX, 2, 2", "X_MAX, 1, 1, 3"]))
+    assert forces[0] == pytest.approx(forces[1], rel=0.01)
 
 
 @needs_calculix
 def test_a_mesh_with_a_stiffness_map_runs_in_calculix(tmp_path):
     mesh = card_text(law_of("neo-hookean", **two_squares()), tmp_path / "card.inp")
-    deck = [
-        "*NSET, NSET=PULLED",
-        "2, 3, 6, 7",
-        "*NSET, NSET=HELD",
-        "1, 4, 5, 8",
-        "*STEP, NLGEOM",
-        "*STATIC",
-        "0.1, 1",
-    ]
-    deck += ["*BOUNDARY", "HELD, 1, 1", "1, 2, 2", "5, 2, 2", "PULLED, 1, 1, 2"]
-    deck += ["*NODE PRINT, NSET=PULLED, TOTALS=ONLY", "RF", "*END STEP", ""]
-    force = reactions(tmp_path, mesh + "\n".join(deck))[-1, 0]
+    force = pulled_mesh(tmp_path, mesh, ["X_MIN, 1, 1", "1, 2, 2", "5, 2, 2", "X_MAX, 1, 1, 2"])
     assert force == pytest.approx((1 + 3) * 10 * 0.5 * 0.3 * (1.2 - 1.2**-2), rel=0.02)
 
 
 @pytest.mark.parametrize(
     ("law", "settings", "message"),
     [
-        (law_of("fung"), {}, "Fung"),
+        (law_of("gent"), {}, "Abaqus has no card for gent"),
         (law_of("yeoh", stress_unit=None), {}, "stress unit is unknown"),
         (law_of("yeoh", **two_squares() | {"length_unit": "px"}), {}, "length unit is px"),
         (law_of("yeoh"), {"bulk_modulus": 0.0}, "bulk modulus"),
@@ -191,3 +209,55 @@ def test_what_makes_no_card_is_named(law, settings, message, tmp_path):
     with pytest.raises(pgs.PgsError, match=message):
         pgs.write_card(law, tmp_path / "card.inp", **settings)
     assert not list(tmp_path.iterdir())
+
+
+def test_the_ranking_knows_which_laws_lack_a_card():
+    assert set(ENERGIES) - (set(abaqus.LAWS) & set(febio.LAWS)) == PARTLY_CARDED
+
+
+def test_a_missing_card_names_the_best_ranked_law_that_has_one(tmp_path):
+    ranking = [{"law": name, "load_error": 0.01, "unstable": False} for name in ("fung", "yeoh")]
+    with pytest.raises(pgs.PgsError, match="--law yeoh"):
+        pgs.write_card(law_of("fung", ranking=ranking), tmp_path / "card.feb")
+
+
+def test_each_solver_gets_the_prony_series_in_its_own_convention(tmp_path):
+    law = law_of("neo-hookean", relaxation=((0.3, 1.5), (0.2, 15.0)))
+    material = ElementTree.fromstring(card_text(law, tmp_path / "card.feb")).find("Material/material")
+    found = [float(material.findtext(tag)) for tag in ("g0", "g1", "t1", "g2", "t2", "elastic/G")]
+    assert found == pytest.approx([1, 0.6, 1.5, 0.4, 15, 0.3])
+    text = card_text(law, tmp_path / "card.inp")
+    assert re.search(
+        r"MODULI=LONG TERM\n0.15, .*\n\*VISCOELASTIC, TIME=PRONY\n0.3, 0, 1.5\n0.2, 0, 15\n", text
+    )
+    text = card_text(law, tmp_path / "card.mac")
+    assert re.search(
+        r"NEO\nTBDATA, 1, 0.6, .*\nTB, PRONY, 1, , 2, SHEAR\nTBDATA, 1, 0.3, 1.5, 0.2, 15\n", text
+    )
+
+
+def test_an_ansys_ogden_card_has_the_laws_energy(tmp_path):
+    text = card_text(law_of("ogden", source="a $ /EXIT"), tmp_path / "card.mac")
+    terms = np.array(re.search(r"OGDEN\nTBDATA, 1, (.*)", text)[1].split(",")[:4], float).reshape(2, 2)
+    squares = np.linalg.eigvalsh(GRADIENTS.mT @ GRADIENTS)
+    stretches = np.sqrt(np.c_[squares, 1 / squares.prod(axis=1)])
+    found = sum(mu / alpha * ((stretches**alpha).sum(axis=1) - 3) for mu, alpha in terms)
+    np.testing.assert_allclose(1e3 * found, energy("ogden", TRUE["ogden"], GRADIENTS), rtol=1e-7)
+    assert "$" not in text
+
+
+def test_febios_polynomial_is_the_arruda_boyce_series(tmp_path):
+    material = ElementTree.fromstring(card_text(law_of("arruda-boyce"), tmp_path / "card.feb")).find(
+        "*/material"
+    )
+    stretch = np.linspace(1.1, 2, 5)
+    strain = stretch**2 + 2 / stretch - 3
+    slope = sum(i * float(material.findtext(f"c{i}")) * strain ** (i - 1) for i in range(1, 6))
+    stress = law_of("arruda-boyce").stress(np.array([np.diag([s, s**-0.5]) for s in stretch]))[:, 0, 0]
+    np.testing.assert_allclose(2e3 * slope * (stretch - stretch**-2), stress, rtol=1e-6)
+
+
+def test_fibres_look_on_the_card_as_in_a_picture_whose_y_points_down(tmp_path):
+    text = card_text(law_of("holzapfel", y_down=True, length_unit="px"), tmp_path / "card.feb")
+    assert direction(ElementTree.fromstring(text).findtext("*/material/mat_axis/a")) == pytest.approx(-25)
+    assert "y points up the picture" in text
