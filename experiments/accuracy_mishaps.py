@@ -99,8 +99,7 @@ def rigs(data: Path, repeats: int) -> None:
                 f"{name}, {kind}: stress {missed}, force {force:.2%}, prestretch {stretch}",
                 each.verdict["doubts"],
             )
-        true = truth["deformation_gradient"][0].mean(axis=0) if truth["frames"][0] == 0 else None
-        print("  ", law.parameters, law.intervals, law.relaxation, true, flush=True)
+        print("  ", law.parameters, law.intervals, law.relaxation, flush=True)
     for name in ("skin/lesion", "printed/uniform", "printed/inclusion", "printed/stiff_inclusion"):
         smoothed = pgs.smooth(pgs.load(data / f"{name}.npz"))
         plain = pgs.fit(smoothed, pgs.FitConfig(corrections=False, relaxation=0))

@@ -26,11 +26,12 @@ import numpy as np
 import tyro
 from benchmark_fields import field, ours, pyvale_window, scipy_window
 from benchmark_solver import peak_memory
+from studies.uniform_tests import RUBBER, TISSUE, clean_test
 
 import pgs_jax as pgs
 from pgs_jax import programs, threads
 
-Part = Literal["start", "solvers", "window", "pyvale", "host", "growth", "training"]
+Part = Literal["start", "fits", "solvers", "window", "pyvale", "host", "growth", "training"]
 Row = tuple[str, str, str, str]
 """What was timed, its ratio, the target, and the seconds behind it."""
 
@@ -40,9 +41,11 @@ WINDOW, LOST = 9, 0.05
 
 @dataclass(frozen=True)
 class Flags:
-    parts: tuple[Part, ...] = ("start", "solvers", "window", "pyvale", "host", "growth", "training")
+    parts: tuple[Part, ...] = ("start", "fits", "solvers", "window", "pyvale", "host", "growth", "training")
     data: Path | None = None
     """The series for the commands and for training. By default, simulated leaflets of 210 x 441."""
+    reference: Path | None = None
+    """The folder of reference data, for two more fits."""
     side: int = 100
     """Points along a side of the large field."""
     frames: int = 200
@@ -106,6 +109,21 @@ def start(flags: Flags, folder: Path) -> Iterator[Row]:
             pairs.append((seconds, command(*bare, cache=cache)))
     yield ratio("`pgs smooth`, first run ever, over JAX's bare start", first, "3.5 at most")
     yield ratio("The same on the next specimen, with 11 points fewer", following, "2 at most")
+
+
+def fits(flags: Flags, folder: Path) -> Iterator[Row]:
+    bare, markers = ("-c", "import jax.numpy as j; j.ones(3).sum()"), folder / "markers.npz"
+    pgs.save(clean_test(RUBBER, 2, 0), markers)
+    command("-m", "pgs_jax", "fit", markers, "-o", folder / "law.json", cache=folder)
+    cases = [("four markers", clean_test(TISSUE, 2, 1), (), 4)]
+    if flags.reference:
+        for name, rig, most in (("printed/uniform", (), 12), ("rigs/biotester", ("--tines", 5, 1.3), 40)):
+            cases.append((name, pgs.smooth(pgs.load(flags.reference / f"{name}.npz")), rig, most))
+    for name, data, rig, most in cases:
+        pgs.save(data, folder / "next.npz")
+        fit = ("-m", "pgs_jax", "fit", folder / "next.npz", "-o", folder / "law.json", *rig)
+        pairs = [(command(*fit, cache=folder), command(*bare, cache=folder)) for _ in range(flags.repeats)]
+        yield ratio(f"`pgs fit` of every law to {name}, over JAX's bare start", pairs, f"{most} at most")
 
 
 def solvers(flags: Flags, folder: Path) -> Iterator[Row]:
@@ -242,7 +260,7 @@ def training(flags: Flags, folder: Path) -> Iterator[Row]:
 
 def main(flags: Flags) -> None:
     print("| Work | Ratio | Target | Seconds |\n|---|---|---|---|")
-    for part in (start, solvers, window, pyvale, host, growth, training):
+    for part in (start, fits, solvers, window, pyvale, host, growth, training):
         if part.__name__ in flags.parts:
             with tempfile.TemporaryDirectory() as folder:
                 for row in part(flags, Path(folder)):

@@ -19,7 +19,7 @@ from pgs_jax.learning.config import TrainConfig
 from pgs_jax.learning.library_training import train_library
 from pgs_jax.learning.model import Model
 from pgs_jax.learning.on_window import compile_solve
-from pgs_jax.learning.unloaded import unloaded, window_loads
+from pgs_jax.learning.unloaded import unloaded, window_loads, window_shear
 from pgs_jax.materials.tensors import indices_first
 from pgs_jax.pno.training.config import is_guided
 from pgs_jax.pno.training.dataset import checked_body_force, make_dataset, strain_range_of
@@ -148,7 +148,13 @@ def _bond_model(
         wanted = _elastic_frames(test, mounting) | (np.isnan(stress).all(axis=1) & test.kept_cycles)
     data = dataclasses.replace(unloaded(data, mounting), stress=stress, stress_unit=test.stress_unit)
     force = checked_body_force(body_force, data)
-    dataset = make_dataset(data, config, force, lambda tracked: _split(test, tracked & wanted, config))
+    dataset = make_dataset(
+        data,
+        config,
+        force,
+        lambda tracked: _split(test, tracked & wanted, config),
+        window_shear(test, mounting),
+    )
     if study is not None and is_guided(config):
         # Perceptrons learn a direction slowly, so they start from the library's.
         guide = train_library(

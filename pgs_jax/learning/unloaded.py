@@ -3,6 +3,7 @@
 import numpy as np
 
 from pgs_jax.data import Measurement, carried_over
+from pgs_jax.materials.tensors import rotation
 from pgs_jax.specimen.experiment import Experiment
 from pgs_jax.specimen.mounting import Mounting
 from pgs_jax.specimen.sample import window_stress
@@ -19,12 +20,22 @@ def window_loads(test: Experiment, mounting: Mounting, *, free_sides: bool) -> n
     """(F, 2) the mean P11 and P22 in the data's axes."""
     stress = window_stress(test, mounting, np.arange(test.data.n_frames))[:, :2]
     if free_sides:
-        stress = np.where(
-            test.loaded, stress, 0 * stress[:, ::-1]
-        )  # no stress sideways, where the load is known
+        # No stress sideways, wherever the load is known.
+        stress = np.where(test.loaded, stress, 0 * stress[:, ::-1])
     if not mounting.turn:
         return stress
     across = np.sin(mounting.turn) ** 2
     return (
         stress @ [[1 - across, across], [across, 1 - across]] if free_sides or test.loaded.all() else stress
     )
+
+
+def window_shear(test: Experiment, mounting: Mounting) -> tuple[np.ndarray, np.ndarray] | None:
+    """On rakes: the window's Cauchy shear over its stretch (F,), and its weights (F, 2, 2) on the mean P."""
+    if not mounting.rakes:
+        return None
+    shear = window_stress(test, mounting, np.arange(test.data.n_frames))[:, 2]
+    gradient, (along, across) = test.mean_gradient @ mounting.reference_gradient, rotation(mounting.turn).T
+    stretch = np.maximum(along @ gradient @ along, across @ gradient @ across)
+    weights = along[:, None] * (across @ gradient)[:, None] / stretch[:, None, None]
+    return np.nan_to_num(shear), weights * np.isfinite(shear)[:, None, None]

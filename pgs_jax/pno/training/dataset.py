@@ -42,8 +42,12 @@ def make_dataset(
     config: BondConfig,
     body_force: np.ndarray | None,
     split_of: Callable[[np.ndarray], Split],
+    shear: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> Dataset:
-    """`split_of` shares out the frames (F,) that are tracked well enough."""
+    """`split_of` shares out the frames (F,) that are tracked well enough.
+
+    `shear` is the window's shear stress (F,), with the weights (F, 2, 2) that give it from the mean P.
+    """
     grid = _training_grid(data, config)
     horizon = config.horizon or float(min(3 * grid.spacing.max(), 0.15 * grid.size.min()))
     body = make_body(grid, horizon)
@@ -82,6 +86,7 @@ def make_dataset(
 
     mask = measured[:, body.free, None].astype(float)
     load = np.where(known.any(axis=1), np.linalg.norm(stress, axis=1) / stress_scale, level / strain_scale)
+    shear_stress, shear_weights = shear or (np.zeros(data.n_frames), np.zeros((data.n_frames, 2, 2)))
     frames = Frame(
         displacement=field,
         guess=springs.solve(field, force / modulus),
@@ -89,6 +94,8 @@ def make_dataset(
         measured=mask,
         stress=stress / stress_scale,
         stress_weight=known / 2,
+        shear=shear_stress[chosen] / stress_scale,
+        shear_weights=shear_weights[chosen],
         displacement_size=_floored_size(mask * field[:, body.free], n_train),
         force_size=_floored_size(force / stress_scale, n_train),
         balance_weight=config.value("collar_balance") * (not force.any()) / (load + 3 * _FLOOR),

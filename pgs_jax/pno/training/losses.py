@@ -23,6 +23,8 @@ class Frame(NamedTuple):
     measured: Any  # (M, 1) 1 where a free node was tracked, else 0
     stress: Any  # (2,) over the mean training stress
     stress_weight: Any  # (2,) 0 where unknown
+    shear: Any  # the shear stress that rakes leave in the window, in the same scale
+    shear_weights: Any  # (2, 2) that give it from the mean P; 0 where unknown
     displacement_size: Any
     force_size: Any
     balance_weight: Any  # of the imbalance over the whole window; 0 leaves it out
@@ -93,7 +95,9 @@ def batch_loss(
 
 def _weigh(objective: Objective, frame: Frame, error: jax.Array, shares: jax.Array) -> jax.Array:
     displacement_error = _norm(frame.measured * error / frame.displacement_size)
-    stress_error = frame.stress_weight @ jax.vmap(_norm)(jnp.diagonal(shares.sum(axis=1)) - frame.stress)
+    mean = shares.sum(axis=1)
+    stress_error = frame.stress_weight @ jax.vmap(_norm)(jnp.diagonal(mean) - frame.stress)
+    stress_error += frame.shear_weights.any() * _norm(jnp.vdot(frame.shear_weights, mean) - frame.shear) / 2
     # Free nodes barely feel the fibres in the collar, but a balanced stress does no virtual work anywhere.
     imbalance = _norm(jnp.einsum("inj,qnj->iq", shares, objective.virtual_strains))
     misfit = objective.gamma * displacement_error + (1 - objective.gamma) * stress_error
