@@ -15,6 +15,7 @@ CASES = {
     "specimens/cruciform": {},
     "specimens/scar": {"fibres": True, "stiffness_map": True},
     "printed/inclusion": {"stiffness_map": True},
+    "printed/stiff_inclusion": {"stiffness_map": True},
     "printed/uniform": {"stiffness_map": True},
     "skin/lesion": {"stiffness_map": True},
 }

@@ -36,6 +36,7 @@ def table(folder, header, *columns):
         ("Stretch,Nominal stress (kPa)", STRETCH, NOMINAL, {}),
         ("True strain,Cauchy stress [kPa]", np.log(STRETCH), NOMINAL * STRETCH, {}),
         ("Eng. strain (%),Eng. stress (kPa)", 100 * (STRETCH - 1), NOMINAL, {}),
+        ("Eng. strain,Eng. stress\n%,kPa", 100 * (STRETCH - 1), NOMINAL, {}),
         ("Green strain,stress (kPa)", (STRETCH**2 - 1) / 2, NOMINAL * STRETCH, {"stress_measure": "cauchy"}),
     ],
 )

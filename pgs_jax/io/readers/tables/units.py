@@ -59,7 +59,7 @@ def is_unit_row(row: Sequence[str]) -> bool:
     words = [cell.strip() for cell in row if cell.strip() not in ("", "1")]
     if any(is_number(word) for word in words if word != "-"):
         return False
-    units = sum(is_unit(word) or word == "-" or word[0] in "[(" or "/" in word for word in words)
+    units = sum(is_unit(word) or word in ("-", "%") or word[0] in "[(" or "/" in word for word in words)
     return units > len(words) / 2 or (units > 1 and max(map(len, words)) <= 6)
 
 
