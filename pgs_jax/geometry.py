@@ -91,9 +91,7 @@ def _is_left(start: np.ndarray, end: np.ndarray, point: np.ndarray) -> np.ndarra
 def plane_normals(
     points: np.ndarray, displacement: np.ndarray, known: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Of the best plane through the known (N,) points (N, 3), and (F, 3) of its image under each best affine
-    map.
-    """
+    """Of the best plane through the known (N,) points (N, 3); then (F, 3) after each best affine map."""
     centre = points[known].mean(axis=0)
     axis = np.linalg.svd(points[known] - centre, full_matrices=False)[2][2]
     normal = axis if axis[2] >= 0 else -axis

@@ -188,9 +188,7 @@ class Balance:
 
 
 def true_over_stretch(stress: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    """Cauchy stress from P and F (2, 2, ...), over the larger stretch so that it compares with a nominal
-    load.
-    """
+    """Cauchy stress from P and F (2, 2, ...), over the larger stretch so as to compare with a load."""
     return product(stress, gradient.swapaxes(0, 1) / np.maximum(gradient[0, 0], gradient[1, 1]))
 
 

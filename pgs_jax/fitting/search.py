@@ -45,9 +45,7 @@ def searched(
 
 
 def restarted(problem: Problem, guess: Guess, steps: int) -> Guess:
-    """The better of a fit and a fresh start. The terms of a series can merge, and no descent parts them
-    again.
-    """
+    """The better of a fit and a fresh start, as no descent parts the terms of a series that have merged."""
     with np.errstate(all="ignore"):
         starts = [
             with_best_moduli(problem, guess._replace(constants=each))
@@ -59,9 +57,7 @@ def restarted(problem: Problem, guess: Guess, steps: int) -> Guess:
 def with_fibre_field(
     problem: Problem, uniform: Guess, steps: int, fields: list[np.ndarray] | None = None
 ) -> Guess:
-    """From the uniform fit, and from fresh constants on some fields (W,): by default one read off the
-    strains.
-    """
+    """From the uniform fit, and from fresh constants on fields (W,): by default one read off the strain."""
     sample, features = problem.samples[0], problem.features
     if fields is None:
         strain = green_lagrange(indices_last(sample.seen[0][..., sample.compared]) - np.eye(2)).swapaxes(0, 1)

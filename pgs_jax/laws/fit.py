@@ -120,9 +120,7 @@ def _study(data: list[Measurement | Curve], config: FitConfig, model: Any) -> St
 
 
 def _held_out_curves(curves: list[Curve], labels: tuple[str, ...]) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The names of the curves that some labels mean, and the other labels. A file's name means all its
-    curves.
-    """
+    """The curves that some labels mean, and the other labels. A file's name means all its curves."""
     meant = {
         label: [
             curve.name

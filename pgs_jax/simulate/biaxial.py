@@ -61,9 +61,8 @@ def simulate_test(config: SimulationConfig | None = None, *, progress: Progress 
         else _run_grips(config, x, y, loads, progress)
     )
     displacement, gradient, stress = test[:3]
-    seen = shapes.inside(config, points) > 0.4 * max(
-        x[1] - x[0], y[1] - y[0]
-    )  # tracking stops short of edges
+    margin = 0.4 * max(x[1] - x[0], y[1] - y[0])  # tracking stops short of edges
+    seen = shapes.inside(config, points) > margin
     measured = (displacement + patches + faults.noise(config, x, y))[:, seen]
     points, displacement, gradient = points[seen], displacement[:, seen], gradient[:, seen]
     unloaded, prestretch = test.unloaded[seen], test.prestretch[seen]

@@ -32,9 +32,7 @@ class RigTest(NamedTuple):
 
 
 class _Rig:
-    """The sheet, and what its material remembers. A state is its displacement (nodes, 2), then its forces (1,
-    2).
-    """
+    """The sheet and its memory. A state is its displacement (nodes, 2), then its forces (1, 2)."""
 
     def __init__(self, config: SimulationConfig) -> None:
         assert config.tines is not None

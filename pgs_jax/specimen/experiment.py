@@ -74,9 +74,8 @@ class Experiment:
         smoothed = getattr(self.data, "deformation_gradient", None)
         if smoothed is not None and not self.has_markers:
             return with_lone_gaps_filled(self.region, smoothed[frames])
-        return self.gradients_of(with_lone_gaps_filled(self.region, self.data.displacement[frames])) + np.eye(
-            2
-        )
+        displacement = with_lone_gaps_filled(self.region, self.data.displacement[frames])
+        return np.eye(2) + self.gradients_of(displacement)
 
     def gradients_of(self, displacement: np.ndarray) -> np.ndarray:
         """(f, N, 2, 2) of fields (f, N, 2)."""
@@ -315,9 +314,7 @@ class Experiment:
         return np.unique(np.concatenate(chosen))
 
     def _best_planes(self, displacement: np.ndarray) -> np.ndarray:
-        """(f, 2, 2) the least-squares gradient of each field (f, N, 2); NaN if its tracked points span no
-        area.
-        """
+        """(f, 2, 2) the best gradient of each field (f, N, 2); NaN if its tracked points span no area."""
         index = np.flatnonzero(self.region.used)
         index = index[:: -(-len(index) // 2000)]
         points, values = self.region.points[index], displacement[:, index]

@@ -161,9 +161,7 @@ def _best_cause(record: _Record, lagging: bool) -> Loop:
 
 
 def _relaxing(record: _Record) -> Callable[..., float]:
-    """The misfit at a lag, of all frames or some, once the load's fading past is added back, as in a creep
-    function.
-    """
+    """The misfit at a lag, once the load's fading past is added back as in a creep function."""
     distance, steps = record.off_curve(record.cycles.level), record.steps
     times = np.geomspace(np.median(steps[np.isfinite(steps)]), steps[np.isfinite(steps)].sum(), 8)
 

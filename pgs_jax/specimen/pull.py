@@ -62,9 +62,7 @@ def turn_of_one_axis(gradient: np.ndarray, load: np.ndarray, axis: int) -> float
 
 
 def turn_of_two_axes(gradient: np.ndarray, loads: np.ndarray) -> float:
-    """The axes along which the strain follows the difference of the loads. Fibres bias this, but it starts a
-    fit.
-    """
+    """The axes along which the strain follows the loads' difference. Fibres bias it, but it is a start."""
     strain = log_strain(gradient)
     swelling, distortion = strain @ (1, 1, 0), strain @ (1, -1, 2j)
 

@@ -195,9 +195,7 @@ class Sample:
 
     @cached_property
     def _first_unevenness(self) -> tuple[np.ndarray, np.ndarray]:
-        """(2, 2, n) how F departs from its mean at about a third of the peak strain, and that mean strain
-        (3,).
-        """
+        """(2, 2, n) how F departs from its mean at a third of the peak strain, and that strain (3,)."""
         test = self.experiment
         if test.is_uniform:
             return np.zeros((2, 2, 1)), np.zeros(3)

@@ -56,9 +56,8 @@ def mesh_text(card: Card, mesh: SpecimenMesh) -> str:
 def _root(card: Card) -> Element:
     root = Element("febio_spec", version="4.0")
     for note in card.notes:
-        root.append(
-            ElementTree.Comment(f" {note.replace('--', '- -').replace('--', '- -')} ")
-        )  # "--" ends one
+        text = note.replace("--", "- -").replace("--", "- -")  # "--" ends a comment
+        root.append(ElementTree.Comment(f" {text} "))
     SubElement(root, "Module", type="solid")
     return root
 

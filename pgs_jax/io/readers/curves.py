@@ -215,9 +215,8 @@ def _read_file(
         for label, rows in parts.items()
     ]
     read_as = [f"{column.name!r} as {_meaning(role, column, said)}" for role, column in columns.items()]
-    split = f" in {len(parts)} protocols" * (len(parts) > 1) + f" ({(~whole).sum()} with gaps left out)" * (
-        not whole.all()
-    )
+    split = f" in {len(parts)} protocols" * (len(parts) > 1)
+    split += f" ({(~whole).sum()} with gaps left out)" * (not whole.all())
     return curves, f"{mode}, {whole.sum()} rows{split}: {', '.join(read_as)}"
 
 
@@ -333,9 +332,7 @@ def _nominal_stress(
 
 
 def _protocols(strain: np.ndarray, time: np.ndarray | None, labels: np.ndarray | None) -> dict[str, slice]:
-    """Rows by name. One starts where the label changes, the time falls, or the strain (T, axes) jumps back to
-    rest.
-    """
+    """Rows by name. A new label, a fall in time or a jump of the strain (T, axes) to rest starts one."""
     size, step = np.linalg.norm(strain, axis=1), np.linalg.norm(np.diff(strain, axis=0), axis=1)
     starts = (size[1:] < 0.25 * size[:-1]) & (step > 3 * np.median(step)) & (size[:-1] > 0.15 * size.max())
     starts &= np.arange(len(step)) < len(step) - 2

@@ -107,9 +107,7 @@ class PNO(Placed):
         super().__init__(strain_scale, stress_scale, np.float32)
 
     def uniform_stress(self, gradient: jax.Array, angle: jax.Array) -> jax.Array:
-        """Stress (N, 2, 2) over the stress scale, under uniform deformations F (N, 2, 2) and fibre angles
-        (N,).
-        """
+        """Stress (N, 2, 2) over the stress scale, under uniform F (N, 2, 2) and fibre angles (N,)."""
         (bonds,) = constants(gradient, BONDS)
         with jax.default_matmul_precision("highest"):
             relative = (gradient - jnp.eye(2, dtype=gradient.dtype)[None]).swapaxes(0, 1) @ bonds.T
