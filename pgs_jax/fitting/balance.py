@@ -19,10 +19,6 @@ from pgs_jax.specimen.sample import Mounted, Sample
 
 LOAD_WEIGHT, SIDE_WEIGHT = 0.3, 0.1
 """Beside 1 for the bumps. A load is measured, while a side is only taken to be free."""
-_CUT_SHARE = 0.25
-"""Of the loads' weight, for single cuts beside their mean. Their untracked margins make them differ by about
-1%, and a flexible law would bend to that. A map needs them more, and gives them half.
-"""
 _FLOOR = 0.2
 """Of a frame's load. Added to the stress round a bump, so that unloaded corners do not count for much."""
 
@@ -61,8 +57,7 @@ def row_weights(sample: Sample, unloaded: int, with_sides: bool) -> np.ndarray:
         weights[part] = total / max(part.stop - part.start, 1)
     is_mean = np.arange(len(sample.cut_axes)) >= cuts
     shares = 1 / np.bincount(is_mean, sample.experiment.loaded[sample.cut_axes])[is_mean.astype(int)]
-    of_cuts = (0.5 if sample.narrow else _CUT_SHARE) if is_mean.any() else 1.0
-    weights[rows.loads] = LOAD_WEIGHT * shares * np.where(is_mean, 1 - of_cuts, of_cuts)
+    weights[rows.loads] = LOAD_WEIGHT * shares / (1 + is_mean.any())
     return weights
 
 

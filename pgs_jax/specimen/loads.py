@@ -165,10 +165,10 @@ def _spans(points: np.ndarray, step: float, width: float, forced: bool) -> dict[
     low, high = points[:, 0].min(), points[:, 0].max()
     margin = min(3.5 * step, (high - low) / 2)  # the ends may lie under the grips
     spans = {}
-    for place in np.linspace(
-        low + margin, high - margin, int(np.clip((high - low - 2 * margin) / step, 1, 60))
-    ):
+    count, flares = int(np.clip((high - low - 2 * margin) / step, 1, 60)), []
+    for place in np.linspace(low + margin, high - margin, count):
         across = points[np.abs(points[:, 0] - place) < 1.5 * step, 1]
+        flares += [place] * bool(len(across) and np.ptp(across) > _WIDEST * width)
         if (
             len(across)
             and (-np.inf if forced else _NARROWEST * width - step) <= np.ptp(across) <= _WIDEST * width
@@ -176,4 +176,8 @@ def _spans(points: np.ndarray, step: float, width: float, forced: bool) -> dict[
             spans[place] = across.min(), across.max()
     # Beside a fillet or a shoulder the specimen is wider than its stated size.
     widest = max(min(map(np.ptp, spans.values()), default=0) + 0.6 * step, width - 0.9 * step)
-    return {place: span for place, span in spans.items() if np.ptp(span) <= widest}
+    flares += [place for place, span in spans.items() if np.ptp(span) > widest]
+    # A fillet starts too gently for the grid to show, so cuts keep clear of it as far as there is room.
+    room = {place: min((abs(place - flare) for flare in flares), default=np.inf) for place in spans}
+    clear = min(width / 3, max(room.values(), default=0) / 2)
+    return {place: span for place, span in spans.items() if room[place] > 0 and room[place] >= clear}

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import pgs_jax as pgs
+from experiments.studies.strips import dogbone, late_stiffening_rubber, pulled_strip
 
 pytestmark = pytest.mark.filterwarnings("ignore::pgs_jax.PgsWarning")
 
@@ -148,3 +149,9 @@ def test_the_reference_mishaps_give_the_truth_or_their_cause(shared, tmp_path):
         else:
             assert not said, name
             assert np.linalg.norm(law.stress(answer[0]) - answer[1]) < 0.03 * np.linalg.norm(answer[1]), name
+
+
+def test_a_turned_dogbones_fillets_do_not_bend_the_law():
+    measured, gradient, stress = pulled_strip(late_stiffening_rubber, dogbone, 1.9, 25)
+    law = pgs.fit(pgs.smooth(measured))
+    assert np.linalg.norm(law.stress(gradient) - stress) < 0.01 * np.linalg.norm(stress)
