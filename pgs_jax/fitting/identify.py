@@ -17,7 +17,7 @@ from pgs_jax.fitting.descent import descend
 from pgs_jax.fitting.guess import Guess
 from pgs_jax.fitting.problem import Problem
 from pgs_jax.fitting.rakes import rake_factors
-from pgs_jax.fitting.search import STEPS, fibre_field, restarted, searched
+from pgs_jax.fitting.search import STEPS, fibre_field, loss_of, restarted, searched
 from pgs_jax.fitting.stiffness_map import levelled
 from pgs_jax.fitting.study import Detail, Part, Study, study_of
 from pgs_jax.materials.energies import ENERGIES, Energy
@@ -204,7 +204,7 @@ def _searched(found: Findings, template: Guess, field: np.ndarray | None, thorou
         starts.append(template._replace(mounting=template.mounting._replace(turn=0.0)))
     return min(
         (searched(problem, start, field=field, thorough=thorough) for start in starts),
-        key=lambda guess: guess.loss,
+        key=loss_of,
     )
 
 

@@ -115,7 +115,7 @@ def _interval_matrix(
     variance = jackknife(runs) + 1e-12 * inverse * np.sum(here.weights)
     if blocks.max() >= 0:
         # A block and a run share their cell's own scatter, which must not count twice.
-        cells = np.where(blocks < 0, -1, blocks * (runs.max() + 1) + runs)[blocks >= 0]
+        cells = (blocks * (runs.max() + 1) + runs)[blocks >= 0]
         scores = [np.bincount(cells, column[blocks >= 0]) for column in (here.slopes * pulls[:, None]).T]
         moves, by_block = inverse @ np.array(scores), jackknife(blocks)
         beyond = np.sqrt(np.clip(1 - np.sum(moves**2, axis=1) / (by_block.diagonal() + 1e-300), 0, 1))

@@ -63,8 +63,8 @@ def rake_factors(problem: Problem, guess: Guess) -> tuple[float, ...] | None:
     def stress_of(gradient: np.ndarray) -> np.ndarray:
         return stiffness * energy_stress(guess.energy, gradient, angle, guess.constants)
 
-    solved, windows = [], []
-    for path in _frames_to_solve(test):
+    paths, solved, windows = _frames_to_solve(test), [], []
+    for path in paths:
         state = Equilibrium(np.zeros(rakes.shape), True, 0)
         for frame in path:
             forces = rakes * test.nominal[frame] * test.data.gauge_lengths[::-1]
@@ -80,7 +80,7 @@ def rake_factors(problem: Problem, guess: Guess) -> tuple[float, ...] | None:
             stress = stress_of(gradient)
             parts = [stress[0, 0], stress[1, 1], true_over_stretch(stress, gradient)[0, 1]]
             windows.append(np.sum(in_window * parts, axis=(1, 2)))
-    if len(solved) < 0.6 * sum(map(len, _frames_to_solve(test))):
+    if len(solved) < 0.6 * sum(map(len, paths)):
         return None
     return _fitted_factors(test.nominal[solved], strain_size(test.mean_strain[solved]), np.array(windows))
 

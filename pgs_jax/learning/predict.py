@@ -23,7 +23,7 @@ from pgs_jax.pno.training.dataset import (
 from pgs_jax.specimen.config import RigConfig
 from pgs_jax.specimen.experiment import Experiment
 from pgs_jax.specimen.loads import loads_on, newtons_per_stress, nominal_stress
-from pgs_jax.specimen.mounting import IDEAL, Mounting, shifted
+from pgs_jax.specimen.mounting import IDEAL, Mounting
 from pgs_jax.specimen.planar import as_planar
 from pgs_jax.specimen.region import region_of
 from pgs_jax.specimen.sample import as_recorded
@@ -83,8 +83,7 @@ def predict(
     if mounting != IDEAL and solved.settings["loads"] == "mean":
         solved = solved._replace(stress=as_recorded(test, mounting, stress_field))
     elif mounting.lag:
-        late = [shifted(each, test.clock, -mounting.lag) for each in solved.stress.T]
-        solved = solved._replace(stress=np.transpose(late))
+        solved = solved._replace(stress=test.shifted(solved.stress, -mounting.lag))
     outside = solved.converged & _outside_training(
         model, np.nan_to_num(green_lagrange(solved.gradient_as_trained))
     )

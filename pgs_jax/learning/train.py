@@ -78,9 +78,10 @@ def train(
         if config.tines:
             check_rakes(test)
         mounting = mounting_of(test, config.fibres)
-        split = _split(test, _elastic_frames(test, mounting), config)
+        elastic = _elastic_frames(test, mounting)
+        split = _split(test, elastic, config)
         unseen = np.union1d(split.test, split.validation)
-        unseen = unseen[_elastic_frames(test, mounting)[unseen]]
+        unseen = unseen[elastic[unseen]]
         study = Study((test,), (split.train,), (unseen,), fibre_smoothing=config.fibre_smoothing)
         if takes_bonds:
             model = bonds(study, mounting)

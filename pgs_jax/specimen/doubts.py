@@ -5,11 +5,11 @@ import numpy as np
 from pgs_jax.data import Prediction, Smoothed
 from pgs_jax.errors import PgsError
 from pgs_jax.kinematics import area_ratio
+from pgs_jax.materials.tensors import rotation
 from pgs_jax.specimen import pull
 from pgs_jax.specimen.cycles import LOADING
 from pgs_jax.specimen.experiment import LEAST_AREA, Experiment
 from pgs_jax.specimen.loops import loop_size
-from pgs_jax.specimen.mounting import shifted
 from pgs_jax.specimen.region import region_on
 from pgs_jax.specimen.signs import narrowing_of
 
@@ -101,11 +101,10 @@ def cycle_rows(experiment: Experiment, lag: float) -> dict[str, str]:
 
 def mean_loop_size(experiment: Experiment, lag: float) -> float:
     """Over the cycles that are kept; NaN if none unloads."""
-    loads = np.transpose([shifted(load, experiment.clock, lag) for load in experiment.bridged_loads.T])
+    loads = experiment.shifted(experiment.bridged_loads, lag)
     stretch = np.einsum("tii->ti", experiment.mean_gradient)
     if not experiment.loaded.all() and not experiment.curves:  # whichever way the camera is turned
-        along = [np.cos(experiment.apparent_turn), np.sin(experiment.apparent_turn)]
-        stretch = np.linalg.norm(experiment.mean_gradient @ [[along[0], -along[1]], along[::-1]], axis=1)
+        stretch = np.linalg.norm(experiment.mean_gradient @ rotation(experiment.apparent_turn), axis=1)
     kept = np.unique(experiment.cycles.cycle[experiment.kept_cycles])
     sizes = np.array([loop_size(experiment.cycles, stretch, loads, cycle) for cycle in kept])
     return float(np.mean(sizes[np.isfinite(sizes)])) if np.isfinite(sizes).any() else np.nan

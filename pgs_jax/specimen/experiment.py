@@ -17,6 +17,7 @@ from pgs_jax.specimen.config import RigConfig
 from pgs_jax.specimen.cycles import LOADING, UNLOADING, Cycles, find_cycles, runs_of
 from pgs_jax.specimen.loads import Loads, loads_on, nominal_stress
 from pgs_jax.specimen.loops import Loop, explain_loops
+from pgs_jax.specimen.mounting import shifted
 from pgs_jax.specimen.planar import as_planar
 from pgs_jax.specimen.region import Region, region_of, with_lone_gaps_filled
 from pgs_jax.specimen.split import held_out_frames
@@ -225,6 +226,10 @@ class Experiment:
         return np.cumsum(
             np.where(np.isinf(self.steps), self.time_step, self.steps.clip(1e-6 * self.time_step))
         )
+
+    def shifted(self, loads: np.ndarray, lag: float) -> np.ndarray:
+        """Loads (F, 2) at its clock's times plus a lag."""
+        return np.transpose([shifted(load, self.clock, lag) for load in loads.T])
 
     @cached_property
     def runs(self) -> np.ndarray:

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 
 from pgs_jax.materials.tensors import determinant, indices_first, inverse, product
 from pgs_jax.specimen.experiment import LEAST_AREA, Experiment, bridged
-from pgs_jax.specimen.mounting import Mounting, shifted
+from pgs_jax.specimen.mounting import Mounting
 from pgs_jax.specimen.pull import log_strain, strain_size
 from pgs_jax.specimen.virtual_work import Bumps, bumps_on
 
@@ -237,7 +237,7 @@ def window_stress(experiment: Experiment, mounting: Mounting, frames: np.ndarray
     """(T, 3) the P11, P22 and shear that the loads stand for, in the pull's axes, on the pictures' clock."""
     loads = experiment.nominal
     if mounting.lag:
-        loads = np.transpose([shifted(load, experiment.clock, mounting.lag) for load in loads.T])
+        loads = experiment.shifted(loads, mounting.lag)
     loads = loads[frames] - experiment.stress_scale * np.array(mounting.tare)
     if not mounting.rakes:
         return np.column_stack([loads, np.zeros(len(loads))])
@@ -252,7 +252,7 @@ def as_recorded(experiment: Experiment, mounting: Mounting, stress: np.ndarray) 
     if mounting.rakes:
         factors = mounting.window_factors(strain_size(experiment.mean_strain))
         stress = np.linalg.solve(factors[:, :2], stress[..., None])[..., 0]
-    return np.transpose([shifted(each, experiment.clock, -mounting.lag) for each in stress.T])
+    return experiment.shifted(stress, -mounting.lag)
 
 
 def _far_apart(points: np.ndarray, count: int) -> np.ndarray:

@@ -9,7 +9,7 @@ from pgs_jax.materials.tensors import in_turned_axes, indices_first, size_of
 from pgs_jax.specimen import pull
 from pgs_jax.specimen.cycles import LOADING
 from pgs_jax.specimen.experiment import Experiment
-from pgs_jax.specimen.mounting import IDEAL, Mounting, shifted
+from pgs_jax.specimen.mounting import IDEAL, Mounting
 
 LEAST_STRAIN, LEAST_TURN = 0.003, np.radians(1.5)
 """Smaller corrections change the stress of a usual test by about 1%, and are not looked for."""
@@ -51,9 +51,7 @@ def signs_of(experiment: Experiment) -> Signs:
     else:
         turned = not sections and abs(turn) > LEAST_TURN
     mounting = Mounting(turn=turn if turned else experiment.loads.turn, lag=experiment.loop.lag)
-    loads = np.transpose(
-        [shifted(load, experiment.clock, mounting.lag) for load in experiment.bridged_loads.T]
-    )
+    loads = experiment.shifted(experiment.bridged_loads, mounting.lag)
     stretch = in_turned_axes(indices_first(experiment.mean_gradient), mounting.turn)
 
     size = pull.strain_size(experiment.mean_strain)[experiment.usable]

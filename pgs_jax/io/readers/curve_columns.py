@@ -123,8 +123,12 @@ def chosen_columns(header: Header, axes: int, given: dict[str, int]) -> dict[str
     return {role: column_of(header, index, role) for role, index in roles.items()}
 
 
+def is_stress_unit(unit: str | None) -> bool:
+    return unit in KILOPASCALS or (unit or "").casefold() in OTHER_STRESS_UNITS
+
+
 def _role(key: str, unit: str | None) -> str | None:
-    if unit in KILOPASCALS or (unit or "").casefold() in OTHER_STRESS_UNITS:
+    if is_stress_unit(unit):
         return "stress"
     if unit in NEWTONS or unit in SECONDS:
         return "force" if unit in NEWTONS else "time"

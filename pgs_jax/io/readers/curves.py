@@ -19,6 +19,7 @@ from pgs_jax.io.readers.curve_columns import (
     candidates,
     chosen_columns,
     holds_curve,
+    is_stress_unit,
 )
 from pgs_jax.io.readers.options import ReadOptions
 from pgs_jax.io.readers.tables.headers import head, headed_tables, numeric_table
@@ -312,9 +313,8 @@ def _nominal_stress(
         stresses.append(1e3 * NEWTONS[str(unit)] * read[column.index_] / (width * options.thickness))
         units.append("kPa")
     for axis, column in enumerate(_own(columns, "stress")):
-        known = column.unit in KILOPASCALS or (column.unit or "").casefold() in OTHER_STRESS_UNITS
-        unit = column.unit if known else standard_unit(said.stress_unit)
-        if unit is not None and unit not in KILOPASCALS and unit.casefold() not in OTHER_STRESS_UNITS:
+        unit = column.unit if is_stress_unit(column.unit) else standard_unit(said.stress_unit)
+        if unit is not None and not is_stress_unit(unit):
             raise PgsError(
                 f"--stress-unit {unit!r} is unknown. Give one such as {', '.join(KILOPASCALS)} or psi."
             )
