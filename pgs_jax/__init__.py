@@ -39,6 +39,8 @@ _HOMES = {
     "workflows.cards": ("write_card",),
     "workflows.convert": ("convert",),
     "workflows.report": ("report_file",),
+    "workflows.track": ("track", "track_files"),
+    "workflows.simulated_pictures": ("write_pictures",),
     "workflows.smooth": ("smooth_files",),
 }
 __all__ = ["core", "figures"]

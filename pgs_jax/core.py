@@ -10,10 +10,12 @@ from pgs_jax.rk.shape import shape_functions
 from pgs_jax.smoothing.method.algorithm import Stop
 from pgs_jax.smoothing.method.frame import penalized_loss, smooth_frame
 from pgs_jax.smoothing.method.space import rk_space
+from pgs_jax.tracking.subset import correlate
 
 __all__ = [
     "PNO",
     "Stop",
+    "correlate",
     "internal_force",
     "mean_stress",
     "penalized_loss",

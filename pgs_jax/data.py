@@ -13,6 +13,8 @@ Progress = Callable[[int, int], None]
 """Called with (done, total) as a long job advances."""
 MEGAPASCALS = {"Pa": 1e-6, "kPa": 1e-3, "MPa": 1.0, "N/mm2": 1.0, "GPa": 1e3}
 MILLIMETRES = {"nm": 1e-6, "um": 1e-3, "mm": 1.0, "cm": 10.0, "m": 1e3, "in": 25.4}
+MEASURED = ("displacement", "w", "quality")
+"""The keys of a Measurement that have a value at each point of each frame."""
 DIAGNOSTICS = "diagnostics/"
 """What the key of each diagnostic starts with, wherever a result's arrays lie side by side."""
 
@@ -42,6 +44,10 @@ class Measurement:
         force: (F, 2) grip forces along x and y, in N; NaN on an axis without one.
         thickness: the unloaded specimen's, in the length unit.
         gauge_lengths: (2,) its size along x and y, in the length unit: P11 = Fx / (LY thickness).
+        subset: the side of the correlator's subset, in the length unit. Errors are correlated that far.
+        quality: (F, N) each value's zero-normalised cross-correlation. Results do not keep it.
+        picture: (H, W) the reference picture in 8 bits, reduced, for reports.
+        picture_extent: (4,) where its edges lie: x at the left and right, y at the top and bottom.
     """
 
     points: np.ndarray = _array("N", 2, required=True)
@@ -59,6 +65,10 @@ class Measurement:
     force: np.ndarray | None = _array("F", 2)
     thickness: float | None = None
     gauge_lengths: np.ndarray | None = _array(2)
+    subset: float | None = None
+    quality: np.ndarray | None = _array("F", "N")
+    picture: np.ndarray | None = _array("H", "W", dtype=np.uint8)
+    picture_extent: np.ndarray | None = _array(4)
 
     def __post_init__(self) -> None:
         sizes: dict[str, int] = {}
@@ -69,9 +79,12 @@ class Measurement:
             raise PgsError("the data has no frames or no points. Check the export and any selection.")
         if np.isnan(self.points).any():
             raise PgsError("points holds NaN. Give every point a position; mark lost ones in displacement.")
-        if self.thickness is not None:
-            object.__setattr__(self, "thickness", _checked("thickness", self.thickness, (), float, {}).item())
-        for name in ("thickness", "gauge_lengths"):
+        for name in ("thickness", "subset"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, _checked(name, getattr(self, name), (), float, {}).item())
+        if (self.picture is None) != (self.picture_extent is None):
+            raise PgsError("a picture needs its picture_extent, and the reverse. Give both or neither.")
+        for name in ("thickness", "gauge_lengths", "subset"):
             if getattr(self, name) is not None and np.any(getattr(self, name) <= 0):
                 raise PgsError(f"{name} is {getattr(self, name)}, but a length must be positive.")
         if (self.z is None) != (self.w is None):
@@ -177,10 +190,8 @@ def array_layout(container: type) -> dict[str, tuple[tuple[int | str, ...], type
 
 
 def carried_over(data: Measurement) -> dict[str, Any]:
-    """All that a result keeps from its input: every Measurement field but the displacement and its w."""
-    names = [
-        entry.name for entry in dataclasses.fields(Measurement) if entry.name not in ("displacement", "w")
-    ]
+    """All that a result keeps from its input: every Measurement field but those measured in each frame."""
+    names = [entry.name for entry in dataclasses.fields(Measurement) if entry.name not in MEASURED]
     return {name: getattr(data, name) for name in names}
 
 

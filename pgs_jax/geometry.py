@@ -140,3 +140,10 @@ def _levelling(normal: np.ndarray) -> np.ndarray:
 
 def _unit(vector: np.ndarray) -> np.ndarray:
     return vector / np.linalg.norm(vector)
+
+
+def spread_out(items: np.ndarray, count: int) -> np.ndarray:
+    """Up to `count` of the items (n,), from all along them. Golden-ratio steps miss the rhythm of a grid."""
+    if len(items) <= count:
+        return items
+    return items[(np.arange(count) * 0.6180339887 % 1 * len(items)).astype(int)]

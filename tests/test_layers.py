@@ -15,7 +15,7 @@ LAYERS = [
     {"core"},
     {"io"},
     {"learning"},
-    {"smoothing", "pno", "laws", "simulate"},
+    {"tracking", "smoothing", "pno", "laws", "simulate"},
     {"fitting"},
     {"specimen"},
     {"materials"},

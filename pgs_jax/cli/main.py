@@ -15,6 +15,7 @@ from pgs_jax.errors import PgsError, PgsWarning
 # Each names a module of this package with a dataclass `Flags` and a function `run(flags)`.
 COMMANDS = {
     "demo": "simulate a test, smooth it, learn its material and write a card",
+    "track": "measure displacement from a camera's pictures",
     "inspect": "say what was understood from DIC files",
     "convert": "write DIC files or results in another format, or a law as a solver's card",
     "smooth": "turn noisy displacements into strain",

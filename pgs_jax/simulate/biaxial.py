@@ -1,7 +1,9 @@
 """A virtual biaxial test: what a camera would measure, and the truth behind it."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from pgs_jax.materials.tensors import indices_first, indices_last
 from pgs_jax.simulate import faults, shapes
 from pgs_jax.simulate.config import SimulationConfig
 from pgs_jax.simulate.fibres import fibre_angle
+from pgs_jax.simulate.pictures import LINES, Scene
 from pgs_jax.simulate.rig import RigTest, run_rig
 from pgs_jax.simulate.specimen import load_path
 
@@ -29,6 +32,7 @@ class Simulation:
         stress_field: (F, N, 2, 2) the law's first Piola-Kirchhoff stress at the true deformation, relaxed.
         prestretch: (N, 2, 2) the F of the reference picture. The truth's F times this is from the
         stress-free state.
+        scene: what `write_pictures` draws.
     """
 
     measurement: Measurement
@@ -37,6 +41,7 @@ class Simulation:
     stiffness_scale: np.ndarray | None = None
     stress_field: np.ndarray | None = None
     prestretch: np.ndarray | None = None
+    scene: Callable[[], Scene] | None = None
 
 
 def simulate_test(config: SimulationConfig | None = None, *, progress: Progress | None = None) -> Simulation:
@@ -97,7 +102,9 @@ def simulate_test(config: SimulationConfig | None = None, *, progress: Progress 
         config.material.stress(indices_first(deformation_gradient(gradient) @ prestretch), angle)
     )
     directed = angle if config.material.fibre_stiffness else None
-    return Simulation(measurement, truth, directed, scale, scale[:, None, None] * field, prestretch)
+    return Simulation(
+        measurement, truth, directed, scale, scale[:, None, None] * field, prestretch, test.scene
+    )
 
 
 def _run_grips(
@@ -116,7 +123,21 @@ def _run_grips(
             progress(done, len(loads))
     displacement, gradient, stress = map(np.concatenate, zip(*parts, strict=True))
     points = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
-    return RigTest(displacement, gradient, stress, points, np.broadcast_to(np.eye(2), (len(points), 2, 2)))
+    unstretched = np.broadcast_to(np.eye(2), (len(points), 2, 2))
+    return RigTest(
+        displacement, gradient, stress, points, unstretched, partial(_gripped_scene, config, loads)
+    )
+
+
+def _gripped_scene(config: SimulationConfig, loads: list[np.ndarray]) -> Scene:
+    lines = [np.linspace(0, length, LINES) for length in config.size]
+    grid = np.stack(np.meshgrid(*lines), axis=-1)
+    moved = [
+        load_path(config, ratio).field(lines[0], lines[1], load)[0]
+        for ratio, load in zip(config.protocols, loads, strict=True)
+    ]
+    places = grid + np.concatenate([0 * moved[0][:1], *moved]).reshape(-1, *grid.shape)
+    return Scene(grid, places, partial(shapes.inside, config))
 
 
 def _grips(config: SimulationConfig, nominal: np.ndarray) -> dict[str, Any]:

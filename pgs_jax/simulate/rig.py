@@ -1,5 +1,7 @@
 """A sheet on the rakes of a biaxial tester, with a preload, cycles and relaxation. Only forces are known."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +12,9 @@ from pgs_jax.materials.membrane import Equilibrium, Membrane, numbered, quadrila
 from pgs_jax.materials.relaxation import fading, pulled_back, pushed_forward, terms_of
 from pgs_jax.simulate.config import SimulationConfig
 from pgs_jax.simulate.fibres import fibre_angle
+from pgs_jax.simulate.pictures import LINES, TINE_WIDTH, Scene
 from pgs_jax.simulate.specimen import check_found
 from pgs_jax.specimen.raked_sheet import raked_sheet
-
-_TINE_WIDTH = 0.3
-"""In mm, as on a CellScale BioTester."""
 
 
 class RigTest(NamedTuple):
@@ -29,6 +29,7 @@ class RigTest(NamedTuple):
     """(N, 2) where the points lie with no load."""
     prestretch: np.ndarray
     """(N, 2, 2)"""
+    scene: Callable[[], Scene]
 
 
 class _Rig:
@@ -37,7 +38,7 @@ class _Rig:
     def __init__(self, config: SimulationConfig) -> None:
         assert config.tines is not None
         self.config, self.size = config, np.array(config.size)
-        self.sheet = raked_sheet(self.size, *config.tines, config.overhang, config.cells, _TINE_WIDTH)
+        self.sheet = raked_sheet(self.size, *config.tines, config.overhang, config.cells, TINE_WIDTH)
         elements, places = quadrilaterals(self.sheet.grid)
         self.membrane = Membrane(elements, numbered(self.sheet.sides != 0))
         self.angle = fibre_angle(config, places + self.size / 2)
@@ -82,6 +83,20 @@ class _Rig:
 
         return derivative(0, 0), np.stack([derivative(1, 0), derivative(0, 1)], axis=-1) + np.eye(2)
 
+    def scene(self, states: np.ndarray) -> Scene:
+        assert self.config.tines is not None
+        (count, spacing), half = self.config.tines, self.size / 2
+        lines = [np.linspace(line[0], line[-1], LINES) for line in self.sheet.lines]
+        grid = np.stack(np.meshgrid(*lines), axis=-1)
+        moved = self.sheet.weights(grid.reshape(-1, 2)) @ states[:, :-1]
+        outward = np.repeat([[1.0, 0], [-1, 0], [0, 1], [0, -1]], count, axis=0)
+        along_rake = np.tile(np.arange(count) - (count - 1) / 2, 4)[:, None] * spacing
+        tips = outward * half + along_rake * np.abs(outward[:, ::-1])
+        places = grid + half + moved.reshape(-1, *grid.shape)
+        return Scene(
+            grid + half, places, tines=np.stack([tips + half, outward], axis=1), first_stress=states[0, -1]
+        )
+
 
 def run_rig(
     config: SimulationConfig, points: np.ndarray, loads: list[np.ndarray], progress: Progress | None
@@ -107,4 +122,7 @@ def run_rig(
         unloaded = unloaded - np.linalg.solve(prestretch, (unloaded + moved - seen)[..., None])[..., 0]
     displacement, gradient = rig.field(np.array(states), unloaded)
     since = gradient @ np.linalg.inv(prestretch) - np.eye(2)
-    return RigTest(displacement - moved, since, np.array(states)[:, -1], unloaded + rig.size / 2, prestretch)
+    scene = partial(rig.scene, np.array([reference, *states]))
+    return RigTest(
+        displacement - moved, since, np.array(states)[:, -1], unloaded + rig.size / 2, prestretch, scene
+    )

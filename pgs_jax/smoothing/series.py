@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pgs_jax.errors import PgsError
+from pgs_jax.geometry import spread_out
 from pgs_jax.kinematics import along_surface, green_lagrange, tangent_frame
 from pgs_jax.rk.cloud import check_spread, spans_plane
 
@@ -89,7 +90,7 @@ def survey(series: Series) -> Survey:
         for row, frame in enumerate(frames):
             if row == 0 or not np.array_equal(seen[row], seen[row - 1]):
                 index = order[seen[row, order]]
-                sample = index[_spread_out(samples.shape[1], len(index))] if len(index) else 0
+                sample = np.resize(spread_out(index, samples.shape[1]), samples.shape[1]) if len(index) else 0
                 few = len(index) <= _SURVEY_POINTS
                 spans = (not few and spans_plane(series.points[sample])) or spans_plane(series.points[index])
             usable[frame], samples[row] = spans, sample
@@ -128,15 +129,6 @@ def canonical_order(points: np.ndarray) -> np.ndarray:
 def split(frames: np.ndarray, most: int) -> list[np.ndarray]:
     """Frames in nearly equal chunks of at most `most`."""
     return np.array_split(frames, -(-len(frames) // most))
-
-
-def _spread_out(count: int, total: int) -> np.ndarray:
-    # Golden-ratio steps cannot fall into step with the rows of a grid.
-    return (
-        np.arange(count) % total
-        if total <= count
-        else (np.arange(count) * 0.6180339887 % 1 * total).astype(int)
-    )
 
 
 def _robust_affine(points: np.ndarray, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

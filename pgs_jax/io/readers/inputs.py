@@ -36,7 +36,7 @@ class Chosen:
 
 def choose(inputs: Inputs, options: ReadOptions) -> Chosen:
     """Expand folders and patterns, and keep the files of the one series among them."""
-    paths = _expand([inputs] if isinstance(inputs, str | os.PathLike) else inputs)
+    paths = expand(inputs)
     found: list[Export | Stored] = []
     skipped: dict[Path, PgsError] = {}
     for path in paths:
@@ -78,7 +78,8 @@ def choose(inputs: Inputs, options: ReadOptions) -> Chosen:
         if len(kept) > 1:
             raise PgsError(f"{kept[0].path} and {kept[1].path} each hold a whole series. Give one at a time.")
         return Chosen(kept[0], skipped, named)
-    return Chosen(_in_order([item for item in kept if isinstance(item, Export)], named), skipped, named)
+    exports = {item.path: item for item in kept if isinstance(item, Export)}
+    return Chosen([exports[path] for path in in_order(list(exports), named)], skipped, named)
 
 
 def numbers_in_names(paths: Sequence[Path]) -> list[float] | None:
@@ -96,8 +97,9 @@ def numbers_repeat(paths: Sequence[Path]) -> bool:
     return sum(count > 1 for count in counts) > 1 and max(counts) < len(paths)
 
 
-def _expand(inputs: Sequence[PathLike]) -> dict[Path, bool]:
+def expand(inputs: Inputs) -> dict[Path, bool]:
     """Each file once, and whether it was named outright."""
+    inputs = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
     if not inputs:
         raise PgsError("no input was given. Give files, a folder or a pattern such as 'test/*.csv'.")
     paths: dict[Path, tuple[Path, bool]] = {}
@@ -172,35 +174,45 @@ def _numbers(paths: Sequence[Path]) -> list[list[float]]:
     return places
 
 
-def _in_order(exports: list[Export], named: bool) -> list[Export]:
-    patterns = Counter(_pattern(export.path) for export in exports)
-    folders = Counter(export.path.parent for export in exports)
+def in_order(paths: list[Path], named: bool) -> list[Path]:
+    """The files of one series, as people number them. A list that was `named` keeps an order of its own."""
+    patterns, folders = Counter(map(_pattern, paths)), Counter(path.parent for path in paths)
     for groups in (patterns, folders):
         if sum(count > 1 for count in groups.values()) > 1:
             raise PgsError(
-                f"{exports[0].path} ... {exports[-1].path}: these files form several series "
-                f"({', '.join(map(str, list(groups)[:4]))}). Give one, with a pattern such as 'name_*.csv'."
+                f"{paths[0]} ... {paths[-1]}: these files form several series "
+                f"({', '.join(map(str, list(groups)[:4]))}). "
+                f"Give one, with a pattern such as 'name_*{paths[0].suffix}'."
             )
     if len(patterns) == 1:
         # Shells sort 10 before 2, so even a typed list is put in numeric order.
-        places = _numbers([e.path for e in exports]) + _numbers(
-            [Path(f"{e.path.parent.name}.x") for e in exports]
-        )
-        return [exports[i] for i in sorted(range(len(exports)), key=lambda i: [place[i] for place in places])]
-    if named and exports != sorted(exports, key=lambda export: export.path.name.lower()):
-        return exports
+        places = _numbers(paths) + _numbers([Path(f"{path.parent.name}.x") for path in paths])
+        return [paths[i] for i in sorted(range(len(paths)), key=lambda i: [place[i] for place in places])]
+    if named and paths != sorted(paths, key=lambda path: path.name.lower()):
+        return paths
 
-    def place(export: Export) -> tuple[int, list[int]]:
-        name = export.path.stem.lower()
+    def place(path: Path) -> tuple[int, list[int]]:
+        name = path.stem.lower()
         return bool(_LAST.search(name)) - bool(_FIRST.search(name)), [
             int(n) for n in re.findall(r"\d+", name)
         ]
 
-    return sorted(exports, key=place)
+    return sorted(paths, key=place)
+
+
+def strays(paths: Sequence[Path]) -> list[Path]:
+    """Beside a numbered series, the lone files that are not named as its first or its last."""
+    counts = Counter(_pattern(path.with_suffix("")) for path in paths)
+    lone = [path for path in paths if counts[_pattern(path.with_suffix(""))] == 1 < max(counts.values())]
+    return [path for path in lone if not _marks_an_end(path)]
+
+
+def _marks_an_end(path: Path) -> bool:
+    return bool(_FIRST.search(path.stem.lower()) or _LAST.search(path.stem.lower()))
 
 
 def names_give_order(paths: Sequence[Path]) -> bool:
     """Whether the names alone say which frame comes first."""
     counts = Counter(map(_pattern, paths))
-    marked = sum(bool(_FIRST.search(path.stem.lower()) or _LAST.search(path.stem.lower())) for path in paths)
+    marked = sum(map(_marks_an_end, paths))
     return len(counts) == 1 or len(paths) - max(counts.values()) <= marked

@@ -15,7 +15,7 @@ from pgs_jax.io.readers.forces.records import chosen_channels, read_forces
 from pgs_jax.io.readers.inputs import Chosen, Inputs, choose
 from pgs_jax.io.readers.options import ReadOptions
 from pgs_jax.io.readers.reference import from_frame
-from pgs_jax.io.readers.selection import adjusted, frame_indices
+from pgs_jax.io.readers.selection import adjusted, frame_indices, times_at_rate
 
 DEFAULTS = ReadOptions()
 
@@ -70,9 +70,9 @@ def read_with_notes(inputs: Inputs, options: ReadOptions, *, progress: Progress 
         )
     kept = frame_indices(options.frames, data.n_frames, files[0])
     if options.frame_rate:
-        rising = series.numbers is not None and (np.diff(series.numbers) > 0).all()
-        numbers = np.asarray(series.numbers) if rising else np.arange(data.n_frames)
-        data = dataclasses.replace(data, time=(numbers - numbers[0]) / options.frame_rate)
+        data = dataclasses.replace(
+            data, time=times_at_rate(series.numbers, data.n_frames, options.frame_rate)
+        )
     if len(kept) < data.n_frames:
         data = data.select(frames=kept)
     data, forces = _loaded(data, series, kept, chosen, options, files[0])

@@ -3,8 +3,18 @@
 import dataclasses
 from pathlib import Path
 
+import numpy as np
+
 from pgs_jax.data import Measurement
 from pgs_jax.errors import PgsError, warn
+
+
+def check_reference(frame: int, count: int, path: Path) -> None:
+    if not -count <= frame < count:
+        raise PgsError(
+            f"{path}: there is no --reference-frame {frame}. Its frames count from 0 to {count - 1}; -1 is "
+            "the last."
+        )
 
 
 def from_frame(data: Measurement, frame: int, path: Path) -> Measurement:
@@ -14,11 +24,7 @@ def from_frame(data: Measurement, frame: int, path: Path) -> Measurement:
             f"{path}: it is a result, whose strain belongs to its own reference. "
             "Give --reference-frame to `pgs smooth`, with the measurement that it came from."
         )
-    if not -data.n_frames <= frame < data.n_frames:
-        raise PgsError(
-            f"{path}: there is no --reference-frame {frame}. Its frames count from 0 to {data.n_frames - 1}; "
-            "-1 is the last."
-        )
+    check_reference(frame, data.n_frames, path)
     lost = data.lost
     if lost[frame].all():
         raise PgsError(f"{path}: every point is lost in --reference-frame {frame}. Choose another.")
@@ -31,6 +37,8 @@ def from_frame(data: Measurement, frame: int, path: Path) -> Measurement:
         "points": data.points + data.displacement[frame],
         "displacement": data.displacement - data.displacement[frame],
     }
+    if np.any(data.displacement[frame]):  # the picture is of the old reference
+        data = dataclasses.replace(data, picture=None, picture_extent=None)
     if data.z is not None and data.w is not None:
         changes |= {"z": data.z + data.w[frame], "w": data.w - data.w[frame]}
     return dataclasses.replace(data, **changes)  # type: ignore[arg-type]

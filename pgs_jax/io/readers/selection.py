@@ -53,7 +53,16 @@ def adjusted(data: Measurement, options: ReadOptions, path: Path) -> Measurement
             )
         lengths = {
             name: getattr(data, name)
-            for name in ("points", "displacement", "z", "w", "thickness", "gauge_lengths")
+            for name in (
+                "points",
+                "displacement",
+                "z",
+                "w",
+                "thickness",
+                "gauge_lengths",
+                "subset",
+                "picture_extent",
+            )
         }
         data = dataclasses.replace(
             data, **{name: value * scale for name, value in lengths.items() if value is not None}
@@ -94,6 +103,13 @@ def frame_indices(wanted: str | None, count: int, path: Path) -> np.ndarray:
         if not len(picked[-1]):
             raise PgsError(f"{path}: --frames {part} picks nothing. Its frames count from 0 to {count - 1}.")
     return np.unique(np.concatenate(picked))
+
+
+def times_at_rate(numbers: np.ndarray | None, count: int, rate: float) -> np.ndarray:
+    """(F,) seconds from the first frame, by the frames' own numbers if those rise."""
+    if numbers is None or not (np.diff(numbers) > 0).all():
+        numbers = np.arange(count)
+    return (numbers - numbers[0]) / rate
 
 
 def inside(points: np.ndarray, roi: tuple[float, float, float, float], path: Path) -> np.ndarray:

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from pgs_jax.io.readers.frames import NotAField
+from pgs_jax.io.readers.tables.text import explained
 
 _CLOSED = {
     ".p": "a pickle, such as muDIC's native save, which could run code if loaded",
@@ -19,10 +20,7 @@ _VIDEO = re.compile(
     rb"....(ftyp|moov)|RIFF....AVI|\x1a\x45\xdf\xa3|\x00\x00\x01[\xb3\xba]|\x30\x26\xb2\x75", re.S
 )
 _CAMERA_SUFFIXES = {".im7", ".imx", ".cine", ".mraw", ".nd2", ".czi", ".dcm", ".jp2", ".rawi"}
-_PROGRAMS = (
-    "DICe, Ncorr, OpenCorr, pyvale, muDIC, pydic, pyALDIC, SUN-DIC, spam, DuoDIC and MultiDIC, "
-    "which are free, and of VIC, GOM/ZEISS, DaVis, MatchID, Istra4D and CellScale"
-)
+_PICTURE_SUFFIXES = {".tif", ".tiff", ".png", ".jpg", ".jpeg", ".bmp"}
 
 
 def refuse_known(path: Path, start: bytes) -> None:
@@ -30,8 +28,18 @@ def refuse_known(path: Path, start: bytes) -> None:
     suffix = path.suffix.lower()
     if suffix in _CLOSED:
         raise NotAField(f"{path}: it is {_CLOSED[suffix]}, and is not read. Export the displacements as csv.")
-    if _IMAGE.match(start) or _VIDEO.match(start) or suffix in _CAMERA_SUFFIXES:
+    if _IMAGE.match(start):
+        raise NotAField(f"{path}: it is an image, not displacements. Run `pgs track` on the pictures first.")
+    if _VIDEO.match(start) or suffix in _CAMERA_SUFFIXES:
         raise NotAField(
-            f"{path}: it is {'a video' if _VIDEO.match(start) else 'an image'}, and pgs-jax starts from "
-            f"displacements, so run a DIC program first. It reads the exports of {_PROGRAMS}."
+            f"{path}: it is {'a video' if _VIDEO.match(start) else 'an image in the format of a camera'}. "
+            "Save its frames as TIFF or PNG for `pgs track`, or give the export of a DIC program."
         )
+
+
+def is_picture(path: Path) -> bool:
+    """By its ending, so that a damaged one counts, or else by its first bytes."""
+    if path.suffix.lower() in _PICTURE_SUFFIXES:
+        return True
+    with explained(path), path.open("rb") as stream:
+        return bool(_IMAGE.match(stream.read(16)))

@@ -2,7 +2,7 @@
 
 import shutil
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -31,7 +31,10 @@ def open_lazily(path: PathLike) -> Iterator[tuple[dict[str, Any], h5py.Dataset, 
         ):
             store.from_entries(entries)  # raises, naming the fault
         # The first point checks the keys of each frame, and the first frame those of each point.
-        keys = {name: entries[name] for name in Measurement.__dataclass_fields__ if name in entries}
+        keys = {
+            name: entries[name]
+            for name in Measurement.__dataclass_fields__.keys() & entries.keys() - {"quality"}
+        }
         of_points = {name: entries[name][()] for name in ("points", "z") if name in entries}
         first_frame = Measurement(**of_points, **{name: values[:1] for name, values in large.items()})
         first_point: dict[str, Any] = {name: values[:1] for name, values in of_points.items()}
@@ -69,23 +72,39 @@ class Parts:
 
     def assemble(self, chunks: list[np.ndarray], n_frames: int, entries: Mapping[str, Any]) -> None:
         """Write the store from `entries` and the parts' other arrays, one chunk of frames at a time."""
+        blocks = (
+            (frames, self.read(number, lambda name: name not in entries))
+            for number, frames in enumerate(chunks)
+        )
+        self.write_store(entries, blocks, n_frames, gaps=sum(map(len, chunks)) < n_frames)
+
+    def write_store(
+        self,
+        entries: Mapping[str, Any],
+        blocks: Iterable[tuple[np.ndarray, Mapping[str, np.ndarray]]],
+        n_frames: int,
+        *,
+        gaps: bool = False,
+    ) -> None:
+        """Write `entries`, and each block's arrays at its frames (f,). Then the parts are removed."""
         # The scratch file lies among the parts, so that a run killed here leaves nothing else to clear up.
         with (
             atomic_output(self.output, scratch_folder=self.folder) as scratch,
             h5py.File(scratch, "w") as file,
         ):
             write_entries(file, entries)
-            for number, frames in enumerate(chunks):
-                for name, values in self.read(number, lambda name: name not in entries).items():
+            for frames, arrays in blocks:
+                for name, values in arrays.items():
                     if name not in file:
                         # Filling costs a second pass, so it is left to runs with unusable frames.
-                        fill = (
-                            np.nan if values.dtype.kind == "f" and sum(map(len, chunks)) < n_frames else None
-                        )
+                        fill = np.nan if values.dtype.kind == "f" and gaps else None
                         new_dataset(file, name, (n_frames, *values.shape[1:]), values.dtype, fill)
                     runs = np.flatnonzero(np.diff(frames) > 1) + 1
                     for run, block in zip(np.split(frames, runs), np.split(values, runs), strict=True):
                         file[name][run[0] : run[-1] + 1] = block
+        self.clear()
+
+    def clear(self) -> None:
         shutil.rmtree(self.folder, ignore_errors=True)
 
     def _path(self, number: int) -> Path:

@@ -2,7 +2,8 @@
 
 import dataclasses
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -141,15 +142,20 @@ def read_forces(path: Path, options: ReadOptions) -> ForceRecord:
     """The record in a file, or in the one force file of a folder."""
     if not path.is_dir():
         return _record(*_find_table(path, options), options)
-    found = []
-    for entry in sorted(entry for entry in path.iterdir() if entry.is_file()):
-        try:
-            found.append(_find_table(entry, options))
-        except PgsError:
-            continue
+    found = force_files(sorted(entry for entry in path.iterdir() if entry.is_file()), options)
     if len(found) != 1:
         raise PgsError(f"{path}: this folder holds {len(found)} force files. Give --forces one file.")
-    return _record(*found[0], options)
+    return read_forces(found[0], options)
+
+
+def force_files(paths: Iterable[Path], options: ReadOptions) -> list[Path]:
+    """Those that hold a force record."""
+    found = []
+    for path in paths:
+        with suppress(PgsError):
+            _find_table(path, options)
+            found.append(path)
+    return found
 
 
 def _find_table(path: Path, options: ReadOptions) -> tuple[Table, Roles]:

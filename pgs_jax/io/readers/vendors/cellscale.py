@@ -14,6 +14,11 @@ CONVENTION = Convention("cellscale", "CellScale tracked points", unit="px", y_do
 _IMAGE_TIME = re.compile(r"\.(\d+\.\d{3})\.[a-z]+$", re.IGNORECASE)
 
 
+def time_in_name(name: str) -> float:
+    """The seconds in a picture's name, such as test.000012.500.jpg; NaN in any other."""
+    return float(found[1]) if (found := _IMAGE_TIME.search(name)) else np.nan
+
+
 def recognise(table: Table) -> Export | None:
     if not {"x1", "y1", "x2", "y2"} <= set(table.header.keys):
         return None
@@ -36,9 +41,7 @@ def _load(table: Table) -> list[Frame]:
 
     time = np.full(len(position), np.nan)
     if image:
-        time = np.array(
-            [float(m[1]) if (m := _IMAGE_TIME.search(name)) else np.nan for name in values[image[0]]]
-        )
+        time = np.array([time_in_name(name) for name in values[image[0]]])
     if clock:
         stated = values[clock[0]] * factor(header.units[clock[0]] or "s", SECONDS, path, "time")
         time = np.where(np.isfinite(stated), stated, time)

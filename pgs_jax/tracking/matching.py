@@ -1,0 +1,83 @@
+"""Many subsets at once, on the device."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import numpy as np
+
+from pgs_jax.programs import Program
+from pgs_jax.threads import in_order, spare_threads
+from pgs_jax.tracking.spline import spline_of
+from pgs_jax.tracking.subset import Match, match, patch_of
+
+_PIXELS_AT_ONCE = {"cpu": 32_000}
+"""A CPU is fastest when a batch stays in its cache. Other devices get `_MANY_PIXELS`."""
+_MANY_PIXELS = 4_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    levels: np.ndarray
+    """(H, W) float32."""
+    usable: np.ndarray
+    """(H, W)"""
+
+    @cached_property
+    def spline(self) -> jax.Array:
+        # Levels of order one keep sums of squares within float32, whatever the camera's range.
+        sample = self.levels[::4, ::4]
+        return _spline((self.levels - sample.mean()) / (sample.std() + np.float32(1e-30)), self.usable)
+
+
+def match_all(
+    source: Picture,
+    target: Picture,
+    centres: np.ndarray,
+    there: np.ndarray,
+    guesses: np.ndarray,
+    side: int,
+    order: int,
+) -> Match:
+    """The subsets round centres (n, 2), whose warps in `source` are `there` (n, 2, 6), in `target`."""
+    size = max(_PIXELS_AT_ONCE.get(jax.default_backend(), _MANY_PIXELS) // side**2, 8)
+    batches = -(-len(centres) // size)
+    count = len(centres)
+    rows = np.minimum(np.arange(batches * size), count - 1).reshape(batches, size)
+    centres, there, guesses = (each.astype(np.float32)[rows] for each in (centres, there, guesses))
+    known, wanted = source.spline, target.spline
+
+    def run(numbers: np.ndarray) -> list[Match]:
+        # Two programs, since XLA would interpolate a patch anew for each of its uses within one.
+        return [
+            jax.device_get(
+                _matches(
+                    wanted,
+                    _patches(known, centres[k], there[k], side=side),
+                    centres[k],
+                    guesses[k],
+                    order=order,
+                )
+            )
+            for k in numbers
+        ]
+
+    threads = min(spare_threads(), batches)
+    shares = np.array_split(np.arange(batches), min(4 * threads, batches))
+    found = [
+        each for share in in_order(lambda k: run(shares[k]), range(len(shares)), threads) for each in share
+    ]
+    return Match(*(np.concatenate(parts)[:count] for parts in zip(*found, strict=True)))
+
+
+def _patch_batch(spline: jax.Array, centres: jax.Array, warps: jax.Array, *, side: int) -> jax.Array:
+    return jax.vmap(lambda centre, warp: patch_of(spline, centre, warp, side))(centres, warps)
+
+
+def _match_batch(
+    spline: jax.Array, patches: jax.Array, centres: jax.Array, guesses: jax.Array, *, order: int
+) -> Match:
+    return jax.vmap(lambda *subset: match(spline, *subset, order))(patches, centres, guesses)
+
+
+_spline, _patches, _matches = Program(spline_of), Program(_patch_batch), Program(_match_batch)

@@ -1,0 +1,157 @@
+"""Where to track, and with which subset: chosen from the reference picture alone. Host code."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from pgs_jax.errors import PgsError
+from pgs_jax.tracking.rakes import rakes_of
+from pgs_jax.tracking.speckle import Speckle, glare_size, speckle_of
+from pgs_jax.tracking.subset import SMALLEST_SUBSET
+
+Region = tuple[float, float, float, float]
+"""XMIN, XMAX, YMIN and YMAX in pixels."""
+
+_SUBSETS = np.array([15, 21, 31, 41, 51, 61, 81, 101, 131])
+"""Few sizes, so that like specimens share compiled code."""
+_LARGEST_SUBSET = 301
+_GRAINS_ACROSS = {1: 10, 2: 12}
+"""By the warp's order: the seven or eight speckles that it needs to be unique."""
+_NOISE_GAIN = {1: 2**0.5, 2: 7**0.5}
+"""The error at the centre is this times noise / (slope x subset), with two noisy pictures."""
+_WANTED_ERROR = 0.02
+_USUAL_POINTS, _MOST_POINTS = 40_000, 2_000_000
+_LEAST_INSIDE = 0.92
+"""The share of a subset that must be specimen."""
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    subset: int
+    step: int
+    grain: float
+    """Of the speckle, in pixels."""
+    faint: bool
+    """Then pictures are blurred against their noise, and the warp is affine unless that fits clearly worse.
+    """
+    glare_size: int
+    usable: np.ndarray
+    """(H, W) the reference's pixels that may take part."""
+    cells: np.ndarray
+    """(N, 2) each point's row and column in the grid."""
+    points: np.ndarray
+    """(N, 2)"""
+    neighbours: np.ndarray
+    """(N, 8) -1 where there is none."""
+    region: str
+    """How the points were chosen, in words."""
+
+    def pieces(self, chosen: np.ndarray) -> np.ndarray:
+        """(N,) a number from 1 for each connected piece of the chosen points (N,); 0 for the others."""
+        grid = np.zeros(self.cells.max(axis=0) + 1, bool)
+        grid[tuple(self.cells.T)] = chosen
+        return ndimage.label(grid, np.ones((3, 3)))[0][tuple(self.cells.T)]
+
+
+def plan_tracking(
+    reference: np.ndarray, subset: int | None, step: int | None, mask: np.ndarray | None, roi: Region | None
+) -> Plan:
+    """For a picture (H, W). A `mask` (H, W) or a region for the points replaces the search for them."""
+    _check_sizes(reference.shape, subset, step)
+    if (speckle := speckle_of(reference)) is None:
+        raise PgsError(
+            "it shows no texture, only noise or shading, so nothing can be tracked. "
+            "Speckle the specimen, and check the focus and the exposure."
+        )
+    specimen = speckle.textured if mask is None else mask
+    subset = subset or _subset_for(speckle, specimen)
+    region = "the textured part" if mask is None else "the mask"
+    half, (height, width) = subset // 2, reference.shape
+    step = step or max(subset // 3, int(np.sqrt(np.count_nonzero(specimen) / _USUAL_POINTS)) + 1)
+    x_low, x_high, y_low, y_high = roi or (half + 4, width, half + 4, height)
+    columns, rows = _line(x_low, x_high, step, half, width), _line(y_low, y_high, step, half, height)
+    if len(columns) * len(rows) > _MOST_POINTS:
+        raise PgsError(
+            f"a step of {step} px gives over {_MOST_POINTS:,} points. Raise --step, or give --roi."
+        )
+    grid = np.stack(np.meshgrid(columns, rows), axis=-1)
+    inside = ndimage.uniform_filter(specimen.astype(np.float32), subset) >= _LEAST_INSIDE
+    chosen = (inside & specimen)[np.ix_(rows, columns)]
+    if mask is None and roi is None:
+        body = ndimage.maximum_filter(ndimage.minimum_filter(specimen, 2 * subset), 2 * subset)
+        if rakes := rakes_of(reference, specimen, body, subset):
+            # A tip bends the tissue round it more sharply than a subset can follow.
+            chosen &= np.all([rake.clearance(grid) > 0.75 * subset for rake in rakes], axis=0)
+            region = f"the window inside {len(rakes)} rakes"
+    if roi is not None:
+        region += " within --roi"
+    if np.count_nonzero(chosen) < 4:
+        raise PgsError(
+            f"{region} has no room for subsets of {subset} px with texture. Give a smaller --subset, or "
+            f"check the speckle, --mask and --roi; the picture is {width} x {height} px."
+        )
+    # Interpolation reaches two pixels beyond those that it is asked for.
+    usable = np.ones_like(specimen) if mask is None else ndimage.maximum_filter(mask, 5)
+    size, cells = glare_size(reference, specimen, subset), np.argwhere(chosen)
+    points = grid[chosen].astype(float)
+    return Plan(
+        subset,
+        step,
+        speckle.grain,
+        _is_faint(speckle),
+        size,
+        usable,
+        cells,
+        points,
+        _neighbours(chosen),
+        region,
+    )
+
+
+def _check_sizes(shape: tuple[int, ...], subset: int | None, step: int | None) -> None:
+    if subset is not None and not (
+        hasattr(subset, "__index__") and SMALLEST_SUBSET <= subset <= _LARGEST_SUBSET
+    ):
+        raise PgsError(
+            f"--subset is {subset}. Give whole pixels, from {SMALLEST_SUBSET} to {_LARGEST_SUBSET}."
+        )
+    if step is not None and not (hasattr(step, "__index__") and step >= 1):
+        raise PgsError(f"--step is {step}. Give a whole number of pixels, 1 or more.")
+    if min(shape) < (subset or _SUBSETS[0]) + 8:
+        raise PgsError(
+            f"it is only {shape[1]} x {shape[0]} px, too small for a subset. Check it and --subset."
+        )
+
+
+def _is_faint(speckle: Speckle) -> bool:
+    """Whether noise would spoil a quadratic warp on the smallest subset that fixes one."""
+    return _noise_error(speckle, 2) / (_GRAINS_ACROSS[2] * speckle.grain) > _WANTED_ERROR
+
+
+def _noise_error(speckle: Speckle, order: int) -> float:
+    """A displacement's standard deviation times the subset's side, in square pixels."""
+    return _NOISE_GAIN[order] * speckle.noise / speckle.slope
+
+
+def _subset_for(speckle: Speckle, specimen: np.ndarray) -> int:
+    """Enough speckles to be unique and enough pixels to average the noise, if the specimen is wide enough."""
+    order = 1 if _is_faint(speckle) else 2
+    quiet, unique = _noise_error(speckle, order) / _WANTED_ERROR, _GRAINS_ACROSS[order] * speckle.grain
+    room = 2 * ndimage.distance_transform_cdt(np.pad(specimen, 1)).max()
+    wanted = max(min(np.clip(quiet, unique, 2 * unique), room / 3), 1)
+    return int(_SUBSETS[np.abs(np.log(_SUBSETS / wanted)).argmin()])
+
+
+def _line(low: float, high: float, step: int, half: int, size: int) -> np.ndarray:
+    """Whole pixels from `low` to `high`, whose subsets lie in a picture of this size."""
+    first = max(np.ceil(low - 1e-6), half)
+    return np.arange(first, min(high + 1e-6, size - half - 0.5), step).astype(int)
+
+
+def _neighbours(chosen: np.ndarray) -> np.ndarray:
+    numbers = np.full(np.add(chosen.shape, 2), -1)
+    numbers[1:-1, 1:-1][chosen] = np.arange(np.count_nonzero(chosen))
+    rows, columns = np.nonzero(chosen)
+    around = [(down, across) for down in range(3) for across in range(3) if (down, across) != (1, 1)]
+    return np.stack([numbers[rows + down, columns + across] for down, across in around], axis=1)
