@@ -57,6 +57,30 @@ def field(
     return data, green_lagrange(gradient)
 
 
+def holed_field(side: int, frames: int) -> tuple[pgs.Measurement, np.ndarray]:
+    """Kirsch's plate with a hole under a ramp of tension, with noise blurred over 5 points, and its last
+    strain.
+    """
+    y, x = np.mgrid[:side, :side].reshape(2, -1) * float(STEP)
+    points, radius, kappa = np.stack([x, y], axis=1), 0.12 * x.max(), 5 / 3
+
+    def shape(at: np.ndarray) -> np.ndarray:
+        z = (at - 0.503 * x.max()) @ [1, 1j]
+        phi, slope = (z + 2 * radius**2 / z) / 4, (1 - 2 * radius**2 / z**2) / 4
+        psi = -(z + radius**2 / z - radius**4 / z**3) / 2
+        u = 0.1 * (kappa * phi - z * slope.conj() - psi.conj())
+        return np.stack([u.real, u.imag], axis=1)
+
+    noise = np.random.default_rng(0).normal(scale=5 * NOISE, size=(frames, side + 4, side + 4, 2))
+    values = scipy.ndimage.uniform_filter(noise, 5, axes=(1, 2))[:, 2:-2, 2:-2].reshape(frames, -1, 2)
+    values += np.linspace(0, 1, frames)[:, None, None] * shape(points)
+    values[:, np.linalg.norm(points - 0.503 * x.max(), axis=1) < radius] = np.nan
+    gradient = np.stack(
+        [(shape(points + step) - shape(points - step)) / 2e-3 for step in 1e-3 * np.eye(2)], axis=2
+    )
+    return pgs.Measurement(points=points, displacement=values, source="simulated"), green_lagrange(gradient)
+
+
 def ours(data: pgs.Measurement, window: int) -> np.ndarray:
     return pgs.smooth(data).strain[-1]
 

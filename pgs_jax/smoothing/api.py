@@ -125,4 +125,5 @@ def series_of(data: Measurement) -> Series:
         data.stress,
         data.z,
         data.w,
+        data.subset,
     )

@@ -30,6 +30,7 @@ class Series(NamedTuple):
     """(N,)"""
     w: Any = None
     """(F, N), indexed as the displacement is."""
+    subset: float | None = None
 
     def read(self, frames: np.ndarray) -> np.ndarray:
         """Displacements (f, N, C) of increasing frames (f,), with any w.
@@ -117,6 +118,7 @@ def digest_of(series: Series) -> str:
         digest.update(b"" if part is None else part.tobytes())
     for frames in split(np.arange(len(series.displacement)), max(1, _SURVEY_VALUES // len(series.points))):
         digest.update(series.read(frames).tobytes())
+    digest.update(repr(series.subset).encode() if series.subset else b"")
     return digest.hexdigest()
 
 

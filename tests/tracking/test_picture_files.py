@@ -65,7 +65,9 @@ def test_bad_pictures_are_refused_before_any_work(tmp_path):
     content = (tmp_path / "shot12.png").read_bytes()
     for side in (9000, 60_000):
         header = b"IHDR" + struct.pack(">II", side, side) + content[24:29]
-        (tmp_path / "shot12.png").write_bytes(content[:12] + header + struct.pack(">I", zlib.crc32(header)) + content[33:])
+        (tmp_path / "shot12.png").write_bytes(
+            content[:12] + header + struct.pack(">I", zlib.crc32(header)) + content[33:]
+        )
         with pytest.raises(pgs.PgsError, match=r"shot12\.png.*limit of 67,108,864 pixels"):
             pgs.track(tmp_path)
     noise, shading = np.random.default_rng(0).normal(100, 3, (2, 200, 200)), np.linspace(0, 200, 200)
@@ -121,5 +123,7 @@ def test_a_simulated_biotester_folder_gives_its_window_times_and_forces(tmp_path
         assert 2.7 < np.abs(data.points + origin - 4).max() < 3.7
         np.testing.assert_allclose(np.diff(data.time), 0.2)
         np.testing.assert_allclose(data.stress[1:], test.measurement.stress, rtol=1e-4)
-        truth = CloughTocher2DInterpolator(test.truth.points, test.truth.displacement[-1])(data.points + origin)
+        truth = CloughTocher2DInterpolator(test.truth.points, test.truth.displacement[-1])(
+            data.points + origin
+        )
         assert np.sqrt(np.nanmean((data.displacement[-1] - truth) ** 2)) < 0.03 * 0.03

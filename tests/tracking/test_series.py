@@ -33,7 +33,13 @@ def test_the_specimen_is_found_without_its_hole_or_the_background():
 
 @pytest.mark.parametrize(
     "step",
-    [motion(shift=(70, -50)), motion((1.4, 0.85)), motion((2, 0.72)), motion(turn=35), motion((1.3, 0.9), 12, (9, 5), 2)],
+    [
+        motion(shift=(70, -50)),
+        motion((1.4, 0.85)),
+        motion((2, 0.72)),
+        motion(turn=35),
+        motion((1.3, 0.9), 12, (9, 5), 2),
+    ],
 )
 def test_a_large_first_step(step):
     tracked(draw([motion(), step]), [motion(), step])
@@ -96,7 +102,10 @@ def test_a_specimen_that_leaves_the_picture():
 def test_a_pattern_that_changes_its_look_gets_new_references():
     old, new, motions = pattern(0), pattern(1), ramp(10)
     pictures = [
-        draw([moved], texture=lambda X, age=age: np.cos(age) * (old(X) - 125) + np.sin(age) * (new(X) - 125) + 125)[0]
+        draw(
+            [moved],
+            texture=lambda X, age=age: np.cos(age) * (old(X) - 125) + np.sin(age) * (new(X) - 125) + 125,
+        )[0]
         for moved, age in zip(motions, np.linspace(0, 1.2, 10), strict=True)
     ]
     data = pgs.track(as_bytes(pictures), subset=31)

@@ -13,7 +13,7 @@ from pgs_jax.pno.operator.grid import Grid
 
 _PRESETS: dict[str, dict[str, Any]] = {
     "fast": {"steps": 300, "epochs": 4, "learning_rate": 3e-3, "collar_balance": 0.2},
-    "paper": {"steps": 2000, "epochs": 16, "learning_rate": 2e-4, "collar_balance": 0.0},
+    "paper": {"steps": 2000, "epochs": 32, "learning_rate": 2e-4, "collar_balance": 0.0},
 }
 _PLAIN_SCHEDULE = {"epochs": 200, "learning_rate": 1e-3}
 
@@ -33,7 +33,7 @@ class BondConfig:
     """Warm-start steps on the force residual, which need no solve (fast: 300, paper: 2000). With 0,
     the paper preset takes the paper's plain schedule: 200 epochs from a rate of 0.001, halved every 50."""
     epochs: int | None = None
-    """Passes over the training frames with the paper's loss (fast: 4, paper: 16)."""
+    """Passes over the training frames with the paper's loss (fast: 4, paper: 32)."""
     learning_rate: float | None = None
     """Adam's first rate in the epochs (fast: 0.003, paper: 0.0002)."""
     batch_size: int = 4

@@ -10,6 +10,7 @@ import numpy as np
 from pgs_jax.geometry import segments_of
 from pgs_jax.rk.basis import Basis
 from pgs_jax.smoothing.auto import constraint
+from pgs_jax.smoothing.auto.blur import lost_to_blur
 from pgs_jax.smoothing.auto.fields import Evidence, Setting, fields_of
 from pgs_jax.smoothing.auto.modes import Modes, Selector
 from pgs_jax.smoothing.auto.noise import learn_noise
@@ -24,6 +25,9 @@ from pgs_jax.smoothing.method.algorithm import Solver
 from pgs_jax.smoothing.series import split
 from pgs_jax.specimen.cuts import Cut
 
+_AVERAGED = 0.3
+"""A correlator's subsets average away most of the short waves that bare points would mistake for others. It
+sets the coverage on simulated pictures, tracked at steps of a sixth to a half of the subset."""
 _OFTEN = 0.15
 _FILLING_ROUNDS = 5
 _SETTLED = 2e-3
@@ -87,6 +91,12 @@ class AutoPlan:
             weighted = displacement if (self.weights == 1).all() else displacement * self.weights
             screened = screen(smoother, weighted, self.screen)
         screened, modes, coefficients, finest = self._settled(screened)
+
+        model = self.selector.model
+        if finest is not None and (model.shared or model.from_subsets):
+            finest = _AVERAGED * finest
+        if model.from_subsets and model.correlation.shape == "box":
+            coefficients = coefficients + lost_to_blur(smoother, screened.projected, model.correlation.length)
 
         noise, lengths, trusted = np.sqrt(modes.variances()), modes.lengths(smoother), screened.trusted
         neighbours, outlier = self.screen.neighbours, tracked & ~trusted

@@ -13,12 +13,14 @@ import numpy as np
 
 from pgs_jax.smoothing.auto.detail import Detail, ordinary_share
 from pgs_jax.smoothing.auto.noise import NoiseModel
-from pgs_jax.smoothing.auto.smoother import Smoother
+from pgs_jax.smoothing.auto.smoother import GAUGE_PER_LENGTH, Smoother
 from pgs_jax.smoothing.auto.summaries import Summary
 
 _REMAINDER_SAMPLE, _AT_ONCE = 8, 16
 _BENT = 25.0
 """The energy of a quadratic part that unit noise all but never reaches."""
+_SUBSET_GAUGE = 0.85
+"""The gauge length, in subsets, of a quadratic warp: the window that halves the same wave."""
 
 
 class Modes(NamedTuple):
@@ -108,6 +110,10 @@ class Selector:
             mean(power**2, passed[screening_level] ** 2 / np.outer(widths, widths)),
         )
 
+        passes = _SUBSET_GAUGE * model.correlation.length / GAUGE_PER_LENGTH
+        self.first_level = smoother.level_near(passes) if model.from_subsets else 0
+        """The levels before it add waves that the subsets do not pass, which can only be error."""
+
         self.detail = Detail(smoother, self.band_power, spacing)
 
     def fixed(self, scale: np.ndarray, level: int) -> Modes:
@@ -132,6 +138,7 @@ class Selector:
         """
         values, products, projected = summary
         count = len(values)
+        moving = products.diagonal() > 0
         scaled = projected / scale[:, None, None]
         mixing, noise, patterns, distinct = np.eye(count), np.ones(count), 0, count
         if across_frames and count >= 3:
@@ -142,6 +149,9 @@ class Selector:
             # Noise that all frames share, such as the reference image's, gathers in a mode as signal does.
             spreads = noise if known_noise else self.model.of_mixtures(values, vectors.T / scale)
             typical = max(np.median(spreads), 1e-3)
+            if self.model.shared and not known_noise:  # the patches can take it for signal
+                in_common = self.model.shared * (np.median(scale) * (moving / scale) @ vectors) ** 2
+                spreads = np.maximum(spreads, typical * np.sqrt(1 + in_common))
             found = int(np.sum(energy > typical**2 * self._noise_ceiling(count)))
             if found < 0.7 * np.count_nonzero(energy > 1e-3):
                 # Motion that is all affine counts as one pattern, though no mode holds it.
@@ -249,7 +259,12 @@ class Selector:
         its own noise power carries the white-noise formula over to correlated noise.
         """
         misfit = np.cumsum(np.pad(energy / self.band_power[:, None], [(1, 0), (0, 0)]), axis=0)
-        return misfit + self.smoother.components * self.smoother.complexity[:, None]
+        deviance = misfit + self.smoother.components * self.smoother.complexity[:, None]
+        if first := min(self.first_level, len(deviance) - 2):
+            deviance[:first] = (
+                np.maximum(deviance[first], deviance[first + 1]) + 1e-9 * np.abs(deviance).max()
+            )
+        return deviance
 
 
 def _split_bending(

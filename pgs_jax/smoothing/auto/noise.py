@@ -6,12 +6,13 @@ what does not follow the load. A lone frame can show it only by its texture; in 
 since erasing a real feature is worse than keeping some noise.
 """
 
+import dataclasses
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
-from pgs_jax.smoothing.auto.patches import PATCH_POINTS, Correlation, Likelihood, Patches, lay_patches
+from pgs_jax.smoothing.auto.patches import PATCH_POINTS, Correlation, Likelihood, Patches, Shape, lay_patches
 
 _EVIDENCE = 0.04
 """The gain in -2 log likelihood, for each value, that correlated noise needs to be believed."""
@@ -26,6 +27,13 @@ _PROBES = (
 _GLANCE, _BEYOND_CHANCE = 2, 3.0
 """How many patches are tried first, and the margin on them, over the root of their number of values."""
 _BOX_WIDTHS = (1.3, 1.6, 2, 2.5, 3, 4, 5, 6, 7, 9)
+_SUBSET_WIDTHS: dict[Shape, tuple[float, ...]] = {
+    "box": (1, 1.12, 1.24),
+    "quadratic": (2, 2.15, 2.3, 2.48, 2.7),
+}
+"""Over the best box's."""
+_OWN_SHARE = 0.01
+"""Of a correlator's error, which no two subsets share."""
 _GAUSSIAN_WIDTHS = tuple(1.8 * 1.19 ** np.arange(11))
 
 
@@ -34,6 +42,17 @@ class NoiseModel:
     likelihood: Likelihood
     series_level: float | None = None
     """Set for Gaussian noise seen in a series. It looks like signal, so a field cannot tell its level."""
+    shared: float = 0.0
+    """The variance that all frames have in common, the reference picture's, over that of each frame's own."""
+
+    @property
+    def from_subsets(self) -> bool:
+        """Whether a correlator's overlapping subsets made the noise, so that the signal has been through
+        them.
+
+        Only a quadratic warp makes noise of its shape. A box could be any blur, without a reference's error.
+        """
+        return self.correlation.shape == "quadratic" or (self.correlation.shape == "box" and self.shared > 0)
 
     @property
     def correlation(self) -> Correlation:
@@ -90,9 +109,13 @@ def component_weights(points: np.ndarray, frames: np.ndarray) -> np.ndarray:
 
 def learn_noise(points: np.ndarray, frames: np.ndarray, spacing: float, length: float | None) -> NoiseModel:
     """From frames (F, N, C) with no gaps. A given correlation `length` is taken as it is."""
-    if length is not None:
-        given = Correlation("box", length, 0.02) if length > spacing else Correlation()
-        return NoiseModel(Likelihood(lay_patches(points, max(1, length / (6 * spacing))), given))
+    model = (
+        _searched(points, frames, spacing) if length is None else _of_subset(points, frames, spacing, length)
+    )
+    return dataclasses.replace(model, shared=_shared(model, frames[:, model.members]))
+
+
+def _searched(points: np.ndarray, frames: np.ndarray, spacing: float) -> NoiseModel:
     for thinning in (1, 3, 9):  # noise that is correlated across a patch needs a wider, sparser one
         model = _learn_on(lay_patches(points, thinning), frames, thinning * spacing)
         if (
@@ -101,6 +124,32 @@ def learn_noise(points: np.ndarray, frames: np.ndarray, spacing: float, length: 
         ):
             break
     return model
+
+
+def _of_subset(points: np.ndarray, frames: np.ndarray, spacing: float, length: float) -> NoiseModel:
+    """With a known subset, only the warp's order is left to find."""
+    patches = lay_patches(points, max(1, length / (6 * spacing)))
+    if length <= spacing:
+        return NoiseModel(Likelihood(patches, Correlation()))
+    options = [Likelihood(patches, Correlation(shape, length, _OWN_SHARE)) for shape in _SUBSET_WIDTHS]
+    if options[0].count < 50 or not len(samples := _samples(frames[:, patches.members], patches)[0]):
+        return NoiseModel(options[0])
+    return NoiseModel(min(options, key=lambda likelihood: likelihood.deviance(samples)))
+
+
+def _shared(model: NoiseModel, values: np.ndarray) -> float:
+    """From what values (f, P, p, C) lead back to at no load. Far from 1, it is no picture's error, and is 0."""
+    likelihood, values = model.likelihood, values[_moving(values)]
+    if len(values) < _LEAST_FRAMES or likelihood.count < 50 or model.series_level:
+        return 0.0
+    flat = values.reshape(len(values), -1)
+    load = np.linalg.eigh(flat @ flat.T)[1][:, -1]
+    to_no_load = np.linalg.pinv(np.vander(load / np.abs(load).max(), 3))[-1]
+    own = np.median(likelihood.level(_samples(values, likelihood.patches)[0]))
+    at_rest = likelihood.level(np.tensordot(to_no_load, values, axes=1)[None])[0]
+    chance = to_no_load @ to_no_load
+    shared = (at_rest / own) ** 2 - chance
+    return float(min(shared, 1)) if max(chance, 0.5) < shared < 3 else 0.0
 
 
 def _learn_on(patches: Patches, frames: np.ndarray, step: float) -> NoiseModel:
@@ -122,6 +171,15 @@ def _learn_on(patches: Patches, frames: np.ndarray, step: float) -> NoiseModel:
         return white
     box = max((Correlation("box", width * step, 0.05) for width in _BOX_WIDTHS), key=gain)
     box = max((box._replace(white_share=share) for share in (0.002, 0.05, 0.3)), key=gain)
+    if pure and box.length > 1.5 * step:
+        # The likelihood is sharp in a subset's side, and a quadratic warp passes for a box of half of it.
+        sides = []
+        for shape, ratios in _SUBSET_WIDTHS.items():
+            tried = [Correlation(shape, ratio * box.length, _OWN_SHARE) for ratio in ratios]
+            # It has a peak near each multiple of the step. Too short a side keeps error as signal.
+            sides.append([each for each in tried if gain(each) > max(map(gain, tried)) - _EVIDENCE / 8][-1])
+        exact = min(box, *sides, key=lambda each: Likelihood(patches, each).plain_deviance(samples))
+        box = exact if gain(exact) > gain(box) - _EVIDENCE else box
     # Smooth signal under white noise would pass for Gaussian noise with a white share.
     shares = (1e-6, 0.01) if pure else (1e-6,)
     gaussians = [

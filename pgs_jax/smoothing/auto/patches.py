@@ -14,12 +14,16 @@ from pgs_jax.rk.cloud import untied
 
 PATCH_POINTS, MOST_PATCHES = 110, 8
 _SIGNAL_RATIOS = np.concatenate([[0], np.logspace(-1, 15, 49)])
+Shape = Literal["white", "box", "quadratic", "gaussian"]
 
 
 class Correlation(NamedTuple):
-    """How errors at two points are correlated. `length` is the side of the subset that they average over."""
+    """How errors at two points are correlated. `length` is the side of the subset that they average over.
 
-    shape: Literal["white", "box", "gaussian"] = "white"
+    An affine warp weighs a subset's pixels evenly, as a box. A quadratic one weighs its corners negatively.
+    """
+
+    shape: Shape = "white"
     length: float = 0.0
     white_share: float = 1.0
 
@@ -30,14 +34,32 @@ class Correlation(NamedTuple):
         x, y = np.abs(offsets[..., 0]) / self.length, np.abs(offsets[..., 1]) / self.length
         if self.shape == "box":
             return (1 - self.white_share) * np.maximum(1 - x, 0) * np.maximum(1 - y, 0)
+        if self.shape == "quadratic":
+            return (1 - self.white_share) * _quadratic_overlap(x, y) / 3.5
         return (1 - self.white_share) * np.exp(-np.pi * (x * x + y * y))
 
     def power(self, waves: np.ndarray, spacing: float) -> np.ndarray:
         """The spectrum (k, k), 1 for white noise, at wavenumbers (k,) each way on a grid of this spacing."""
         count = int(3 * self.length / spacing)
         steps = np.arange(-count, count + 1) * spacing
-        along = self.between(np.stack([steps, 0 * steps], axis=-1)) @ np.cos(np.outer(steps, waves))
-        return self.white_share + np.maximum(np.outer(along, along), 0) / max(1 - self.white_share, 1e-12)
+        cosines = np.cos(np.outer(steps, waves))
+        between = self.between(np.stack(np.meshgrid(steps, steps), axis=-1))
+        return self.white_share + np.maximum(cosines.T @ between @ cosines, 0)
+
+
+def _quadratic_overlap(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Of the weights of two subsets that are x and y sides apart, under a quadratic warp.
+
+    The weight is 1 + h(s) + h(t) for s and t from -1 to 1, with h = -5/2 of Legendre's second polynomial.
+    """
+
+    def along(apart: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The overlaps of 1 with 1, of 1 with h, and of h with h."""
+        d = np.minimum(apart, 1)
+        return 1 - d, 2.5 * d * (1 - d) * (1 - 2 * d), 1.25 * (1 - 5 * d + 10 * d**3 - 6 * d**5)
+
+    (flat_x, mixed_x, bent_x), (flat_y, mixed_y, bent_y) = along(x), along(y)
+    return (flat_x + 2 * mixed_x + bent_x) * flat_y + flat_x * (2 * mixed_y + bent_y) + 2 * mixed_x * mixed_y
 
 
 class Patches(NamedTuple):
@@ -112,6 +134,11 @@ class Likelihood:
     def deviance(self, values: np.ndarray) -> float:
         """-2 log likelihood for each value, up to a constant."""
         return float(self._maximise(values)[1].mean()) / self.count
+
+    def plain_deviance(self, values: np.ndarray) -> float:
+        """The same if the patches held no signal, which could stand in for the long reach of some noise."""
+        variance = np.mean((self.whiten @ values) ** 2, axis=(1, 2, 3))
+        return float(np.log(variance + 1e-300).mean() + self.volumes[:, 0].sum() / self.count)
 
     def _maximise(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Variance (S,) and deviance (S,), by turns between the noise and each patch's signal ratio."""

@@ -219,6 +219,8 @@ class Run:
 
 def plan_run(series: Series, config: SmoothConfig, optimiser: Optimiser | None = None) -> Run:
     """Survey a series and make every choice that its chunks share."""
+    if config.preset == "auto" and config.noise_length is None and series.subset:
+        config = dataclasses.replace(config, noise_length=series.subset)
     surveyed, name = survey(series), config.solver if optimiser is None else "a given optax optimiser"
     optimiser = optimiser or (paper_adam() if config.solver == "adam" else None)
     solver = make_solver(optimiser, config.max_steps, polish=config.preset == "paper")
