@@ -14,6 +14,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from pgs_jax.programs import Program
+from pgs_jax.threads import in_order, spare_threads
 
 FEW_POINTS = 1024
 """Up to here compiling costs more than the work, so specimens share code at the price of any padding."""
@@ -110,6 +111,17 @@ def map_held(function: Callable[..., Any], shared: Any, frames: tuple, *, batch:
     count = len(jax.tree.leaves(frames)[0])
     parts = _results(function, shared, frames, batch * _mesh().size, static)
     return jax.tree.map(lambda *batches: Frames(list(batches), (count, *batches[0].shape[1:])), *parts)
+
+
+def side_by_side(work: Callable[[int], Any], tasks: range) -> list[Any]:
+    """Each task's result, from a thread for each core. See `threads` for what they must not do."""
+    x64 = jax.enable_x64.value
+
+    def finish(task: int) -> Any:
+        with jax.enable_x64(x64):
+            return work(task)
+
+    return list(in_order(finish, tasks, 1 if _mesh().size > 1 else min(spare_threads(), len(tasks))))
 
 
 def batch_size(values_per_frame: int, most: int) -> int:

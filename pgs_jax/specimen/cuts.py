@@ -53,22 +53,23 @@ class _Jumps(NamedTuple):
 
 
 def find_cuts(
-    points: np.ndarray, fields: list[np.ndarray], spacing: float, widest: float, known: list[Cut]
+    points: np.ndarray,
+    fields: list[np.ndarray],
+    spacing: float,
+    widest: float,
+    known: list[Cut],
+    whole: Mesh | None = None,
 ) -> list[Cut]:
     """The `known` cuts, and those that fields (N, C) on points (N, 2) show besides. NaN marks lost points.
 
-    A line is followed over gaps up to `widest`.
+    A line is followed over gaps up to `widest`. `whole` is the mesh of all the points, if that is at hand.
     """
-    cuts, whole = list(known), None
+    cuts = list(known)
     for field in fields:
         tracked = ~np.isnan(field).any(axis=1)
         if tracked.sum() < _SMALLEST_PIECE or not spans_plane(points[tracked]):
             continue
-        if tracked.all():
-            mesh = whole = whole or mesh_of(points, widest)
-        else:
-            mesh = mesh_of(points[tracked], widest)
-        field = field[tracked]
+        mesh, field = whole if whole and tracked.all() else mesh_of(points[tracked], widest), field[tracked]
         jumps = _jumps(mesh, field, spacing)
         if not jumps.sharp.any():
             continue
@@ -79,11 +80,13 @@ def find_cuts(
     return cuts
 
 
-def find_slots(points: np.ndarray, spacing: float, widest: float, known: list[Cut]) -> list[Cut]:
+def find_slots(
+    points: np.ndarray, spacing: float, widest: float, known: list[Cut], whole: Mesh | None = None
+) -> list[Cut]:
     """The `known` cuts, and one along each gap in points (N, 2) that is longer than it is wide."""
     if len(points) < _SMALLEST_PIECE:
         return known
-    mesh = mesh_of(points, widest)
+    mesh = whole or mesh_of(points, widest)
     length = np.linalg.norm(mesh.vectors, axis=1)
     over_gap = length > mesh.bridge
     long = np.flatnonzero(over_gap)

@@ -15,7 +15,7 @@ from pgs_jax.kinematics import area_ratio, deformation_gradient, green_lagrange
 from pgs_jax.smoothing.auto import banded
 from pgs_jax.smoothing.auto.smoother import Smoother, System
 from pgs_jax.smoothing.auto.tiles import accumulate, differentiate, interpolate
-from pgs_jax.smoothing.batching import FEW_POINTS, batch_size, replicate
+from pgs_jax.smoothing.batching import FEW_POINTS, batch_size, replicate, side_by_side, take
 from pgs_jax.smoothing.fit import Fit
 from pgs_jax.smoothing.method.algorithm import Frame, Solver, State, Stop
 from pgs_jax.smoothing.method.strain_loss import Rows
@@ -26,7 +26,7 @@ TOLERANCE = 1e-5
 """The most negative strain that counts as meeting the constraint."""
 _STIFFNESS = 300.0
 """Unless beta is given, one sweep shrinks a violation by about this factor."""
-_MOST_SWEEPS = 6
+_MOST_SWEEPS, _WORTH_SHARING = 6, 16
 _SHORTEST = 1.0
 """The finest correction, in node spacings. Finer ones push the error out to the edges."""
 
@@ -101,13 +101,16 @@ def constrain(
 
     On a curved surface, the fit's gradients and the axes are along the tangents (n, 3, 2).
     """
+    halved, size = smoother.halved, smoother.basis.size
+    lengths, loss_u = np.maximum(fit.metric[0], _SHORTEST), fit.metric[1]
+    if halved:  # corrections are smooth enough for half the nodes
+        smoother, lengths = halved.smoother, lengths / 2
     system, turn = smoother.system, np.eye(2) if tangents is None else tangents[:, :2]
     if tangents is not None:
         slopes, members = jax.device_get((system.tiles.slopes, system.tiles.members))
         slopes = replicate(np.einsum("itpk,tpij->jtpk", slopes, turn[members]))
         system = system._replace(tiles=system.tiles._replace(slopes=slopes))
     padding = (0, smoother.length - smoother.n_points)
-    lengths, loss_u = np.maximum(fit.metric[0], _SHORTEST), fit.metric[1]
     coefficients = np.zeros((len(axes), system.size, smoother.components))
     gradient, displacement = np.array(fit.gradient), np.array(fit.displacement)
     steps, stop = np.zeros(len(axes), int), np.full(len(axes), Stop.CLEAN)
@@ -150,7 +153,7 @@ def constrain(
         stop[steps > 0] = Stop.TOLERANCE
         stop[compressed.max(axis=(1, 2)) > TOLERANCE] = Stop.STEP_LIMIT
     fit = fit._replace(
-        coefficients=fit.coefficients + coefficients[:, : smoother.basis.size],
+        coefficients=fit.coefficients + (halved.refined(coefficients) if halved else coefficients)[:, :size],
         displacement=displacement,
         gradient=gradient,
     )
@@ -159,4 +162,11 @@ def constrain(
 
 def _minimise(system: System, problems: Frame, solver: Solver) -> State:
     batch = batch_size(4 * system.gram.size + 4 * system.tiles.values.size, 1)
-    return minimise(SparseSpace(system), problems, solver, batch=batch)
+    if not solver.second_order or len(problems.loss_u) < _WORTH_SHARING or jax.default_backend() != "cpu":
+        return minimise(SparseSpace(system), problems, solver, batch=batch)
+    # Each thread takes every fourth frame, since neighbours are about equally hard.
+    shares = [np.arange(first, len(problems.loss_u), 4) for first in range(4)]
+    states = side_by_side(
+        lambda k: minimise(SparseSpace(system), take(problems, shares[k]), solver, batch=batch), range(4)
+    )
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[np.argsort(np.concatenate(shares))], *states)

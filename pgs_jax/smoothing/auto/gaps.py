@@ -5,6 +5,7 @@ a good preconditioner for conjugate gradients, which serve a whole batch of fram
 made only for a pattern that many frames share, or for a gap so wide that the iteration is slow.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from pgs_jax.rk.resample import frames_by_pattern
 from pgs_jax.smoothing.auto import banded
 from pgs_jax.smoothing.auto.smoother import Smoother
 from pgs_jax.smoothing.auto.tiles import Tiles, from_tiles, on_tiles, rows_of
-from pgs_jax.smoothing.batching import Frames, map_frames
+from pgs_jax.smoothing.batching import Frames, map_frames, side_by_side
 
 _FEW_PATTERNS, _MOST_STEPS = 3, 40
 _TOLERANCE = 1e-5
@@ -48,9 +49,10 @@ def fit_around_gaps(
         coefficients = np.zeros((len(trusted), smoother.system.size, smoother.components))
     if len(groups) > _FEW_PATTERNS:
         shared = (smoother.system.tiles, smoother.factor(level))
-        coefficients, done = map_frames(
-            _iterate, shared, (measured, mask, coefficients), batch=smoother.batch
+        parts = side_by_side(
+            partial(_iterated, shared, measured, mask, coefficients), range(len(mask.batches))
         )
+        coefficients, done = (np.concatenate(each)[: len(trusted)] for each in zip(*parts, strict=True))
         groups = [(frames, pattern) for frames, pattern in groups if not done[frames].all()]
     if groups:
         projected, coefficients = smoother.project(measured, mask), coefficients.copy()
@@ -59,6 +61,14 @@ def fit_around_gaps(
                 level, projected[frames], None if pattern.all() else pattern
             )
     return coefficients
+
+
+def _iterated(shared: tuple, measured: Frames, mask: Frames, guess: np.ndarray, number: int) -> tuple:
+    """`_iterate` on one batch of the frames."""
+    size = len(mask.batches[0])
+    rows = np.minimum(np.arange(size) + number * size, len(guess) - 1)
+    batch = (measured.batches[number], mask.batches[number], guess[rows])
+    return map_frames(_iterate, shared, batch, batch=size // jax.local_device_count())
 
 
 def _iterate(

@@ -187,13 +187,11 @@ class Selector:
         local: dict[int, np.ndarray] = {}
         finest: dict[int, np.ndarray] = {}
         for first in range(0, len(mixed), _AT_ONCE):
-            deviance, weights, waves = self._levels(mixed[first : first + _AT_ONCE], orderly)
-            here = max(min(distinct - first, len(deviance.T)), 0)
+            here = int(np.clip(distinct - first, 0, _AT_ONCE))
+            deviance, weights, waves = self._levels(mixed[first : first + _AT_ONCE], here, orderly)
             blend[: len(deviance), first : first + here] = _blend_at_minimum(deviance[:, :here])
-            local |= {first + mode: each for mode, each in weights.items() if mode < here}
-            finest |= {
-                first + mode: noise[first + mode] * each for mode, each in waves.items() if mode < here
-            }
+            local |= {first + mode: each for mode, each in weights.items()}
+            finest |= {first + mode: noise[first + mode] * each for mode, each in waves.items()}
             deviances.append(deviance)
         doubt, deviance = blend.copy(), np.hstack(deviances)
         for target, modes in ((blend, spread), (doubt, strongest)):
@@ -202,15 +200,18 @@ class Selector:
         return Modes(scale, mixing, noise, blend, patterns, local, finest, doubt, bending)
 
     def _levels(
-        self, projected: np.ndarray, orderly: np.ndarray
+        self, projected: np.ndarray, patterns: int, orderly: np.ndarray
     ) -> tuple[np.ndarray, dict[int, np.ndarray], dict[int, np.ndarray]]:
-        """Each level's deviance (L, S) for unit-noise projections (S, M, C), and `Modes.local` for them."""
+        """Each level's deviance (L, S) for unit-noise projections (S, M, C), and the local detail of the
+        first so many, which are `patterns`.
+        """
         levels = range(self.smoother.count)
         fits = np.stack(self.smoother.solve_levels([projected] * len(levels), levels))
         energy = -np.diff(np.einsum("smc,lsmc->ls", projected, fits), axis=0)
         deviance = self._deviance(energy)
-        if not (count := self.detail.count):
+        if not (count := self.detail.count) or not patterns:
             return deviance, {}, {}
+        fits, energy = fits[:, :patterns], energy[:, :patterns]
         excess = self.detail.excess(-np.diff(fits[: count + 1], axis=0))
         clear = self.detail.clear_of(~orderly)
         kept = self.detail.kept_share(excess * clear)

@@ -138,7 +138,7 @@ def _of_subset(points: np.ndarray, frames: np.ndarray, spacing: float, length: f
 
 
 def _shared(model: NoiseModel, values: np.ndarray) -> float:
-    """From what values (f, P, p, C) lead back to at no load. Far from 1, it is no picture's error, and is 0."""
+    """From what values (f, P, p, C) lead back to at no load. 0 if it is too far from 1 for a picture's."""
     likelihood, values = model.likelihood, values[_moving(values)]
     if len(values) < _LEAST_FRAMES or likelihood.count < 50 or model.series_level:
         return 0.0
@@ -169,7 +169,13 @@ def _learn_on(patches: Patches, frames: np.ndarray, step: float) -> NoiseModel:
 
     if all(gain(probe) < 0 for probe in probes):
         return white
-    box = max((Correlation("box", width * step, 0.05) for width in _BOX_WIDTHS), key=gain)
+
+    def likeliest(candidates: list[Correlation]) -> Correlation:
+        """A glance at a few patches picks those that are worth the rest."""
+        few, seen = patches.first(_GLANCE), samples[:, :_GLANCE]
+        return max(sorted(candidates, key=lambda each: Likelihood(few, each).deviance(seen))[:3], key=gain)
+
+    box = likeliest([Correlation("box", width * step, 0.05) for width in _BOX_WIDTHS])
     box = max((box._replace(white_share=share) for share in (0.002, 0.05, 0.3)), key=gain)
     if pure and box.length > 1.5 * step:
         # The likelihood is sharp in a subset's side, and a quadratic warp passes for a box of half of it.
@@ -185,7 +191,7 @@ def _learn_on(patches: Patches, frames: np.ndarray, step: float) -> NoiseModel:
     gaussians = [
         Correlation("gaussian", width * step, share) for share in shares for width in _GAUSSIAN_WIDTHS
     ]
-    best = max(box, *gaussians, key=gain)
+    best = max(box, likeliest(gaussians), key=gain)
     if gain(best) < _EVIDENCE:
         return white
     likelihood = Likelihood(patches, best)

@@ -1,6 +1,7 @@
 """The auto preset's choices for a series: cuts, node spacing and the noise model all come from the data."""
 
 import dataclasses
+from functools import partial
 
 import numpy as np
 
@@ -19,14 +20,19 @@ from pgs_jax.smoothing.auto.plain import holding_basis, plain_fit
 from pgs_jax.smoothing.auto.screening import Screened, screen
 from pgs_jax.smoothing.auto.smoother import GAUGE_PER_LENGTH, Smoother
 from pgs_jax.smoothing.auto.summaries import patterns_of
+from pgs_jax.smoothing.batching import side_by_side
 from pgs_jax.smoothing.config import SmoothConfig
 from pgs_jax.smoothing.fit import GAUGE_PER_SPACING
 from pgs_jax.smoothing.method.algorithm import Solver
 from pgs_jax.smoothing.neighbours import neighbours_of
 from pgs_jax.specimen.cuts import Cut, find_cuts, find_slots, near_cuts
+from pgs_jax.specimen.mesh import mesh_of
 
 _CROWDED = 0.42
 """A smoothing length, in node spacings, under which the nodes limit the fit more than the penalty does."""
+_OVERLAP = 3.5
+"""In point spacings. Subsets this wide leave nothing for the finest nodes, which are dear on a large field.
+"""
 _REACH = 4.6
 """In node spacings: the widest gap that shape functions can reach over."""
 _FLANK = 3.5
@@ -71,14 +77,17 @@ def plan_auto(
             return AutoPlan(config, solver, points, weights, (), rule, smoother, selector, planned_on)
     cuts = []
     if config.discontinuities:
-        cuts = find_slots(points, spacing, widest, find_cuts(points, list(telling), spacing, widest, []))
+        mesh = mesh_of(points, widest)
+        cuts = find_slots(
+            points, spacing, widest, find_cuts(points, list(telling), spacing, widest, [], mesh), mesh
+        )
     rule, smoother = screen_for(cuts), smoother_for(grid, cuts)
     if config.constrain != "none" and config.beta != 0:
         rehearse(smoother, solver)
     screened = screen(smoother, sample, rule)
     if config.discontinuities:
         # A jump that is lost in one frame's noise stands out in what the frames have in common.
-        revised = find_cuts(points, _patterns(points, screened), spacing, widest, cuts)
+        revised = find_cuts(points, _patterns(points, screened), spacing, widest, cuts, mesh)
         revised = [cut for cut in revised if not _amid_disorder(cut, points, screened, spacing)]
         if list(map(id, revised)) != list(map(id, cuts)):
             cuts, rule, smoother = revised, screen_for(revised), smoother_for(grid, revised)
@@ -87,10 +96,14 @@ def plan_auto(
     weights = component_weights(points, np.asarray(screened.fields))
     if (weights != 1).any():
         screened = screen(smoother, sample * weights, rule)
-    model = learn_noise(points, np.asarray(screened.fields), spacing, config.noise_length)
+    jobs = [partial(learn_noise, points, np.asarray(screened.fields), spacing, config.noise_length)]
+    if smoother.is_large and config.length is None:  # its levels are factorised meanwhile
+        jobs.append(partial(getattr, smoother, "complexity"))
+    model = side_by_side(lambda number: jobs[number](), range(len(jobs)))[0]
     plan = dataclasses.replace(plan_for(smoother, model), sample=(sample, screened))
     if config.nodes is None and (better := _better_grid(plan, grid, screened)) != grid:
-        plan = plan_for(smoother_for(better, cuts), model)
+        smoother = smoother_for(better, cuts)
+        plan = dataclasses.replace(plan_for(smoother, model), sample=(sample, screened.on(smoother)))
     if config.length is not None and config.length < 0.99 * GAUGE_PER_SPACING * plan.smoother.unit:
         warn(
             f"a gauge length of {config.length:g} is finer than the nodes resolve; "
@@ -121,7 +134,10 @@ def _better_grid(plan: AutoPlan, grid: Basis, screened: Screened) -> Basis:
     smoother, spacing = plan.smoother, plan.screen.spacing
     if plan.config.length is None:
         modes = plan.modes(screened, smoother.planes[0] @ screened.projected)
+        overlapping = plan.selector.model.correlation.length > _OVERLAP * spacing and smoother.is_large
         if modes.finest(smoother) < _CROWDED:
+            if overlapping:
+                return grid
             finer = fine_basis(plan.points, spacing, plan.config, finest=True)
             return finer if finer.spacing.prod() < 0.85 * grid.spacing.prod() else grid
         if modes.local:

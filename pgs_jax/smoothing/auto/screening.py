@@ -67,6 +67,13 @@ class Screened(NamedTuple):
         fields, projected = fields.cut(trusted.shape[1]), np.asarray(projected)
         return self._replace(fields=fields, projected=projected, trusted=trusted), np.asarray(change)
 
+    def on(self, smoother: Smoother) -> "Screened":
+        """The same verdict, with the gaps filled on other nodes."""
+        if self.trusted.all():
+            return self._replace(projected=smoother.project(self.fields, self.trusted))
+        coefficients = fit_around_gaps(smoother, smoother.filling_level, self.candidates, self.trusted)
+        return self.refilled(smoother, coefficients, self.trusted)[0]
+
 
 def screen(smoother: Smoother, measured: np.ndarray, rule: Screen) -> Screened:
     """Frames (f, n, C) with lost and wild values replaced by a fit to the rest at the filling level."""

@@ -12,10 +12,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from pgs_jax.errors import PgsError
 from pgs_jax.rk.basis import Basis
+from pgs_jax.rk.halving import can_halve, halved
 from pgs_jax.rk.roughness import roughness, ties
 from pgs_jax.smoothing.auto import banded
 from pgs_jax.smoothing.auto.tiles import Tiles, accumulate, differentiate, interpolate, tiles_of
@@ -23,13 +25,12 @@ from pgs_jax.smoothing.batching import (
     Frames,
     hold,
     map_frames,
-    map_held,
     point_batch,
     replicate,
     run_once,
+    side_by_side,
     size_class,
 )
-from pgs_jax.threads import in_order, spare_threads
 
 GAUGE_PER_LENGTH = 5.0
 """A linear strain window this many smoothing lengths wide halves the same wave."""
@@ -37,7 +38,11 @@ _SECOND_ORDER_WAVES = 6.0
 """Below this wavenumber, in radians across the specimen, the second derivatives take over the penalty."""
 _SHORTEST, _LONGEST = 2.0**-2.5, 2.0**5.5
 """In node spacings. Longer levels would cost float64 too many digits."""
-_SOLVED_AT_ONCE, _WORTH_A_THREAD = 16, 300_000
+_SOLVED_AT_ONCE, _FEW_AT_ONCE = 16, 2
+_WORTH_A_THREAD, _LARGE = 300_000, 600_000
+"""In entries of a banded matrix."""
+_STIFF = 6
+"""The first level that half the nodes can hold: its length is 0.7 of their spacing."""
 
 
 class System(NamedTuple):
@@ -78,6 +83,7 @@ class Smoother:
                 f"the support {basis.support:g} is too small: points reach too few nodes for a basis of "
                 f"order {basis.order}. Raise --support to 2 or more."
             )
+        self._points, self._spacing = points, spacing
         self.components, self.matrix = components, shapes.matrix(basis.size)
         self.mass = np.bincount(shapes.index.ravel(), np.abs(shapes.values).ravel(), basis.size)
         """(M,) how many points each node stands for."""
@@ -134,18 +140,48 @@ class Smoother:
         return self._factors[level][0]
 
     @cached_property
+    def halved(self) -> "Halved | None":
+        """A smoother with half the nodes each way, whose factors cost a sixteenth, if these are large."""
+        if not self.is_large or not can_halve(self.basis):
+            return None
+        basis, refine = halved(self.basis)
+        coarse = Smoother(self._points, basis, self._spacing, self.components)
+        refine.resize((self.system.size, coarse.system.size))
+        return Halved(coarse, refine)
+
+    def _stand_in(self, level: int) -> "Halved | None":
+        """The smoother that does a stiff level's work, as its own `level` - 2."""
+        return self.halved if _STIFF <= level < self.count else None
+
+    def volume(self, level: int) -> float:
+        """log det (Phi' Phi + lambda P) - log det (lambda P), up to a constant that all levels share."""
+        if level > _STIFF and (halved := self._stand_in(level)):
+            return (
+                self.volume(_STIFF) + halved.smoother.volume(level - 2) - halved.smoother.volume(_STIFF - 2)
+            )
+        self.factor(level)
+        return float(self._factors[level][1]) - (self.system.size - self.free_motions) * np.log(
+            self.weights[level]
+        )
+
+    @cached_property
     def complexity(self) -> np.ndarray:
-        """(L,) log det (Phi' Phi + lambda P) - log det (lambda P) of the regular levels, up to a constant."""
-        self._for_each(self.factor, range(self.count))
-        volumes = np.array([self._factors[level][1] for level in range(self.count)])
-        return volumes - (self.system.size - self.free_motions) * np.log(self.weights[: self.count])
+        """(L,) the `volume` of each regular level."""
+        self._for_each(self.volume, range(_STIFF + 1 if self.halved else self.count))
+        return np.array([self.volume(level) for level in range(self.count)])
 
     def covariance(self, level: int) -> np.ndarray:
         """(n, 3) posterior covariance of a gradient under unit white noise. It allows for the bias too."""
+        if halved := self._stand_in(level):
+            return halved.smoother.covariance(level - 2)
         if level not in self._covariances:
             padded = np.asarray(run_once(_covariance, self.factor(level), self.system))
             self._covariances[level] = padded[: self.n_points] / self.unit**2
         return self._covariances[level]
+
+    def covariances(self, levels: Sequence[int]) -> dict[int, np.ndarray]:
+        found = self._for_each(lambda number: self.covariance(levels[number]), range(len(levels)))
+        return dict(zip(levels, found, strict=True))
 
     @cached_property
     def bending_covariance(self) -> np.ndarray:
@@ -163,23 +199,23 @@ class Smoother:
 
     def solve(self, level: int, projected: np.ndarray, trusted: np.ndarray | None = None) -> np.ndarray:
         """Coefficients (f, M, C) from Phi' u (f, M, C). A choice of `trusted` points (n,) costs a factor."""
+        if trusted is None and (halved := self._stand_in(level)):
+            return halved.refined(halved.smoother.solve(level - 2, halved.restricted(projected)))
         if trusted is None:
             factor = self.factor(level)
         else:
             weights = np.pad(trusted.astype(float), (0, self.length - self.n_points))
             system = self.system._replace(gram=run_once(_gram, self.system, weights))
             factor = run_once(_factorise, system, self.weights[level])[0]
-        return map_frames(banded.solve, factor, (projected,), batch=_SOLVED_AT_ONCE)
+        # A small system is not worth a second program, but a large one's padding would be most of the work.
+        few = len(projected) <= 2 * _FEW_AT_ONCE and self.is_large
+        return map_frames(banded.solve, factor, (projected,), batch=_FEW_AT_ONCE if few else _SOLVED_AT_ONCE)
 
     def solve_levels(self, projected: Sequence[np.ndarray], levels: Sequence[int]) -> list[np.ndarray]:
         """`solve` for several levels, each with its own projections."""
-
-        def solve(number: int) -> Frames:
-            return map_held(
-                banded.solve, self.factor(levels[number]), (projected[number],), batch=_SOLVED_AT_ONCE
-            )
-
-        return [np.asarray(each) for each in self._for_each(solve, range(len(levels)))]
+        return self._for_each(
+            lambda number: self.solve(levels[number], projected[number]), range(len(levels))
+        )
 
     def values(self, coefficients: np.ndarray) -> np.ndarray:
         """(f, M, C) to (f, n, C)."""
@@ -193,21 +229,19 @@ class Smoother:
         return padded[:, : self.n_points]
 
     @property
+    def is_large(self) -> bool:
+        return self.system.gram.size >= _LARGE
+
+    @property
     def n_points(self) -> int:
         return self.matrix.shape[0]
 
     def _for_each(self, work: Callable[[int], Any], tasks: range) -> list[Any]:
         """A banded sweep keeps one core busy, so long ones go side by side."""
-        if self.system.gram.size < _WORTH_A_THREAD or jax.local_device_count() > 1:
+        if self.system.gram.size < _WORTH_A_THREAD:
             return list(map(work, tasks))
-
-        def finish(task: int) -> Any:
-            with jax.enable_x64(True):
-                result = work(task)
-            jax.block_until_ready(getattr(result, "batches", result))
-            return result
-
-        return list(in_order(finish, tasks, spare_threads()))
+        _ = self.halved  # so that no two threads set it up
+        return side_by_side(work, tasks)
 
     def _polynomials(self, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`planes` and `quadratics` (2, 3, size), and the planes' values (3, N)."""
@@ -222,6 +256,25 @@ class Smoother:
             (self.matrix.T @ fields[:, :count]).T,
         )
         return parts[:, :3], parts[:, 3:], np.pad(fields[:, :3].T, [(0, 0), (0, self.length - self.n_points)])
+
+
+class Halved(NamedTuple):
+    smoother: Smoother
+    refine: scipy.sparse.csr_array
+    """(M, m) from its coefficients to those on all the nodes."""
+
+    def refined(self, coefficients: np.ndarray) -> np.ndarray:
+        """(f, m, C) to (f, M, C)."""
+        return _times(self.refine, coefficients)
+
+    def restricted(self, projected: np.ndarray) -> np.ndarray:
+        """Projections (f, M, C) to (f, m, C)."""
+        return _times(self.refine.T, projected)
+
+
+def _times(matrix: Any, fields: np.ndarray) -> np.ndarray:
+    columns = matrix @ fields.swapaxes(0, 1).reshape(fields.shape[1], -1)
+    return columns.reshape(len(columns), len(fields), -1).swapaxes(0, 1)
 
 
 def _gram(system: System, weights: jax.Array) -> jax.Array:

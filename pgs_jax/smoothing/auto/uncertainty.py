@@ -43,8 +43,10 @@ def noise_covariance(smoother: Smoother, modes: Modes, gradient_power: np.ndarra
     # Where there is fine detail, `bias_variance` allows for what the remainder hides.
     blend = (modes.blend if modes.finest_waves else modes.doubt).copy()
     blend[:, list(modes.local)] = 0
+    needed = blend.any(axis=1) | np.any([weights.any(axis=1) for weights in modes.local.values()], axis=0)
+    covariances = smoother.covariances(np.flatnonzero(needed).tolist())
     terms = [
-        (gradient_power[level] * (reaching @ blend[level]), smoother.covariance(level))
+        (gradient_power[level] * (reaching @ blend[level]), covariances[level])
         for level in np.flatnonzero(blend.any(axis=1)).tolist()
     ]
     if modes.bending.any():
@@ -55,7 +57,7 @@ def noise_covariance(smoother: Smoother, modes: Modes, gradient_power: np.ndarra
         levels = np.flatnonzero(weights.any(axis=1))
         at_points = np.maximum(smoother.matrix @ weights[levels, : smoother.basis.size].T, 0).T
         own: Any = sum(
-            share[:, None] * gradient_power[level] * smoother.covariance(level)
+            share[:, None] * gradient_power[level] * covariances[level]
             for level, share in zip(levels.tolist(), at_points, strict=True)
         )
         terms.append((reaching[:, mode], own))
