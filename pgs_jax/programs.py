@@ -1,7 +1,8 @@
 """Compiled functions that start fast.
 
-They are compiled with the options that take least time on a CPU. Where JAX has a cache folder, each is stored
-there whole, so that a later process skips tracing too; JAX's own entries spare only the compiler.
+They are compiled with the options that take least time on a CPU. Where JAX's cache is on, each is stored
+whole in our private one, so that a later process skips tracing too; JAX's own entries spare only the
+compiler.
 """
 
 import dataclasses
@@ -12,8 +13,8 @@ import pickle
 import threading
 import types
 import uuid
-from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache, partial
 from importlib.metadata import version
 from pathlib import Path
@@ -23,6 +24,7 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
+from pgs_jax.cache import is_mine, private_folder, processor
 from pgs_jax.threads import stop_if_abandoned
 
 _QUICK: dict[str, Any] = {
@@ -30,10 +32,12 @@ _QUICK: dict[str, Any] = {
     "xla_backend_optimization_level": 2,
     "xla_cpu_prefer_vector_width": 512,
 }
-_JAX_THRESHOLD: Any = getattr(jax._src.config, "persistent_cache_min_compile_time_secs", None)
-"""It has no public form that holds for one thread alone."""
+_THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 _VERSIONED = ("pgs_jax", "jax", "jaxlib", "optax", "flax")
 """Code from anywhere else may change between runs unseen, so a program that is given any is not stored."""
+_rejected: set[str] = set()
+_thresholds: list[float] = []
+_threshold_lock = threading.Lock()
 
 
 class Program:
@@ -64,37 +68,69 @@ class Program:
         if path and (stored := _load(path)):
             return stored
         function: Any = partial(self.function, **static)
-        function.__name__ = path.stem.removesuffix("-cache") if path else "program"
+        # Code that came out of JAX's own cache is stored without its kernels. So this has a name like nothing
+        # in there, and is not put there either.
+        function.__name__ = f"program_{uuid.uuid4().hex}" if path else "program"
         with jax.default_matmul_precision("highest"):
             lowered = jax.jit(function, **self._jit_options).lower(*arguments)
-        # Code that came out of JAX's own cache is stored without its kernels. So this never goes in there,
-        # and its name is like nothing that did.
-        with _JAX_THRESHOLD(np.inf) if path else nullcontext():
-            try:
-                executable = lowered.compile(_QUICK if jax.default_backend() == "cpu" else None)
-            except jax.errors.JaxRuntimeError:  # another XLA may not know these options
-                executable = lowered.compile()
+        with _past_jax_cache() if path else nullcontext():
+            executable = _compiled(lowered)
         if path:
             _store(path, executable)
         return executable
 
 
+def _compiled(lowered: Any) -> Any:
+    if jax.default_backend() != "cpu":
+        return lowered.compile()
+    try:
+        return lowered.compile({name: value for name, value in _QUICK.items() if name not in _rejected})
+    except jax.errors.JaxRuntimeError:  # another XLA may not know some of the options
+        _rejected.update(name for name in _QUICK if not _is_accepted(name))
+        return lowered.compile({name: value for name, value in _QUICK.items() if name not in _rejected})
+
+
+def _is_accepted(option: str) -> bool:
+    with suppress(jax.errors.JaxRuntimeError):
+        return bool(jax.jit(lambda value: -value).lower(1.0).compile({option: _QUICK[option]}))
+    return False
+
+
+@contextmanager
+def _past_jax_cache() -> Iterator[None]:
+    """JAX stores nothing while any thread is in this block."""
+    with _threshold_lock:
+        _thresholds.append(jax.config.values[_THRESHOLD])
+        jax.config.update(_THRESHOLD, float("inf"))
+    try:
+        yield
+    finally:
+        with _threshold_lock:
+            jax.config.update(_THRESHOLD, _thresholds.pop())
+
+
 def _entry(identity: Any) -> Path | None:
-    folder = jax.config.values["jax_compilation_cache_dir"]
-    wanted = folder and jax.config.values["jax_enable_compilation_cache"]
-    if not wanted or jax.device_count() > 1 or not callable(_JAX_THRESHOLD):
+    wanted = (
+        jax.config.values["jax_compilation_cache_dir"] and jax.config.values["jax_enable_compilation_cache"]
+    )
+    if not wanted or jax.device_count() > 1 or (folder := _folder()) is None:
         return None
     try:
         text = _surroundings() + _described(identity)
     except (TypeError, ValueError, RecursionError):  # the latter two are from odd closures
         return None
-    return Path(folder) / f"pgs_{hashlib.sha256(text.encode()).hexdigest()[:40]}-cache"
+    return folder / f"pgs_{hashlib.sha256(text.encode()).hexdigest()[:40]}-cache"
+
+
+@cache
+def _folder() -> Path | None:
+    return private_folder("programs")
 
 
 def _load(path: Path) -> Any:
-    with suppress(OSError, jax.errors.JaxRuntimeError):
-        content = path.read_bytes()
-        if hashlib.sha256(content[32:]).digest() == content[:32]:
+    with suppress(OSError, jax.errors.JaxRuntimeError), path.open("rb") as stream:
+        content = stream.read()
+        if is_mine(os.fstat(stream.fileno())) and hashlib.sha256(content[32:]).digest() == content[:32]:
             _load_lapack()
             return serialize_executable.deserialize_and_load(*pickle.loads(content[32:]))
     return None
@@ -129,7 +165,22 @@ def _surroundings() -> str:
         if name.startswith(("JAX_", "XLA_")) and "CACHE" not in name
     )
     versions = [version(name) for name in _VERSIONED[1:]]
-    return repr((source.hexdigest(), versions, device.device_kind, device.client.platform_version, settings))
+    return repr((source.hexdigest(), versions, _fingerprint(device), settings))
+
+
+def _fingerprint(device: Any) -> list[Any]:
+    """Of the hardware. JAX's own is added where its version offers it."""
+    marks = [
+        processor(),
+        device.device_kind,
+        device.client.platform_version,
+        getattr(device, "compute_capability", None),
+    ]
+    with suppress(ImportError, AttributeError, jax.errors.JaxRuntimeError):
+        from jaxlib import xla_client
+
+        marks.append(xla_client.get_topology_for_devices([device]).fingerprint())
+    return marks
 
 
 def _described(value: Any) -> str:

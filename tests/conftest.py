@@ -22,6 +22,7 @@ def spare_the_cores(tmp_path_factory):
     cache = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
     settings = {"jax_compilation_cache_dir": str(cache), "jax_persistent_cache_min_compile_time_secs": 0.1}
     with pytest.MonkeyPatch.context() as patch, threadpool_limits(1, "blas"):
+        patch.setenv("XDG_CACHE_HOME", str(cache.with_name("home")))
         patch.setenv("OPENBLAS_NUM_THREADS", "1")
         for name, value in settings.items():
             if name.upper() not in os.environ:

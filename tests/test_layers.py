@@ -22,7 +22,7 @@ LAYERS = [
     {"rk", "stresses"},
     {"kinematics", "geometry", "data", "curves"},
     {"programs"},
-    {"errors", "threads"},
+    {"errors", "threads", "cache"},
 ]
 DEPTH = {part: depth for depth, parts in enumerate(LAYERS) for part in parts}
 ROOT = Path(pgs_jax.__file__).parent

@@ -115,3 +115,21 @@ def test_the_coordinator_leaves_the_bind_address_to_jax(monkeypatch):
     monkeypatch.setattr(smooth.jax.config, "update", lambda *_: None)
     smooth._join(smooth.Cluster(coordinator="node0:5555", processes=2, process_id=0))
     assert len(calls) == 1 and "coordinator_bind_address" not in calls[0]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap is Linux's")
+@pytest.mark.parametrize("end", ["np.empty(2**40)", "os.abort()"])
+def test_running_out_of_memory_names_the_flags(end):
+    script = f"""
+import os, resource, sys
+import numpy as np
+from pgs_jax.cli import main, smooth
+resource.setrlimit(resource.RLIMIT_AS, (2**36, 2**36))
+resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+smooth.run = lambda flags: {end}
+sys.argv = ["pgs", "smooth", "in.h5", "-o", "out.h5"]
+sys.exit(main.main())
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 2
+    assert "ran out of memory" in done.stderr and "--nodes" in done.stderr and "Traceback" not in done.stderr

@@ -7,10 +7,12 @@ import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
+from pgs_jax import cache
 from pgs_jax.cli import process
-from pgs_jax.errors import PgsError, PgsWarning
+from pgs_jax.errors import PgsError, PgsWarning, is_out_of_memory, out_of_memory
 
 # Each names a module of this package with a dataclass `Flags` and a function `run(flags)`.
 COMMANDS = {
@@ -44,12 +46,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label that the locale cannot spell is no reason to fail
         sys.stdout.reconfigure(errors="backslashreplace")
     own_process = arguments is None  # a program that calls this keeps its own signals and JAX settings
+    if own_process:
+        process.watch_memory(out_of_memory(name))
     try:
         # Imported on demand, so that a command pays only for the libraries it uses.
         with process.importing() if own_process else nullcontext():
             import tyro
-
-            from pgs_jax.cli import cache
 
             if own_process:
                 cache.switch_on()
@@ -58,10 +60,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         style = (tyro.conf.DisallowNone, tyro.conf.FlagCreatePairsOff)
         with warnings.catch_warnings():
             warnings.simplefilter("always", PgsWarning)
-            warnings.showwarning = _show_warning
+            warnings.showwarning = partial(_show_warning, set())
             command.run(tyro.cli(command.Flags, args=rest, prog=f"pgs {name}", config=style))
     except PgsError as error:
-        print(f"error: {error}", file=sys.stderr)
+        print(
+            f"error: {out_of_memory(name) if is_out_of_memory(error.__context__) else error}", file=sys.stderr
+        )
         return 2
     except BrokenPipeError:  # as after `| head`; the last flush at exit must not fail again
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -71,6 +75,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
             process.leave()
         print("interrupted", file=sys.stderr)
         return process.INTERRUPTED
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
+        print(f"error: {out_of_memory(name)}", file=sys.stderr)
+        return 2
     finally:
         if own_process:
             process.finish()
@@ -82,5 +91,7 @@ def _usage() -> str:
     return "\n".join(["usage: pgs COMMAND [flags]", "", *lines, "", "`pgs COMMAND --help` lists the flags."])
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
+    if str(message) not in shown:
+        shown.add(str(message))
+        print(f"warning: {message}", file=sys.stderr)

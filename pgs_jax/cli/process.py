@@ -1,5 +1,6 @@
 """What a command may do to a process that is its own: start and end it quickly, and obey Ctrl-C."""
 
+import ctypes
 import gc
 import os
 import signal
@@ -14,6 +15,8 @@ from typing import Any, NoReturn
 INTERRUPTED = 130
 _GRACE = 2.0
 """Seconds in which an interrupted command may clear up its scratch files."""
+_M_ARENA_MAX, _NO_THREAD_MEMORY = -8, 127
+"""glibc's number for that setting, and its exit status when a new thread gets no memory."""
 
 _interrupted = threading.Event()
 
@@ -35,6 +38,35 @@ def importing() -> Iterator[None]:
         gc.enable()
         if obeyed:
             _watch()
+
+
+def watch_memory(message: str) -> None:
+    """Under a cap on memory, go on in a child process, and print the message if that one dies.
+
+    XLA and BLAS abort when an allocation fails, and no handler in their process can run.
+    """
+    if sys.platform == "win32":
+        return
+    import resource
+
+    caps = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    if all(cap == resource.RLIM_INFINITY for cap in caps):
+        return
+    # Each thread's own arena would reserve 64 MB of the cap.
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 2)
+    lifeline, held = os.pipe()
+    if not (child := os.fork()):
+        os.close(held)
+        threading.Thread(target=lambda: os.read(lifeline, 1) or os._exit(1), daemon=True).start()
+        return
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda number, _: os.kill(child, number))
+    status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    if status in (-signal.SIGABRT, -signal.SIGSEGV, -signal.SIGBUS, _NO_THREAD_MEMORY):
+        os.write(2, f"error: {message}\n".encode())
+        status = 2
+    os._exit(status if status >= 0 else 128 - status)
 
 
 def finish() -> None:

@@ -195,8 +195,8 @@ def unexplained(experiment: Experiment, verdict: Verdict, turning: bool, *causes
 
 def verdict_rows(verdict: dict[str, Any]) -> dict[str, str]:
     """A stored verdict as lines of a summary."""
-    if not verdict:
-        return {}
+    if "load_error" not in verdict:  # as for values that were typed in
+        return {"verdict": "in doubt: see the warnings"} if verdict.get("doubts") else {}
     imbalance, noise, missed, spread = (
         "unknown" if verdict[name] is None else f"{verdict[name]:.1%}"
         for name in ("imbalance", "noise", "load_error", "cut_spread")

@@ -13,6 +13,7 @@ from pgs_jax.fitting.search import with_fibre_field
 from pgs_jax.fitting.verdict import Trial, Verdict, call_for_a_field, unexplained
 from pgs_jax.laws.config import FitConfig
 from pgs_jax.laws.parameters import Parameters
+from pgs_jax.materials.energies import Energy
 from pgs_jax.specimen.loops import AS_GOOD
 
 _TRIAL_STEPS = 4
@@ -76,9 +77,9 @@ def mirror_image(found: Findings, guess: Guess, parameters: Parameters) -> tuple
     return doubt, parameters._replace(intervals=parameters.intervals | {"angle": both}, loose=loose)
 
 
-def unstable(guess: Guess, instability: str | None, most_stretch: float) -> str | None:
+def unstable(energy: Energy, instability: str | None, most_stretch: float) -> str | None:
     return instability and (
-        f"{guess.energy.name} with these parameters is unstable in {instability} (the test reached "
+        f"{energy.name} with these parameters is unstable in {instability} (the test reached "
         f"{most_stretch:.2f}), so a solver may fail or give nonsense there. Choose another law."
     )
 

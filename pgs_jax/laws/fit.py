@@ -148,7 +148,7 @@ def _law(found: Findings, guess: Guess, config: FitConfig, rows: dict[str, str],
         study,
         guess.mounting,
         verdict,
-        [misfit, mirrored, doubts.unstable(guess, instability, stretch_range["major"][1])],
+        [misfit, mirrored, doubts.unstable(guess.energy, instability, stretch_range["major"][1])],
         [*doubts.of_relaxation(problem, guess), doubts.not_fixed(parameters.loose), caution],
     )
     record["findings"] |= doubts.assumptions(found, problem, guess) | rows

@@ -10,8 +10,10 @@ from pgs_jax.errors import PgsError, warn
 from pgs_jax.io.atomic import PathLike, atomic_output, check_writable
 from pgs_jax.io.cards import abaqus, ansys, febio
 from pgs_jax.io.cards.card import Card, identifier, mesh_of, note_lines
+from pgs_jax.laws.doubts import unstable
 from pgs_jax.laws.law import Law
 from pgs_jax.materials.energies import ENERGIES
+from pgs_jax.materials.stability import first_instability
 
 SOLVERS = {".inp": abaqus, ".feb": febio, ".mac": ansys}
 _AXES = {
@@ -19,6 +21,8 @@ _AXES = {
     True: "Axes: x is the data's, and y points up the picture, against the data's y. "
     "Directions here look as in the picture",
 }
+_UNTESTED = 1.5
+"""The stretch to which a law is checked if its file names none."""
 _BULK_RATIO = 1000
 """Over the shear modulus. It gives a Poisson's ratio of 0.4995."""
 
@@ -68,12 +72,12 @@ def _check_offered(law: Law, solver: str, offered: tuple[str, ...]) -> None:
         for row in law.ranking
         if row["law"] in offered and row["law"] != law.name and not row.get("failed")
     ]
-    best = min(others, key=lambda row: bool(row["unstable"] or row.get("unshown")), default=None)
+    best = min(others, key=lambda row: bool(row.get("unstable") or row.get("unshown")), default=None)
     cure = f"It has {', '.join(offered)}: fit one of those."
     if best is not None:
         cure = (
             f"The best-ranked law that it has is {best['law']}, with a load error of "
-            f"{best['load_error']:.1%}: fit again with --law {best['law']}."
+            f"{best.get('load_error') or np.nan:.1%}: fit again with --law {best['law']}."
         )
     raise PgsError(
         f"{solver} has no card for {'your own law ' * (law.energy is not ENERGIES.get(law.name))}{law.name}. "
@@ -88,6 +92,7 @@ def _card_of(law: Law, name: str, bulk_modulus: float | None) -> Card:
             f"`stress_unit` to one of {', '.join(MEGAPASCALS)} in the data or in the law's file."
         )
     unit = MEGAPASCALS[law.stress_unit]
+    warnings = [*law.warnings, *_instability(law)]
     if bulk_modulus is None:
         # Tissue is soft at rest, and would lose volume under load if that alone set the modulus.
         shear = (
@@ -96,7 +101,7 @@ def _card_of(law: Law, name: str, bulk_modulus: float | None) -> Card:
         bulk_modulus = float(f"{_BULK_RATIO * unit * max(shear, law.verdict.get('peak_stress', 0)):.3g}")
     if not 0 < bulk_modulus < math.inf:
         raise PgsError(f"the bulk modulus is {bulk_modulus}, but must be a positive number of MPa.")
-    for text in law.warnings:
+    for text in warnings:
         warn(text)
     notes = [
         f"{law.name}, fitted by pgs-jax to {law.source or 'a test'}",
@@ -108,13 +113,31 @@ def _card_of(law: Law, name: str, bulk_modulus: float | None) -> Card:
     notes += [f"{key.capitalize()}: {text}" for key, text in law.verdict.get("findings", {}).items()]
     if law.fields is not None or not law.energy.isotropic:
         notes.append(_AXES[bool(law.y_down)])
-    notes += [f"Warning: {text}" for text in law.warnings]
+    notes += [f"Warning: {text}" for text in warnings]
     moduli = law.energy.moduli
     parameters = {key: value * (unit if key in moduli else 1) for key, value in law.parameters.items()}
     parameters |= {"angle": -parameters["angle"]} if law.y_down and "angle" in parameters else {}
     return Card(
         identifier(name), law.name, parameters, moduli, law.relaxation, bulk_modulus, note_lines(notes)
     )
+
+
+def _instability(law: Law) -> list[str]:
+    """A warning if the values are unstable, and the fit has not said so. Hopeless ones raise."""
+    most = max(law.stretch_range.get("major", (1, _UNTESTED))[1], 1.01)
+    with np.errstate(all="ignore"):
+        at_rest = law.stress(np.array([[1, 1e-4], [0, 1]]))[0, 1]
+        stretched = law.stress(np.diag([most, most**-0.5]))
+    if at_rest < 0:
+        raise PgsError(
+            f"{law.name} with these parameters is unstable at rest: its shear modulus is negative. Mend them."
+        )
+    constants = np.array([law.parameters[name] for name in law.energy.names])
+    where = first_instability(law.energy, constants, most)
+    if not np.isfinite(stretched).all():
+        where = f"uniaxial tension, with no finite stress at a stretch of {most:.2f}"
+    told = any("is unstable" in text for text in law.warnings)
+    return [unstable(law.energy, where, most)] if where and not told else []  # type: ignore[list-item]
 
 
 def _in_millimetres(

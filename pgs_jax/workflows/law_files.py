@@ -1,22 +1,34 @@
 """A fitted law's JSON file."""
 
+import difflib
+import hashlib
 import json
 import math
 import re
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pgs_jax.errors import PgsError
+from pgs_jax.errors import PgsError, about, printable, warn
 from pgs_jax.io.atomic import PathLike, atomic_output, check_writable
 from pgs_jax.laws.law import Fields, Law
 from pgs_jax.materials.energies import ENERGIES, Energy
+from pgs_jax.specimen.config import RigConfig
 from pgs_jax.specimen.mounting import mounting_from
 
 LAW_VERSION = 2
 """Format 1 has no relaxation and no mounting, and opens as an elastic law from an ideal test."""
 _PLAIN = ("stress_unit", "length_unit", "thickness", "y_down", "source", "ranking", "verdict")
+_MALFORMED = (ValueError, TypeError, KeyError, AttributeError, IndexError, OverflowError, RecursionError)
+_ANY_LAW = Law(energy=ENERGIES["neo-hookean"], parameters={"C10": 1.0})
+_EDITED = (
+    "the law's values were edited after its fit, so its intervals, ranking and verdict were dropped. No test "
+    "has checked these values."
+)
 
 
 def check_law_path(path: PathLike) -> None:
@@ -32,7 +44,12 @@ def save_law(law: Law, path: PathLike) -> None:
     check_law_path(path)
     entries: dict[str, Any] = {"format_version": LAW_VERSION, "kind": "law", "law": law.name}
     entries |= {"formula": law.energy.formula, "own_energy": law.energy is not ENERGIES.get(law.name)}
-    entries |= {"parameters": law.parameters, "intervals": law.intervals, "loose": law.loose}
+    entries |= {
+        "parameters": law.parameters,
+        "intervals": law.intervals,
+        "loose": law.loose,
+        "checksum": _checksum(law),
+    }
     entries |= {"relaxation": law.relaxation, "mounting": law.mounting.stored()}
     entries |= {"stretch_range": law.stretch_range} | {name: getattr(law, name) for name in _PLAIN}
     if law.fields is not None:
@@ -47,14 +64,45 @@ def save_law(law: Law, path: PathLike) -> None:
 def load_law(path: PathLike, *, energy: Energy | None = None) -> Law:
     """Read what `save_law` or `pgs fit` wrote. A law of your own needs its `energy` again."""
     try:
-        return _law_from(json.loads(Path(path).read_text(encoding="utf-8-sig")), energy)
-    except PgsError as error:
-        raise PgsError(f"{path}: {error}") from None
-    except (OSError, ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
+        # From bytes, JSON's reader tells UTF-8 from UTF-16 and 32 by itself.
+        content = Path(path).read_bytes()
+        try:
+            entries = json.loads(content)
+        except UnicodeDecodeError:
+            entries = json.loads(content.decode("cp1252"))
+        with about(path):
+            law = _law_from(entries, energy)
+    except PgsError:
+        raise
+    except (OSError, *_MALFORMED) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise PgsError(
             f"{path}: cannot be read as a law ({cause}). Give a file that `pgs fit` wrote."
         ) from None
+    if not _was_edited(law, entries.get("checksum")):
+        return law
+    warn(_EDITED)
+    of_the_test = {key: law.verdict[key] for key in ("loads", "peak_stress") if key in law.verdict}
+    return replace(law, intervals={}, loose=(), ranking=[], verdict=of_the_test | {"doubts": [_EDITED]})
+
+
+def _checksum(law: Law) -> str:
+    """Of all that gives a law its stress. It outlasts an editor that respells numbers."""
+    values = [*(law.parameters[name] for name in sorted(law.parameters)), *np.ravel(law.relaxation)]
+    values += [] if law.fields is None else [*law.fields.degrees, *law.fields.stiffness]
+    return hashlib.sha256(
+        " ".join([law.name, *(f"{value + 0.0:.9g}" for value in values)]).encode()
+    ).hexdigest()[:12]
+
+
+def _was_edited(law: Law, checksum: Any) -> bool:
+    """A file of format 1 has no checksum, but a fitted value lies within its interval."""
+    if not (law.intervals or law.ranking or "load_error" in law.verdict):
+        return False
+    if checksum is not None:
+        return bool(checksum != _checksum(law))
+    ends = ((value, *law.intervals[name]) for name, value in law.parameters.items() if name in law.intervals)
+    return any(not low - 1e-9 * abs(low) <= value <= high + 1e-9 * abs(high) for value, low, high in ends)
 
 
 def _law_from(entries: dict[str, Any], energy: Energy | None) -> Law:
@@ -62,39 +110,95 @@ def _law_from(entries: dict[str, Any], energy: Energy | None) -> Law:
         raise ValueError(f"its kind is {entries['kind']!r}")
     if (version := entries["format_version"]) not in range(1, LAW_VERSION + 1):
         raise PgsError(
-            f"it has format_version {version}, and this pgs-jax reads 1 to {LAW_VERSION}. Upgrade pgs-jax."
+            f"it has format_version {version!r}, and this pgs-jax reads 1 to {LAW_VERSION}. Upgrade pgs-jax."
         )
-    if not (energy := energy or (None if entries.get("own_energy") else ENERGIES.get(entries["law"]))):
+    values = {}
+    for key, (wanted, read) in _KEYS.items():
+        if entries.get(key) is not None or key in ("law", "parameters"):
+            try:
+                values[key] = read(entries.get(key))
+            except PgsError:
+                raise
+            except _MALFORMED as error:
+                found = printable(json.dumps(entries.get(key), ensure_ascii=False))
+                detail = f" ({error})" * bool(str(error))
+                raise PgsError(
+                    f'"{key}" is {found[:60]}{"..." * (len(found) > 60)}, but must be {wanted}{detail}.'
+                ) from None
+    name, own = values.pop("law"), values.pop("own_energy", False)
+    law = Law(energy=energy or _named(name, own), **values)
+    wanted_names = [*law.energy.names, *["angle"] * law.energy.directed]
+    if not set(wanted_names) <= set(law.parameters) <= {*wanted_names, "angle"}:
         raise PgsError(
-            f"{entries['law']!r} is no law of pgs-jax's own. Use `pgs.load_law(path, energy=...)`."
+            f"{law.name} takes {', '.join(wanted_names)}, but the file has {', '.join(law.parameters)}."
         )
-    parameters = {name: float(value) for name, value in entries["parameters"].items()}
-    wanted = [*energy.names, *["angle"] * energy.directed]
-    if not set(wanted) <= set(parameters) <= {*wanted, "angle"}:
-        raise PgsError(f"{energy.name} takes {', '.join(wanted)}, but the file has {', '.join(parameters)}.")
-    for name, value in parameters.items():
-        low, high = energy.limits(name)
+    for name, value in law.parameters.items():
+        low, high = law.energy.limits(name)
         if not (math.isfinite(value) and low <= value <= high):
             raise PgsError(f"{name} is {value}, but must be finite and from {low:.4g} to {high:.4g}.")
-    intervals, stretch_range = (
-        {name: (float(low), float(high)) for name, (low, high) in entries.get(key, {}).items()}
-        for key in ("intervals", "stretch_range")
-    )
-    return Law(
-        energy=energy,
-        parameters=parameters,
-        intervals=intervals,
-        loose=tuple(entries.get("loose", ())),
-        stretch_range=stretch_range,
-        relaxation=_relaxation_from(entries.get("relaxation", [])),
-        mounting=mounting_from(entries.get("mounting", {})),
-        fields=_fields_from(entries["fields"]) if "fields" in entries else None,
-        **{name: entries[name] for name in _PLAIN if name in entries},
-    )
+    return law
+
+
+def _named(name: str, own: bool) -> Energy:
+    if own:
+        raise PgsError(f"{name!r} is no law of pgs-jax's own. Use `pgs.load_law(path, energy=...)`.")
+    if name not in ENERGIES:
+        nearest = difflib.get_close_matches(name.lower(), ENERGIES, 1, 0.5)
+        cure = f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from {', '.join(ENERGIES)}."
+        raise PgsError(
+            f"{name!r} is no law of pgs-jax's own. {cure} For your own, use `pgs.load_law(path, energy=...)`."
+        )
+    return ENERGIES[name]
+
+
+def _of(kind: Any, value: Any) -> Any:
+    if not isinstance(value, kind):
+        raise TypeError
+    return value
+
+
+def _number(value: Any) -> float:
+    if isinstance(value, bool):
+        raise TypeError
+    return float(value)
+
+
+def _length(value: Any) -> float:
+    if not 0 < _number(_of(int | float, value)) < math.inf:
+        raise ValueError
+    return float(value)
+
+
+def _texts(value: Any) -> list[str]:
+    return [_of(str, each) for each in _of(list, value)]
+
+
+def _ranges(value: Any) -> dict[str, tuple[float, float]]:
+    pairs = {name: [_number(end) for end in _of(list, ends)] for name, ends in _of(dict, value).items()}
+    if not all(len(ends) == 2 and np.isfinite(ends).all() for ends in pairs.values()):
+        raise ValueError
+    return {name: (low, high) for name, (low, high) in pairs.items()}
+
+
+def _verdict_from(value: Any) -> dict[str, Any]:
+    verdict = _of(dict, value)
+    _texts(verdict.get("doubts", [])), _texts(verdict.get("cautions", []))
+    _texts(list(_of(dict, verdict.get("findings", {})).values()))
+    _number(_of(int | float, verdict.get("peak_stress", 0)))
+    RigConfig(loads=_of(str, verdict.get("loads", "auto")))
+    replace(_ANY_LAW, verdict=verdict).summary()  # what cannot be printed is malformed
+    return verdict
+
+
+def _ranking_from(value: Any) -> list[dict[str, Any]]:
+    rows = [_of(dict, row) for row in _of(list, value)]
+    _texts([row["law"] for row in rows])
+    replace(_ANY_LAW, ranking=rows).ranking_table()
+    return rows
 
 
 def _relaxation_from(entries: Any) -> tuple[tuple[float, ...], ...]:
-    terms = tuple((float(share), float(time)) for share, time in entries)
+    terms = tuple((_number(share), _number(time)) for share, time in _of(list, entries))
     if not all(share >= 0 and 0 < time < math.inf for share, time in terms) or sum(g for g, _ in terms) >= 1:
         raise PgsError("relaxation needs pairs [g, tau], with positive times and shares that sum to under 1.")
     return terms
@@ -111,3 +215,27 @@ def _fields_from(entries: dict[str, Any]) -> Fields:
     if not (in_range and all(np.isfinite(each).all() for each in fields)):
         raise ValueError("its fields hold values that are out of range")
     return fields
+
+
+_KEYS: dict[str, tuple[str, Callable[[Any], Any]]] = {
+    "law": ("a law's name in quotes", partial(_of, str)),
+    "own_energy": ("true or false", partial(_of, bool)),
+    "parameters": (
+        "a number for each name",
+        lambda value: {name: _number(each) for name, each in value.items()},
+    ),
+    "intervals": ("two numbers for each name", _ranges),
+    "stretch_range": ("two numbers for each name", _ranges),
+    "loose": ("a list of names", lambda value: tuple(_texts(value))),
+    "relaxation": ("a list of pairs [g, tau]", _relaxation_from),
+    "mounting": ("as `pgs fit` wrote it, or left out", mounting_from),
+    "fields": ("as `pgs fit` wrote it, or left out", _fields_from),
+    "stress_unit": ('a unit in quotes, such as "kPa"', partial(_of, str)),
+    "length_unit": ('a unit in quotes, such as "mm"', partial(_of, str)),
+    "thickness": ("a positive number in the length unit, without quotes", _length),
+    "y_down": ("true or false", partial(_of, bool)),
+    "source": ("text in quotes", partial(_of, str)),
+    "ranking": ("as `pgs fit` wrote it, or left out", _ranking_from),
+    "verdict": ("as `pgs fit` wrote it, or left out", _verdict_from),
+}
+"""What each key must hold, and its reader. Null stands for a key that is left out."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy  # it loads `scipy.spatial` on first use
 
 from pgs_jax.data import Measurement, Progress
 from pgs_jax.errors import PgsError, warn
@@ -86,6 +87,7 @@ def assemble(
         stress_unit=first.stress_unit,
         y_down=y_down if options.y_axis == "auto" else options.y_axis == "down",
         source=convention.title,
+        subset=_subset(first, points[:, :2], scale),
     )
 
     notes = {"positions": "reference, as in the file"}
@@ -102,6 +104,14 @@ def assemble(
     names = [frame.path.name for frame in frames]
     images = [frame.image or name for frame, name in zip(frames, names, strict=True)]
     return Assembled(data, names, images, numbers, _channels(frames), notes)
+
+
+def _subset(frame: Frame, points: np.ndarray, scale: float) -> float | None:
+    """As the file states it, after scaling. Programs write 0 or -1 where it does not apply."""
+    subset = frame.subset
+    if frame.overlap and len(points) > 1:
+        subset = frame.overlap * np.median(scipy.spatial.KDTree(points).query(points[::10], 2)[0][:, 1])
+    return float(subset * scale) if subset and subset > 0 else None
 
 
 def _channels(frames: Sequence[Frame]) -> dict[str, ForceRecord]:

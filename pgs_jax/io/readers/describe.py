@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from pgs_jax.data import Measurement, Prediction, Progress, Smoothed
-from pgs_jax.errors import PgsError
+from pgs_jax.errors import PgsError, printable
 from pgs_jax.io.readers.curves import curve_table, describe_curve
 from pgs_jax.io.readers.detect import ForceFile
 from pgs_jax.io.readers.forces.records import ForceRecord, read_forces
@@ -39,7 +39,7 @@ def describe(
         return describe_curve(table)
     rows = {"format": reading.format, "files": _listed(reading.files)} | summary(reading.data) | reading.notes
     if reading.data.source not in (None, reading.format):
-        rows["source"] = _printable(str(reading.data.source))
+        rows["source"] = printable(str(reading.data.source))
     if reading.skipped:
         rows["other files"] = _listed(reading.skipped)
     return rows
@@ -47,7 +47,7 @@ def describe(
 
 def summary(data: Measurement) -> dict[str, str]:
     """Named lines on a container."""
-    unit = f" {_printable(data.length_unit)}" if data.length_unit else ""
+    unit = f" {printable(data.length_unit)}" if data.length_unit else ""
     lost = data.lost.sum(axis=1)
     rows = {
         "frames": str(data.n_frames),
@@ -63,13 +63,15 @@ def summary(data: Measurement) -> dict[str, str]:
     }
     if data.z is not None and data.w is not None:
         rows["surface"] = f"z {_span(data.z)}, w {_span(data.w)}{unit}"
+    if data.subset:
+        rows["subset"] = f"{data.subset:.4g}{unit}"
     if data.time is not None:
         rows["time"] = f"{_span(data.time)} s"
     if data.protocol is not None:
         rows["protocols"] = _labels(data.protocol)
     if data.stress is not None:
         spans = f"P11 {_span(data.stress[:, 0])}, P22 {_span(data.stress[:, 1])}"
-        rows["stress"] = f"{spans} {_printable(data.stress_unit or '')}".strip()
+        rows["stress"] = f"{spans} {printable(data.stress_unit or '')}".strip()
     if data.force is not None:
         rows["grip force"] = f"x {_span(data.force[:, 0])}, y {_span(data.force[:, 1])} N"
     if isinstance(data, Smoothed | Prediction):
@@ -86,7 +88,7 @@ def _force_rows(record: ForceRecord) -> dict[str, str]:
         rows["time"] = f"{_span(record.time)} s"
     names = ["force"] if record.force.shape[1] == 1 else ["x force", "y force"]
     for name, channel in zip(names, record.force.T, strict=True):
-        rows[name] = f"{_span(channel)} {_printable(record.unit or '(unit not stated)')}"
+        rows[name] = f"{_span(channel)} {printable(record.unit or '(unit not stated)')}"
     if record.protocol is not None:
         rows["protocols"] = _labels(record.protocol)
     if record.size:
@@ -102,14 +104,9 @@ def _span(values: np.ndarray) -> str:
 
 def _labels(labels: np.ndarray) -> str:
     distinct = [label for label in dict.fromkeys(map(str, labels)) if label]
-    return f"{len(distinct)}: " + ", ".join(map(_printable, distinct[:10])) + ", ..." * (len(distinct) > 10)
+    return f"{len(distinct)}: " + ", ".join(map(printable, distinct[:10])) + ", ..." * (len(distinct) > 10)
 
 
 def _listed(paths: Sequence[Path]) -> str:
-    names = [_printable(path.name) for path in paths]
+    names = [printable(path.name) for path in paths]
     return f"{len(names)}: " + ", ".join(names if len(names) < 6 else [*names[:3], "...", names[-1]])
-
-
-def _printable(text: str) -> str:
-    """Users' text with control characters spelt out, so that it cannot steer a terminal."""
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)

@@ -12,6 +12,7 @@ from pgs_jax.errors import PgsError
 from pgs_jax.io.readers.forces.records import force_roles
 from pgs_jax.io.readers.frames import ONE_CAMERA, EmptyStage, Export, NotAField, Unrecognised
 from pgs_jax.io.readers.options import ReadOptions
+from pgs_jax.io.readers.tables.first_look import first_look
 from pgs_jax.io.readers.tables.headers import head, headed_tables, numeric_table
 from pgs_jax.io.readers.tables.roles import USER_ROLES, Roles, TableFormat, locate, parse_roles
 from pgs_jax.io.readers.tables.rows import Header, Table
@@ -76,13 +77,13 @@ def identify(path: Path, options: ReadOptions) -> Export | Stored:
 def _identify(path: Path, options: ReadOptions) -> Export | Stored:
     start, suffix = first_bytes(path), path.suffix.lower()
     refuse_known(path, start)
-    if suffix == ".dic2d":
+    if suffix in pyvale.SUFFIXES:
         return pyvale.recognise(path)
     if _HDF5_MARK in (start[:8], start[512:520]):
         return _identify_hdf5(path, options, from_matlab=start.startswith(b"MATLAB"))
     if store.is_store(path):
         return Stored(path, "pgs-jax store", partial(store.load, path))
-    if start.startswith(b"MATLAB"):
+    if start.startswith(b"MATLAB") or matlab.is_version_4(start):
         return _identify_mat(path, options)
 
     found, refusals = {}, []
@@ -275,6 +276,7 @@ def _refusal(text: Text, lines: Sequence[str], tables: Sequence[Table], options:
     if options.format != "auto" and not options.columns:
         wanted = f"those of --format {options.format}"
     return UnknownColumns(
-        f"{path}: its columns ({names}) do not include {wanted}. Name the positions and displacements with "
-        "--columns x=NAME y=NAME u=NAME v=NAME [frame=NAME], by header or by number from 1."
+        f"{path}: its columns ({names}) do not include {wanted}. {first_look(guess)}\n"
+        "Name the positions and displacements with --columns x=NAME y=NAME u=NAME v=NAME "
+        "[frame=NAME], by header or by number from 1."
     )

@@ -80,6 +80,8 @@ class Frame:
         number: the frame's own number, where the file gives one.
         image: the name of the image that it was measured on.
         forces: each channel's value and unit, by its name.
+        subset: the side of the correlator's subset, in the positions' unit.
+        overlap: the same in point spacings, for a format that gives it only in pixels.
         strain: (R, 2) the program's own normal strains, only to check the displacement against.
     """
 
@@ -95,6 +97,8 @@ class Frame:
     protocol: str | None = None
     image: str = ""
     forces: Mapping[str, tuple[float, str | None]] = field(default_factory=dict)
+    subset: float | None = None
+    overlap: float | None = None
     strain: np.ndarray | None = None
     stress: tuple[float, float] | None = None
     stress_unit: str | None = None
@@ -103,12 +107,16 @@ class Frame:
 
 @dataclass(frozen=True)
 class Export:
-    """A file whose format is known. `load` reads its frames, from it and `also` from other files."""
+    """A file whose format is known. `load` reads its frames, from it and `also` from other files.
+
+    With `holds_log`, it is a force file too.
+    """
 
     path: Path
     convention: Convention
     load: Callable[[], list[Frame]]
     also: tuple[Path, ...] = ()
+    holds_log: bool = False
 
 
 def tracked_frames(path: Path, positions: np.ndarray, images: Sequence[str] = ()) -> list[Frame]:

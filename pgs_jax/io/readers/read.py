@@ -92,8 +92,9 @@ def _loaded(
     names = [series.images[index] for index in kept] if series.images else []
     logs = [log.name for log, reason in chosen.skipped.items() if isinstance(reason, ForceFile)]
     sized = options.thickness or options.specimen_size or options.gauge_lengths
-    if options.forces:
-        record = read_forces(options.forces, options)
+    own = [] if isinstance(chosen.files, Stored) else [each.path for each in chosen.files if each.holds_log]
+    if options.forces or (len(own) == 1 and (sized or options.tare)):
+        record = read_forces(options.forces or own[0], options)
         return with_forces(
             data, record, options, numbers=numbers, names=names
         ), f"{record.path} ({record.title})"
@@ -111,6 +112,6 @@ def _loaded(
             f"{path}: it holds no forces for --thickness and the other force options to act on. "
             f"Give --forces {logs[0] if logs else 'FILE'}."
         )
-    if series.forces:
+    if series.forces or own:
         return data, "in the export; --thickness and --specimen-size turn them into stress"
     return data, f"not used; give --forces {logs[0]}" if logs else None

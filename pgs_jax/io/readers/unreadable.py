@@ -20,6 +20,10 @@ _VIDEO = re.compile(
     rb"....(ftyp|moov)|RIFF....AVI|\x1a\x45\xdf\xa3|\x00\x00\x01[\xb3\xba]|\x30\x26\xb2\x75", re.S
 )
 _CAMERA_SUFFIXES = {".im7", ".imx", ".cine", ".mraw", ".nd2", ".czi", ".dcm", ".jp2", ".rawi"}
+_PROGRAMS = (
+    "DICe, Ncorr, OpenCorr, pyvale, muDIC, pydic, pyALDIC, SUN-DIC, spam, DuoDIC and MultiDIC, "
+    "which are free, and of VIC, GOM/ZEISS, DaVis, MatchID, Istra4D and CellScale"
+)
 _PICTURE_SUFFIXES = {".tif", ".tiff", ".png", ".jpg", ".jpeg", ".bmp"}
 
 
@@ -28,12 +32,12 @@ def refuse_known(path: Path, start: bytes) -> None:
     suffix = path.suffix.lower()
     if suffix in _CLOSED:
         raise NotAField(f"{path}: it is {_CLOSED[suffix]}, and is not read. Export the displacements as csv.")
-    if _IMAGE.match(start):
-        raise NotAField(f"{path}: it is an image, not displacements. Run `pgs track` on the pictures first.")
-    if _VIDEO.match(start) or suffix in _CAMERA_SUFFIXES:
+    if _IMAGE.match(start) or _VIDEO.match(start) or suffix in _CAMERA_SUFFIXES:
+        first = "Give the pictures" if _IMAGE.match(start) else "Save its frames as TIFF or PNG and give them"
         raise NotAField(
-            f"{path}: it is {'a video' if _VIDEO.match(start) else 'an image in the format of a camera'}. "
-            "Save its frames as TIFF or PNG for `pgs track`, or give the export of a DIC program."
+            f"{path}: it is {'a video' if _VIDEO.match(start) else 'an image'}, not displacements. {first} "
+            f"to `pgs track` or `pgs run`, or run a DIC program first. pgs-jax reads the exports of "
+            f"{_PROGRAMS}."
         )
 
 

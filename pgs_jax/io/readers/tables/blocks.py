@@ -1,9 +1,10 @@
 """A table that goes on in several blocks, each under its own titles and header."""
 
 from collections.abc import Callable, Iterable, Iterator
+from itertools import chain, pairwise
 
 from pgs_jax.io.readers.tables import cells
-from pgs_jax.io.readers.tables.units import is_unit_row
+from pgs_jax.io.readers.tables.units import is_unit, is_unit_row
 
 Row = tuple[int, list[str]]
 """A line's number and its cells."""
@@ -20,10 +21,14 @@ def own_rows(
     """
     numeric: list[int] = []
     waiting: list[Row] = []
-    own = True
-    for line, row in rows:
+    own, own_width = True, 0
+    for (line, row), (_, below) in pairwise(chain(rows, [(0, [])])):
+        if heads_units(row, below):  # so it holds names, even if they are numbers
+            waiting.append((line, row))
+            continue
         if not numeric:
             numeric = [index for index, cell in enumerate(row) if cells.is_number(cell)][:8]
+            own_width = _width(row)
         if not waiting and own and _fits(row, numeric):
             yield line, row
         elif not _is_numbers(row) and not (own and _fits(row, numeric)):
@@ -35,7 +40,7 @@ def own_rows(
             start = max((place for place, (_, each) in enumerate(waiting) if is_header(each)), default=None)
             if start is not None:
                 own, waiting = True, waiting[start + 1 :]
-            elif header := _header_of(row, waiting):
+            elif header := _header_of(row, waiting, own_width):
                 own = False
                 passed(header)
             yield from (*waiting, (line, row)) if own else ()
@@ -60,13 +65,26 @@ def _is_numbers(row: list[str]) -> bool:
     return all(map(_is_value, row))
 
 
-def _header_of(row: list[str], above: list[Row]) -> Row | None:
+def _header_of(row: list[str], above: list[Row], own_width: int) -> Row | None:
     """The line of names for a row of numbers, among the lines above it."""
     width = _width(row)
-    for line, names in above[-2:]:
-        if _width(names) == width > 1 and not any(map(cells.is_number, names)) and not is_unit_row(names):
+    for (line, names), (_, below) in pairwise([*above[-2:], (0, row)]):
+        # In a block as wide as ours, a line with numbers is more likely a damaged row.
+        worded = sum(map(cells.is_number, names)) <= (0 if width == own_width else width / 2)
+        if _width(names) == width > 1 and (worded or heads_units(names, below)) and not is_unit_row(names):
             return line, names
     return None
+
+
+def heads_units(row: list[str], below: list[str]) -> bool:
+    """Whether a row of units follows, under each of its cells."""
+    if not below or below[0][-1:].isdigit():  # nearly every row ends here
+        return False
+    return (
+        _width(row) == _width(below) > 1
+        and sum(map(is_unit, below)) > _width(below) / 2
+        and not is_unit_row(row)
+    )
 
 
 def _width(row: list[str]) -> int:

@@ -7,6 +7,7 @@ from itertools import islice, takewhile
 from pgs_jax.errors import PgsError
 from pgs_jax.io.readers.limits import MAX_COLUMNS
 from pgs_jax.io.readers.tables import cells
+from pgs_jax.io.readers.tables.blocks import heads_units
 from pgs_jax.io.readers.tables.rows import STARTS_NUMERIC, Header, Table, clean_name, split
 from pgs_jax.io.readers.tables.text import Text, repaired
 from pgs_jax.io.readers.tables.units import is_unit_row
@@ -39,7 +40,11 @@ def headed_tables(text: Text, lines: Sequence[str]) -> Iterator[Table]:
             names = [clean_name(cell) for cell in split(lines[index], delimiter)]
             if delimiter == " ":
                 names = _with_units_joined(names)
-            if len(names) < 2 or sum(map(cells.is_number, names[:20])) > len(names[:20]) / 2:
+            if len(names) < 2:
+                continue
+            numbers = sum(map(cells.is_number, names[:20])) > len(names[:20]) / 2
+            following = filled[place + 1 : place + 2]
+            if numbers and not (following and heads_units(names, split(lines[following[0]], delimiter))):
                 continue
             below = [split(lines[i], delimiter) for i in filled[place + 1 : place + 2 + _MOST_SUBHEADS]]
             # Other spellings of the names may stand between them and their units.
@@ -64,6 +69,8 @@ def numeric_table(text: Text, lines: Sequence[str], columns: Sequence[int]) -> T
         for delimiter in _delimiters(lines[index], ";\t,| "):
             rows = [split(lines[below], delimiter) for below in filled[place : place + 3]]
             if not all(len(row) == len(rows[0]) > max(columns) for row in rows):
+                continue
+            if len(rows) > 1 and heads_units(rows[0], rows[1]):
                 continue
             filled_cells = [rows[0][column] for column in columns if rows[0][column].strip()]
             if sum(map(cells.is_number, filled_cells)) > max(1, len(filled_cells) / 2):

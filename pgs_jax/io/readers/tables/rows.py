@@ -75,6 +75,10 @@ class Table:
     def first_row(self) -> list[str]:
         return next(self._filled_rows(), (0, []))[1]
 
+    def opening(self, count: int) -> list[list[str]]:
+        """The first rows, unchecked."""
+        return [row for _, row in islice(self._filled_rows(), count)]
+
     def line_of(self, row: int) -> int:
         return next(islice(self._rows(), row, None))[0]
 

@@ -113,6 +113,10 @@ def column_frames(
     depth = 3 if "z" in columns else 2
     absent = np.full(len(valid), np.nan)
     position = np.stack([columns[role] for role in "xyz"[:depth]], axis=1)
+    if depth == 2 and table_format.convention.places_lost and {"pixel_x", "pixel_y"} <= set(columns):
+        position = _without_placeholders(
+            position, np.stack([columns["pixel_x"], columns["pixel_y"]], axis=1), valid
+        )
     motion = (
         np.stack([columns.get(role, absent) for role in "uvw"[:depth]], axis=1) if "u" in columns else None
     )
@@ -123,6 +127,8 @@ def column_frames(
         # An id that numbers the rows, or names the specimen, follows no point.
         key = None if len(np.unique(key)) in (1, len(key)) else key
     common = {name: value for name, value in facts.items() if value is not None}
+    if "radius" in columns and np.isfinite(columns["radius"]).any():
+        common["subset"] = 2 * np.nanmax(columns["radius"]) + 1 if np.nanmax(columns["radius"]) > 0 else None
     common["unit"] = unit or common.get("unit")
     common["y_down"] = True if unit == "px" else _follows_image(columns, valid)
     return [
@@ -139,6 +145,17 @@ def column_frames(
         )
         for rows in frame_rows
     ]
+
+
+def _without_placeholders(position: np.ndarray, pixels: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """Calibrated positions (R, 2), with NaN where a lost point's is not what its pixel (R, 2) leads to."""
+    design = np.column_stack([pixels, np.ones(len(pixels))])
+    known = valid & np.isfinite(position + pixels).all(axis=1)
+    if valid.all() or not known.any():
+        return position
+    expected = design @ np.linalg.lstsq(design[known], position[known])[0]
+    agrees = np.abs(position - expected).max(axis=1) < 1e-4 * np.ptp(position[known], axis=0).max()
+    return np.where((valid | agrees)[:, None], position, np.nan)
 
 
 def _follows_image(columns: dict[str, np.ndarray], valid: np.ndarray) -> bool | None:

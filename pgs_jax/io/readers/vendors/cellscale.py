@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from pgs_jax.errors import PgsError, warn
+from pgs_jax.io.readers.forces.records import force_roles
 from pgs_jax.io.readers.frames import Convention, Export, Frame
 from pgs_jax.io.readers.tables.cells import is_infinite
 from pgs_jax.io.readers.tables.rows import Table
@@ -22,7 +23,7 @@ def time_in_name(name: str) -> float:
 def recognise(table: Table) -> Export | None:
     if not {"x1", "y1", "x2", "y2"} <= set(table.header.keys):
         return None
-    return Export(table.text.path, CONVENTION, lambda: _load(table))
+    return Export(table.text.path, CONVENTION, lambda: _load(table), holds_log=bool(force_roles(table)))
 
 
 def _load(table: Table) -> list[Frame]:

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import re
+import struct
 import warnings
 import zlib
 from collections.abc import Iterable, Iterator
@@ -23,6 +24,18 @@ from pgs_jax.io.readers.tables.to_frames import column_frames
 from pgs_jax.io.store import containers as store
 
 _COMPRESSED = 15
+
+
+def is_version_4(start: bytes) -> bool:
+    """It has no signature. A file opens with five integers that describe its first matrix, and that one's
+    name.
+    """
+    for order in "<>" if len(start) > 21 else "":
+        kind, rows, columns, imaginary, letters = struct.unpack_from(f"{order}5i", start)
+        numbers = 0 <= kind < 1060 and kind % 10 < 3 and min(rows, columns) >= 0 and imaginary in (0, 1)
+        if numbers and 1 < letters < 65 and re.fullmatch(rb"[A-Za-z]\w*\0", start[20 : 20 + letters]):
+            return True
+    return False
 
 
 def variables(path: Path) -> dict[str, tuple[int, ...]]:

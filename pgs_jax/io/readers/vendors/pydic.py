@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 
 from pgs_jax.errors import PgsError
 from pgs_jax.io.readers.frames import Convention, Export, Frame, tracked_frames
+from pgs_jax.io.readers.tables.cells import is_number
 from pgs_jax.io.readers.tables.text import Text, repaired
 
 CONVENTION = Convention("pydic", "pydic .dic", unit="px", y_down=True, current=True)
@@ -17,7 +19,8 @@ def recognise(text: Text, lines: Sequence[str]) -> Export | None:
     grid = [re.fullmatch(r"[-\d.]+\t[-\d.]+\t(\d+)(?:\.0)?\t[\d.]+\s*", line) for line in lines[:2]]
     if len(lines) < 3 or not (grid[0] and grid[1] and re.match(r"[^\t]*[a-zA-Z]\t[-\d.]+,[-\d.]", lines[2])):
         return None
-    return Export(text.path, CONVENTION, lambda: _load(text))
+    window = float(number) if is_number(number := lines[0].split()[-1]) else None
+    return Export(text.path, CONVENTION, lambda: [replace(frame, subset=window) for frame in _load(text)])
 
 
 def _load(text: Text) -> list[Frame]:

@@ -12,6 +12,7 @@ from pgs_jax.io.readers.frames import Convention
 from pgs_jax.io.readers.tables.cells import stated
 from pgs_jax.io.readers.tables.roles import SERIES, Columns, TableFormat
 from pgs_jax.io.readers.tables.rows import Header
+from pgs_jax.io.readers.tables.units import MILLIMETRES
 from pgs_jax.io.readers.vendors import aramis, pyaldic
 
 _OPENCORR_MIN_ZNCC = 0.9  # The cut-off of OpenCorr's own strain calculation.
@@ -58,7 +59,9 @@ def _vic(convention: Convention, needs: dict[str, str], takes: dict[str, str]) -
 
 def _nodemap_facts(path: Path, lines: Sequence[str], delimiter: str) -> dict[str, Any]:
     force = stated(r"#\s*force\s*:(?:\s*[a-z_]+\s*:)?\s*{}", lines)
+    facet, step = (stated(rf"facet_{name}\s*:\s*{{}}", lines) for name in ("size", "distance"))
     return {
+        "overlap": facet and step and facet / step,
         "number": stated(r"current_stage_index\s*:\s*{}", lines),
         "time": stated(r"current_stage_relative_date\s*:\s*{}", lines),
         "forces": {} if force is None else {"force": (force, None)},
@@ -70,7 +73,8 @@ def _dice_facts(path: Path, lines: Sequence[str], delimiter: str) -> dict[str, A
         r"_0+$", path.stem
     ):
         warn(f"{path}: DICe correlated incrementally. Check that its displacements are totals, not steps.")
-    return {}
+    subset, step = stated(r"subset size:\s*{}", lines), stated(r"step size:\s*x\s*{}", lines)
+    return {"subset": subset, "overlap": subset / step if subset and step and step > 0 else None}
 
 
 def _dice_valid(columns: Columns) -> Any:
@@ -80,8 +84,11 @@ def _dice_valid(columns: Columns) -> Any:
 
 
 def _dice(convention: Convention, needs: dict[str, str], takes: dict[str, str]) -> TableFormat:
+    def facts(*context: Any) -> dict[str, Any]:  # it states pixels, which stereo positions are not
+        return _dice_facts(*context) | {"overlap" if convention.unit == "px" else "subset": None}
+
     flags = {"sigma": "sigma", "match": "match", "gamma": "gamma", "status": "statusflag"}
-    return TableFormat(convention, needs, {"id": "subsetid", **takes}, flags, _dice_valid, facts=_dice_facts)
+    return TableFormat(convention, needs, {"id": "subsetid", **takes}, flags, _dice_valid, facts=facts)
 
 
 def _all_correlate(columns: Columns) -> Any:
@@ -95,9 +102,11 @@ def _converged(columns: Columns) -> Any:
 
 
 _DICE = _xyuv("coordinatex", "coordinatey", "displacementx", "displacementy")
-_MATCHID_PIXELS = {"pixel_x": "coordinatesimagex imagex xpic", "pixel_y": "coordinatesimagey imagey ypic"}
+_MATCHID_X, _MATCHID_Y = (f"coordinatesimage{axis} coorimage{axis} image{axis}" for axis in "xy")
+_MATCHID_PIXELS = {"pixel_x": f"{_MATCHID_X} xpic", "pixel_y": f"{_MATCHID_Y} ypic"}
 _MATCHID_U = "disphorizontaldisplacementu horizontaldisplacementu"
 _MATCHID_V = "dispverticaldisplacementv verticaldisplacementv"
+_MATCHID_IMAGE = _xyuv(_MATCHID_X, _MATCHID_Y, f"horizontalu {_MATCHID_U}", f"verticalv {_MATCHID_V}")
 _MATCHID_SERIES = {"frame": "extcurrentimage frame", "time": "exttime time", "force": "extforce force"}
 _MATCHID = Convention("matchid", "MatchID table", unit="mm", y_down=True, current=True)
 _XY_PIXELS = {"pixel_x": "x", "pixel_y": "y"}
@@ -125,7 +134,7 @@ TABLE_FORMATS = (
         {"z": "z", "w": "w", **_XY_PIXELS},
     ),
     _vic(
-        Convention("vic", "VIC-2D, calibrated", unit="mm", places_lost=False, overlaps=True),
+        Convention("vic", "VIC-2D, calibrated", unit="mm", overlaps=True),
         _xyuv("xc", "yc", "uc", "vc"),
         _XY_PIXELS,
     ),
@@ -157,15 +166,12 @@ TABLE_FORMATS = (
         _MATCHID, _xyuv("x", "y", "u", "v", **_MATCHID_PIXELS), {"z": "z", "w": "w", **_MATCHID_SERIES}
     ),
     TableFormat(
-        _pixels("matchid", "MatchID table in pixels"),
-        _xyuv(
-            "coordinatesimagex imagex",
-            "coordinatesimagey imagey",
-            f"horizontalu {_MATCHID_U}",
-            f"verticalv {_MATCHID_V}",
-        ),
+        Convention("matchid", "MatchID table in calibrated image coordinates", y_down=True),
+        _MATCHID_IMAGE,
         _MATCHID_SERIES,
+        when=lambda header: any(header.units[index] in MILLIMETRES for index in header.find(_MATCHID_X)),
     ),
+    TableFormat(_pixels("matchid", "MatchID table in pixels"), _MATCHID_IMAGE, _MATCHID_SERIES),
     _dice(
         Convention("dice", "DICe stereo", places_lost=False),
         _xyuv("modelcoordinatesx", "modelcoordinatesy", "modeldisplacementx", "modeldisplacementy"),
@@ -188,7 +194,7 @@ TABLE_FORMATS = (
     TableFormat(
         _pixels("opencorr", "OpenCorr"),
         _xyuv("x", "y", "u", "v"),
-        {"z": "z", "w": "w"},
+        {"z": "z", "w": "w", "radius": "subsetrx"},
         flags={"zncc": "zncc"},
         valid=_all_correlate,
         when=lambda header: header.find("zncc"),

@@ -12,30 +12,39 @@ MOST_BYTES = 500 * 2**20
 
 
 def switch_on() -> None:
-    """Call it before JAX is imported. JAX's own cache setting, if the user gave one, stands."""
-    if os.environ.get("PGS_NO_CACHE") or "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    with suppress(OSError, RuntimeError):  # the latter if there is no home folder
-        base = Path(os.environ.get("XDG_CACHE_HOME", ""))
-        root = (base if base.is_absolute() else Path.home() / ".cache") / "pgs-jax"
-        root.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if not _is_private(root):  # compiled code is run, so nobody else may be able to put any there
-            return
-        (folder := root / _processor()).mkdir(exist_ok=True)
-        _trim(root)
+    """For a command, before JAX is imported. JAX's own cache setting, if the user gave one, stands."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := private_folder(processor())):
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache entry")
 
 
-def _is_private(folder: Path) -> bool:
+def private_folder(name: str) -> Path | None:
+    """A folder of our cache, which is trimmed first. Its code is run, so nobody else may be able to write
+    there.
+    """
+    if os.environ.get("PGS_NO_CACHE"):
+        return None
+    with suppress(OSError, RuntimeError):  # the latter if there is no home folder
+        base = Path(os.environ.get("XDG_CACHE_HOME", ""))
+        root = (base if base.is_absolute() else Path.home() / ".cache") / "pgs-jax"
+        for folder in (root, root / name):
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if not is_mine(folder.stat(), closed=folder is root):
+                return None
+        _trim(root)
+        return root / name
+    return None
+
+
+def is_mine(facts: os.stat_result, *, closed: bool = False) -> bool:
+    """Whether this user owns a file or a folder; and if it must be `closed`, nobody else can enter it."""
     if not hasattr(os, "getuid"):  # on Windows the profile's own permissions apply
         return True
-    facts = folder.stat()
-    return facts.st_uid == os.getuid() and not facts.st_mode & (stat.S_IRWXG | stat.S_IRWXO)
+    return facts.st_uid == os.getuid() and not (closed and facts.st_mode & (stat.S_IRWXG | stat.S_IRWXO))
 
 
-def _processor() -> str:
+def processor() -> str:
     """A cluster's machines share one home folder, and code for one processor can crash another."""
     features = ""
     with suppress(OSError), Path("/proc/cpuinfo").open(encoding="ascii", errors="replace") as lines:
