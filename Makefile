@@ -5,7 +5,7 @@ BIN := .venv/bin
 .PHONY: demo test test-lowest lint clean
 
 demo: .venv/installed
-	$(BIN)/pgs demo -o demo
+	$(BIN)/pgs demo -o demo --no-learn
 
 test: .venv/installed
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder

@@ -13,8 +13,8 @@ Progress = Callable[[int, int], None]
 """Called with (done, total) as a long job advances."""
 MEGAPASCALS = {"Pa": 1e-6, "kPa": 1e-3, "MPa": 1.0, "N/mm2": 1.0, "GPa": 1e3}
 MILLIMETRES = {"nm": 1e-6, "um": 1e-3, "mm": 1.0, "cm": 10.0, "m": 1e3, "in": 25.4}
-MEASURED = ("displacement", "w", "quality")
-"""The keys of a Measurement that have a value at each point of each frame."""
+_OWN = ("displacement", "w", "quality", "made_by")
+"""The keys of a Measurement that a result does not take from its input."""
 DIAGNOSTICS = "diagnostics/"
 """What the key of each diagnostic starts with, wherever a result's arrays lie side by side."""
 
@@ -45,6 +45,7 @@ class Measurement:
         thickness: the unloaded specimen's, in the length unit.
         gauge_lengths: (2,) its size along x and y, in the length unit: P11 = Fx / (LY thickness).
         subset: the side of the correlator's subset, in the length unit. Errors are correlated that far.
+        made_by: the version, flags and inputs with which `pgs run` made the file, as JSON text.
         quality: (F, N) each value's zero-normalised cross-correlation. Results do not keep it.
         picture: (H, W) the reference picture in 8 bits, reduced, for reports.
         picture_extent: (4,) where its edges lie: x at the left and right, y at the top and bottom.
@@ -66,6 +67,7 @@ class Measurement:
     thickness: float | None = None
     gauge_lengths: np.ndarray | None = _array(2)
     subset: float | None = None
+    made_by: str | None = None
     quality: np.ndarray | None = _array("F", "N")
     picture: np.ndarray | None = _array("H", "W", dtype=np.uint8)
     picture_extent: np.ndarray | None = _array(4)
@@ -190,8 +192,8 @@ def array_layout(container: type) -> dict[str, tuple[tuple[int | str, ...], type
 
 
 def carried_over(data: Measurement) -> dict[str, Any]:
-    """All that a result keeps from its input: every Measurement field but those measured in each frame."""
-    names = [entry.name for entry in dataclasses.fields(Measurement) if entry.name not in MEASURED]
+    """All that a result keeps from its input: the specimen, the loads, the units and the picture."""
+    names = [entry.name for entry in dataclasses.fields(Measurement) if entry.name not in _OWN]
     return {name: getattr(data, name) for name in names}
 
 

@@ -11,7 +11,14 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 def pytest_collection_modifyitems(items):
     """Slow files go first, so that no worker is left alone with one at the end."""
-    slow = ("test_experiments.py", "test_auto.py", "test_notebooks.py", "test_training.py", "test_paper.py")
+    slow = (
+        "test_experiments.py",
+        "test_demo.py",
+        "test_auto.py",
+        "test_notebooks.py",
+        "test_training.py",
+        "test_paper.py",
+    )
     items.sort(key=lambda item: slow.index(item.path.name) if item.path.name in slow else len(slow))
 
 

@@ -30,7 +30,7 @@ def _choices(annotation):
 
 def _help(command):
     with contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
-        main([command, "--help"])
+        main([command, "--help-all"])
     return text.getvalue()
 
 

@@ -1,4 +1,6 @@
 import contextlib
+import dataclasses
+import html
 import io
 import re
 
@@ -11,7 +13,7 @@ from pgs_jax.cli.main import main
 from pgs_jax.io.store.containers import load
 from pgs_jax.learning.config import TrainConfig
 from pgs_jax.simulate.config import SimulationConfig
-from pgs_jax.workflows import demo
+from pgs_jax.workflows import demo, picture_demo
 from pgs_jax.workflows.model_files import load_model
 
 
@@ -26,7 +28,7 @@ def run(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch, contextlib.redirect_stdout(io.StringIO()) as output:
         patch.setattr(demo, "SIMULATION", simulation)
         patch.setattr(demo, "TRAINING", training)
-        assert main(["demo", "-o", str(folder)]) == 0
+        assert main(["demo", "-o", str(folder), "--specimen", "leaflet"]) == 0
     return folder, output.getvalue()
 
 
@@ -64,6 +66,29 @@ def test_the_last_step_is_a_card(run):
     assert "HOLZAPFEL" in (folder / "card_mesh.inp").read_text()
 
 
+def test_the_printed_errors_are_those_of_the_pages(run):
+    folder, output = run
+    for page, name in (("material.html", "displacement error"), ("law.html", "stress field error")):
+        assert re.search(f"^{name} +(.*)", output, re.MULTILINE)[1] in (folder / page).read_text(
+            encoding="utf-8"
+        )
+
+
+def test_the_demo_goes_from_pictures_to_a_card_with_no_warning(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(
+        picture_demo, "TISSUE", dataclasses.replace(picture_demo.TISSUE, frames=18, load_levels=4)
+    )
+    assert main(["demo", "-o", str(tmp_path), "--no-learn"]) == 0
+    output, warnings = capsys.readouterr()
+    assert not warnings
+    assert printed(r"^stress field error +(\S+)%", output)[0] < 5
+    assert printed(r"^angle +(\S+) degrees.*truth: 15", output)[0] == pytest.approx(15, abs=2)
+    page = html.unescape((tmp_path / "report.html").read_text(encoding="utf-8"))
+    assert all(re.split("  +", line)[1] in page for line in output.splitlines() if "  " in line)
+    assert 'id="verdict" class="good"' in page
+    assert "HOLZAPFEL" in (tmp_path / "card.inp").read_text()
+
+
 def test_a_file_in_the_way_is_a_users_mistake(tmp_path, capsys):
     (tmp_path / "taken").write_text("mine")
     assert main(["demo", "-o", str(tmp_path / "taken")]) == 2
@@ -75,5 +100,5 @@ def test_no_learn_stops_after_smoothing(tmp_path, monkeypatch, capsys):
     first_half = demo.Demo(tmp_path, None, {}, {"PGS": "done"})
     monkeypatch.setattr(command, "smoothing_demo", lambda folder, **_: first_half)
     monkeypatch.setattr(command, "learning_demo", lambda *_, **__: pytest.fail("it went on to learn"))
-    assert main(["demo", "--no-learn"]) == 0
+    assert main(["demo", "--no-learn", "--specimen", "leaflet"]) == 0
     assert str(tmp_path / "report.html") in capsys.readouterr().out

@@ -13,6 +13,16 @@ from pgs_jax.io.readers.describe import summary
 from pgs_jax.io.readers.options import ReadOptions
 from pgs_jax.workflows.convert import convert
 
+USAGE = "INPUT... -o OUT"
+COMMON = (
+    "--scale MM_A_PIXEL",
+    "--forces FILE",
+    "--thickness MM",
+    "--specimen-size LX LY",
+    "--quantities NAME...",
+    "--name NAME",
+)
+
 
 @dataclass(frozen=True)
 class Flags:

@@ -2,27 +2,32 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import tyro
 
 from pgs_jax.cli.console import print_rows, progress_bar
+from pgs_jax.workflows import picture_demo
 from pgs_jax.workflows.demo import Specimen, fitting_demo, learning_demo, smoothing_demo
 
 
 @dataclass(frozen=True)
 class Flags:
-    """Simulate a test, smooth it, learn its material, and score all against the truth."""
+    """Draw pictures of a simulated tissue on rakes, take them to a card, and score all against the truth."""
 
     output: Annotated[Path, tyro.conf.arg(aliases=["-o"], metavar="DIR")] = Path("demo")
     """The folder for the data, the figures and the report. An earlier demo's files are replaced."""
     learn: bool = True
-    """--no-learn stops after smoothing, and so skips the material and the law, which take longest."""
-    specimen: Specimen = "leaflet"
-    """A leaflet, a rubber plate with a hole, a cruciform, or a leaflet with a stiff patch."""
+    """--no-learn skips the neural operator. For a specimen other than rakes it stops after smoothing."""
+    specimen: Literal["rakes", Specimen] = "rakes"
+    """The others start from noisy displacements: a leaflet with false compression and fibres that turn, a
+    rubber plate with a hole, a cruciform, or a leaflet with a stiff patch.
+    """
 
 
 def run(flags: Flags) -> None:
+    if flags.specimen == "rakes":
+        return _from_pictures(flags)
     with progress_bar("simulating and smoothing") as progress:
         demo = smoothing_demo(flags.output, specimen=flags.specimen, progress=progress)
     print_rows(demo.summary)
@@ -39,3 +44,15 @@ def run(flags: Flags) -> None:
             summary = fitting_demo(demo, progress=progress)
         print_rows(summary)
         print(f"\nOpen {demo.folder / 'law.html'}; card.inp and card.feb are ready for a solver.")
+
+
+def _from_pictures(flags: Flags) -> None:
+    print("Drawing a simulated tissue on rakes, and taking its pictures to a card.\n", flush=True)
+    with progress_bar("from pictures to a card") as progress:
+        demo, found = picture_demo.picture_demo(flags.output, progress=progress)
+    print_rows(found)
+    if flags.learn:
+        print("\nThe same material, learnt with no law in mind:\n", flush=True)
+        with progress_bar("learning") as progress:
+            print_rows(learning_demo(demo, tines=picture_demo.TISSUE.tines, progress=progress))
+    print(f"\nOpen {demo.folder / 'report.html'}; card.inp and card.feb beside it are ready for a solver.")

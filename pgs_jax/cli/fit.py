@@ -1,5 +1,6 @@
 """pgs fit"""
 
+import textwrap
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated
@@ -7,10 +8,23 @@ from typing import Annotated
 import tyro
 
 from pgs_jax.cli.console import InputFiles, print_rows, print_table, progress_bar
+from pgs_jax.fitting.verdict import RANKING_NOTE
 from pgs_jax.io.readers.curves import CurveOptions
 from pgs_jax.io.readers.options import ReadOptions
 from pgs_jax.laws.config import FitConfig
 from pgs_jax.workflows.fit import fit_file
+
+USAGE = "DATA... -o LAW.json"
+COMMON = (
+    "--law NAME",
+    "--report PAGE",
+    "--tines COUNT SPACING",
+    "--mode MODE",
+    "--fibres",
+    "--relaxation TERMS",
+    "--thickness MM",
+    "--specimen-size LX LY",
+)
 
 
 @dataclass(frozen=True)
@@ -48,7 +62,7 @@ def run(flags: Flags) -> None:
         print()
     print("Errors on held-out frames:")
     print_table(law.ranking_table())
-    print()
+    print(textwrap.fill(RANKING_NOTE, 100), end="\n\n")
     print_rows(
         law.summary() | {"wrote": ", ".join(str(path) for path in (flags.output, flags.report) if path)}
     )

@@ -8,6 +8,9 @@ from pgs_jax.cli.console import InputFiles, print_rows, progress_bar
 from pgs_jax.io.readers.describe import describe
 from pgs_jax.io.readers.options import ReadOptions
 
+USAGE = "INPUT..."
+COMMON = ("--scale MM_A_PIXEL", "--forces FILE", "--columns ROLE=COLUMN...", "--sheet NAME")
+
 
 @dataclass(frozen=True)
 class Flags:

@@ -17,6 +17,7 @@ from pgs_jax.errors import PgsError, PgsWarning, is_out_of_memory, out_of_memory
 # Each names a module of this package with a dataclass `Flags` and a function `run(flags)`.
 COMMANDS = {
     "demo": "simulate a test, smooth it, learn its material and write a card",
+    "run": "take folders of pictures, exports, markers or curves to cards and a report",
     "track": "measure displacement from a camera's pictures",
     "inspect": "say what was understood from DIC files",
     "convert": "write DIC files or results in another format, or a law as a solver's card",
@@ -56,12 +57,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
             if own_process:
                 cache.switch_on()
             command = importlib.import_module(f"pgs_jax.cli.{name}")
+        if {"-h", "--help"} & set(rest) and hasattr(command, "COMMON"):
+            print(importlib.import_module("pgs_jax.cli.help").short_help(name, command))
+            sys.exit(0)  # as the parser's own help does
+        rest = ["--help" if argument == "--help-all" else argument for argument in rest]
         # Otherwise `--constrain None` would mean the default, one letter away from `--constrain none`.
         style = (tyro.conf.DisallowNone, tyro.conf.FlagCreatePairsOff)
         with warnings.catch_warnings():
             warnings.simplefilter("always", PgsWarning)
             warnings.showwarning = partial(_show_warning, set())
-            command.run(tyro.cli(command.Flags, args=rest, prog=f"pgs {name}", config=style))
+            status = command.run(tyro.cli(command.Flags, args=rest, prog=f"pgs {name}", config=style))
     except PgsError as error:
         print(
             f"error: {out_of_memory(name) if is_out_of_memory(error.__context__) else error}", file=sys.stderr
@@ -83,7 +88,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     finally:
         if own_process:
             process.finish()
-    return 0
+    return status or 0
 
 
 def _usage() -> str:

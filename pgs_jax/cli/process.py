@@ -18,7 +18,7 @@ _GRACE = 2.0
 _M_ARENA_MAX, _NO_THREAD_MEMORY = -8, 127
 """glibc's number for that setting, and its exit status when a new thread gets no memory."""
 
-_interrupted = threading.Event()
+_interrupted, _own = threading.Event(), threading.Event()
 
 
 @contextmanager
@@ -30,6 +30,7 @@ def importing() -> Iterator[None]:
     in_main = threading.current_thread() is threading.main_thread()
     if obeyed := in_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, leave)
+    _own.set()
     gc.disable()
     try:
         yield
@@ -67,6 +68,11 @@ def watch_memory(message: str) -> None:
         os.write(2, f"error: {message}\n".encode())
         status = 2
     os._exit(status if status >= 0 else 128 - status)
+
+
+def may_fork() -> bool:
+    """A command that has only imported its libraries can be copied, which spares each worker the import."""
+    return sys.platform == "linux" and _own.is_set()
 
 
 def finish() -> None:

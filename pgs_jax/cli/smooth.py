@@ -14,6 +14,19 @@ from pgs_jax.io.readers.options import ReadOptions
 from pgs_jax.smoothing.config import SmoothConfig
 from pgs_jax.workflows.smooth import smooth_files
 
+USAGE = "INPUT... -o OUT"
+COMMON = (
+    "--report PAGE",
+    "--scale MM_A_PIXEL",
+    "--forces FILE",
+    "--thickness MM",
+    "--specimen-size LX LY",
+    "--roi X0 X1 Y0 Y1",
+    "--reference-frame N",
+    "--constrain AXES",
+    "--noise-length SUBSET",
+)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Cluster:

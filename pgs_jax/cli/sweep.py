@@ -9,6 +9,9 @@ from pgs_jax.io.readers.options import ReadOptions
 from pgs_jax.io.readers.read import read
 from pgs_jax.smoothing.api import sweep
 
+USAGE = "INPUT..."
+COMMON = ("--lengths LENGTH...", "--scale MM_A_PIXEL", "--roi X0 X1 Y0 Y1")
+
 
 @dataclass(frozen=True)
 class Flags:

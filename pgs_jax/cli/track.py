@@ -10,6 +10,18 @@ from pgs_jax.cli.console import print_rows, progress_bar
 from pgs_jax.io.readers.options import ReadOptions
 from pgs_jax.workflows.track import TrackConfig, track_files
 
+USAGE = "PICTURES... -o OUT"
+COMMON = (
+    "--scale MM_A_PIXEL",
+    "--thickness MM",
+    "--reference-frame N",
+    "--subset PX",
+    "--step PX",
+    "--roi X0 X1 Y0 Y1",
+    "--mask PICTURE",
+    "--forces FILE",
+)
+
 
 @dataclass(frozen=True)
 class Flags:

@@ -11,6 +11,9 @@ from pgs_jax.learning.config import TrainConfig
 from pgs_jax.learning.scoring import scores_by_role
 from pgs_jax.workflows.learn import train_file
 
+USAGE = "DATA -o MODEL.h5"
+COMMON = ("--fibres", "--stiffness-map", "--tines COUNT SPACING", "--report PAGE", "--preset NAME")
+
 
 @dataclass(frozen=True)
 class Flags:

@@ -8,7 +8,7 @@ import numpy as np
 from pgs_jax.errors import warn
 from pgs_jax.fitting.study import Study
 from pgs_jax.fitting.verdict import Verdict
-from pgs_jax.specimen.doubts import cautions_of, cycle_rows, doubts_of
+from pgs_jax.specimen.doubts import cautions_of, cycle_rows, doubts_of, mean_loop_size
 from pgs_jax.specimen.experiment import Experiment
 from pgs_jax.specimen.mounting import Mounting
 from pgs_jax.specimen.sample import window_stress
@@ -40,7 +40,13 @@ def recorded(
     )
     for test in tests[::-1]:
         findings |= cycle_rows(test, mounting.lag * (test is first))
-    return verdict.stored() | warnings | {"loads": first.loads.kind, "findings": findings}
+    loop = mean_loop_size(first, mounting.lag) if first.cycles.retraced.any() else np.nan
+    facts = {
+        "loads": first.loads.kind,
+        "findings": findings,
+        "loop_size": loop if np.isfinite(loop) else None,
+    }
+    return verdict.stored() | warnings | facts
 
 
 def mounting_rows(test: Experiment, mounting: Mounting) -> dict[str, str]:

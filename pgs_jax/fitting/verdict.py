@@ -27,6 +27,13 @@ _LEAST_IMBALANCE = 0.004
 """What the true material leaves on a finite-element field with no noise."""
 _MOST_IMBALANCE, _MOST_LOAD_ERROR = 0.035, 0.06
 """A little above what the best material leaves on measured printed rubbers: 2.7% and 3%."""
+_GATHERED = 5.0
+"""A hole concentrates strain about three times."""
+RANKING_NOTE = (
+    "Load error is on frames that the law was not fitted to. Imbalance is the share of its stress that is "
+    "out of equilibrium at the measured strain. Higher loads is its error on those, when fitted to the lower "
+    "ones alone."
+)
 
 
 class Verdict(NamedTuple):
@@ -161,8 +168,8 @@ def call_for_a_field(
     causes = {"fibres": "fibres that turn", "stiffness_map": "a stiffness that varies"}
     return (
         f"the data is explained clearly better with {' and '.join(map(causes.__getitem__, added))} over the "
-        f"specimen (imbalance {best:.1%} against {verdict.imbalance:.1%}), and what was found without that "
-        f"may mimic it. Give {' '.join('--' + name.replace('_', '-') for name in added)}."
+        f"specimen (stress out of equilibrium: {best:.1%} against {verdict.imbalance:.1%}), and what was "
+        f"found without that may mimic it. Give {' '.join('--' + name.replace('_', '-') for name in added)}."
     )
 
 
@@ -171,11 +178,17 @@ def unexplained(experiment: Experiment, verdict: Verdict, turning: bool, *causes
     if not (verdict.unbalanced or verdict.misses_loads or verdict.loads_free_sides):
         return None
     cuts = getattr(experiment.data, "discontinuities", None)
+    strain = np.linalg.norm(experiment.peak_gradient - np.eye(2), axis=(1, 2))
+    usual, high = np.nanquantile(strain, [0.5, 0.99])
+    gathered = high / max(usual, 1e-12)
     shown = dict.fromkeys(causes, True) | {
         "the displacement jumps inside the tracked region, as at the edge of a raised part, a fold or a slip "
         "line, and a flat membrane cannot describe that (leave it out with --roi)": verdict.unbalanced
         and cuts is not None
         and len(cuts) > 0,
+        f"the strain gathers in a few places, at {gathered:.0f} times its median, as at a fold, a soft band "
+        "or the edge of a raised part (see --roi and --stiffness-map)": verdict.unbalanced
+        and gathered > _GATHERED,
         "the fibres turn over the specimen (see --fibres)": verdict.unbalanced and not turning,
         "forces act inside the tracked region (a grip, or tissue beneath), it wrinkles, or tracking "
         "failed": verdict.unbalanced,
@@ -184,7 +197,11 @@ def unexplained(experiment: Experiment, verdict: Verdict, turning: bool, *causes
         "the specimen has fibres off the pull, or its sides were not free (see "
         "--sides)": verdict.loads_free_sides,
     }
-    left = f"leaves an imbalance of {verdict.imbalance:.1%} and " if np.isfinite(verdict.imbalance) else ""
+    left = (
+        f"leaves {verdict.imbalance:.1%} of the stress out of equilibrium and "
+        if np.isfinite(verdict.imbalance)
+        else ""
+    )
     left += f"needs {verdict.sideways:.0%} of the stress on free sides and " * verdict.loads_free_sides
     return (
         f"the material does not explain the data: it {left}misses the loads by {verdict.cut_error:.1%}. "
@@ -195,19 +212,21 @@ def unexplained(experiment: Experiment, verdict: Verdict, turning: bool, *causes
 
 def verdict_rows(verdict: dict[str, Any]) -> dict[str, str]:
     """A stored verdict as lines of a summary."""
-    if "load_error" not in verdict:  # as for values that were typed in
-        return {"verdict": "in doubt: see the warnings"} if verdict.get("doubts") else {}
+    if "load_error" not in verdict:  # as for a group, or for values that were typed in
+        return verdict.get("findings", {}) | (
+            {"verdict": "in doubt: see the warnings"} if verdict.get("doubts") else {}
+        )
     imbalance, noise, missed, spread = (
         "unknown" if verdict[name] is None else f"{verdict[name]:.1%}"
         for name in ("imbalance", "noise", "load_error", "cut_spread")
     )
     findings, limited = verdict.get("findings", {}), bool(verdict.get("cautions"))
     loads = {
-        "sections": f"grip forces, balanced on cuts across the specimen, which differ by {spread}",
+        "sections": f"grip forces, balanced on cuts (lines across the specimen), which differ by {spread}",
         "mean": "taken as the mean stress in the tracked window",
     }
     rows = {"loads": loads[verdict["loads"]]} | findings
-    known = f"{imbalance} of the stress; noise explains {noise}"
+    known = f"{imbalance} of the stress is out of equilibrium; noise explains {noise}"
     rows["imbalance"] = "not known: too few points" if verdict["imbalance"] is None else known
     if verdict.get("sideways") is not None:
         rows["stray stress"] = f"{verdict['sideways']:.1%} of the stress is left on free sides, or as shear"

@@ -14,7 +14,7 @@ from PIL import Image
 
 from pgs_jax.errors import PgsError, warn
 from pgs_jax.io.atomic import PathLike
-from pgs_jax.io.readers.inputs import Inputs, expand, in_order, names_give_order, numbers_repeat, strays
+from pgs_jax.io.readers.inputs import expand, in_order, names_give_order, numbers_repeat, strays
 from pgs_jax.io.readers.unreadable import is_picture
 from pgs_jax.io.readers.vendors.cellscale import time_in_name
 
@@ -89,6 +89,19 @@ def open_pictures(pictures: Any, *, leave_out: PathLike | None = None) -> Pictur
     return series
 
 
+def picture_folders(inputs: Sequence[PathLike]) -> list[PathLike]:
+    """The inputs, and the folder of pictures in any of them, as a BioTester's Images."""
+    inner = [entry for each in inputs if Path(each).is_dir() for entry in sorted(Path(each).iterdir())]
+    return [
+        *inputs,
+        *(
+            entry
+            for entry in inner
+            if entry.name.lower() in ("images", "pictures") and entry.is_dir() and any(entry.iterdir())
+        ),
+    ]
+
+
 def read_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
     """(H, W) true on the specimen, from a picture or an array in which that is bright."""
     is_file = isinstance(mask, str) or hasattr(mask, "__fspath__")
@@ -105,8 +118,8 @@ def read_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
     return levels > levels.max() / 2
 
 
-def _files(inputs: Inputs, leave_out: PathLike | None) -> Pictures:
-    named = expand(inputs)
+def _files(inputs: Sequence[PathLike], leave_out: PathLike | None) -> Pictures:
+    named = expand(picture_folders(inputs))
     masks = [Path(leave_out).resolve()] if leave_out else []
     files = [path for path in named if path.resolve() not in masks and is_picture(path)]
     if not files:

@@ -20,6 +20,8 @@ class Parameters(NamedTuple):
     intervals: dict[str, tuple[float, float]]
     """Also of the Prony terms, as g1, tau1 and so on."""
     loose: tuple[str, ...]
+    band: dict[str, list]
+    """The elastic `parameters`, and independent 95% `moves` of them, for the uncertainty of a stress."""
 
 
 def in_usual_order(guess: Guess) -> Guess:
@@ -49,11 +51,12 @@ def parameters_of(problem: Problem, guess: Guess, spread: Spread) -> Parameters:
         and not test.loaded.all()
         and (not test.curves or len({curve.mode for curve in test.curves}) == 1)
     )
-    values, intervals, loose = {}, {}, []
+    values, intervals, loose, chains = {}, {}, [], {}
 
-    def half_widths(field: str, slopes: np.ndarray) -> tuple[float, float]:
+    def half_widths(field: str, slopes: np.ndarray, name: str = "") -> tuple[float, float]:
         """Of the interval and of the slack, for a function with these slopes by a field of the guess."""
         chain = np.array([slopes[each.place] if each.field == field else 0.0 for each in spread.unknowns])
+        chains.update({name: chain} if name else {})
         interval, slack = (np.sqrt(abs(chain @ matrix @ chain)) for matrix in (spread.interval, spread.slack))
         return float(np.nan_to_num(interval, nan=1e300)), float(np.nan_to_num(slack, nan=1e300))
 
@@ -70,7 +73,7 @@ def parameters_of(problem: Problem, guess: Guess, spread: Spread) -> Parameters:
     for name, slopes, constant in zip(energy.names, np.eye(len(energy.names)), guess.constants, strict=True):
         unit, least = (test.stress_scale, least_modulus) if name in energy.moduli else (1.0, 1.0)
         values[name] = float(unit * constant)
-        add(name, values[name], half_widths("constants", unit * slopes), energy.limits(name), least)
+        add(name, values[name], half_widths("constants", unit * slopes, name), energy.limits(name), least)
         if name in energy.moduli and assumes_even_rakes(test):
             ends = np.divide.outer(intervals[name], RAKE_RANGE)
             intervals[name] = float(ends.min()), float(ends.max())
@@ -78,7 +81,7 @@ def parameters_of(problem: Problem, guess: Guess, spread: Spread) -> Parameters:
         values["angle"] = mean = float(degrees_of(problem, guess).mean())
     if guess.has_angle and problem.shows_angle:
         slopes = problem.features[test.region.used].mean(axis=0) if len(guess.angle) > 1 else np.ones(1)
-        add("angle", mean, half_widths("angle", np.degrees(slopes)), (mean - 90, mean + 90), 0)
+        add("angle", mean, half_widths("angle", np.degrees(slopes), "angle"), (mean - 90, mean + 90), 0)
     whole = 1 + guess.terms[:, 0].sum()
     for term, (share, time) in enumerate(shares_of(guess.terms)):
         own = np.eye(len(guess.prony))[2 * term : 2 * term + 2]
@@ -93,4 +96,8 @@ def parameters_of(problem: Problem, guess: Guess, spread: Spread) -> Parameters:
         reach = np.exp(min(half_widths("prony", own[1])[0], 10))
         intervals[f"tau{term + 1}"] = float(time / reach), float(time * reach)
         loose += [f"tau{term + 1}"] * bool(reach > 2)
-    return Parameters(values, intervals, tuple(loose))
+    rows = np.array(list(chains.values()))
+    covariance = np.clip(np.nan_to_num(rows @ spread.interval @ rows.T), -1e100, 1e100)
+    variances, directions = np.linalg.eigh(covariance)
+    moves = (directions * np.sqrt(np.maximum(variances, 0))).T
+    return Parameters(values, intervals, tuple(loose), {"parameters": list(chains), "moves": moves.tolist()})

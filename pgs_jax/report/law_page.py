@@ -5,85 +5,93 @@ from html import escape
 from importlib.metadata import version
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from pgs_jax.curves import Curve
 from pgs_jax.data import Measurement
+from pgs_jax.fitting.verdict import RANKING_NOTE
 from pgs_jax.io.atomic import PathLike
 from pgs_jax.laws.law import Law
-from pgs_jax.report.material_figures import BLUE, ORANGE, with_unit
-from pgs_jax.report.page import definitions
-from pgs_jax.report.specimen_figures import law_fields_figure, load_figure
-from pgs_jax.report.static_page import picture, table, verdict_section, write_page
-from pgs_jax.specimen.from_curves import unit_factor
-from pgs_jax.specimen.loads import nominal_stress
+from pgs_jax.laws.response import Trace, traces_of
+from pgs_jax.report.charts import COLOURS, Series, chart, picture
+from pgs_jax.report.shell import Part, definitions, material_verdict, section, table, write_page
 
 
 def write_law_report(
-    law: Law, data: Measurement | None, path: PathLike, input_name: str, curves: Sequence[Curve] = ()
+    law: Law,
+    data: Measurement | None,
+    path: PathLike,
+    input_name: str,
+    curves: Sequence[Curve] = (),
+    more: Sequence[Part] = (),
 ) -> None:
     """`data` and `curves` are what the law was fitted to."""
-    summary = law.summary()
-    parameters = [["parameter", "value"], *([name, summary.pop(name)] for name in law.parameters)]
-    sections = {
-        "Does it explain the data?": verdict_section(summary, law.verdict),
-        "The law": f"<p>{escape(summary.pop('law'))}</p>{table(parameters)}<dl>{definitions(summary)}</dl>",
-        "Errors on held-out frames": table(law.ranking_table()),
-    }
-    if data is not None:
-        held_out, caption = (
-            np.isin(np.arange(data.n_frames), law.verdict["held_out"]),
-            "Measured against fitted load",
-        )
-        loads = load_figure(
-            nominal_stress(data), law.nominal_stress(data), held_out, ("P11", "P22"), law.stress_unit
-        )
-        sections[caption] = picture(loads, caption)
-    if curves:
-        sections["Curves"] = picture(
-            _curves_figure(law, curves), "Measured and fitted stress against stretch"
-        )
-    if law.fields is not None:
-        sections["Maps"] = picture(law_fields_figure(law, bool(law.y_down)), "Stiffness and fibre direction")
-    smoothing = getattr(data, "settings", {}).get("method", "")
+    smoothing = Part("", getattr(data, "settings", {}).get("method", ""))
+    parts = [smoothing, law_part(law, traces_of(law, data, curves), curves_only=data is None), *more]
     write_page(
-        path, "Material law", law.source, input_name, sections, f"{smoothing} {_method(law, data is None)}"
+        path, "Material law", law.source, material_verdict(law.verdict, "law"), {"Input": input_name}, parts
     )
 
 
-def _curves_figure(law: Law, curves: Sequence[Curve]) -> Figure:
-    columns = min(len(curves), 3)
-    rows = -(-len(curves) // columns)
-    figure = Figure(figsize=(max(3.4 * columns, 5), 0.5 + 2.9 * rows), layout="constrained")
-    for number, curve in enumerate(curves, 1):
-        axes = figure.add_subplot(rows, columns, number)
-        both = (curve.stretch, curve.stress * unit_factor(curve, law.stress_unit), law.nominal_stress(curve))
-        stretch, measured, fitted = (np.reshape(each, (len(each), -1)) for each in both)
-        for axis, colour in zip(range(stretch.shape[1]), (BLUE, ORANGE), strict=False):
-            along = f" along {'xy'[axis]}" * (curve.mode == "biaxial")
-            axes.plot(
-                stretch.max(axis=1),
-                measured[:, axis],
-                "o",
-                color=colour,
-                ms=3.5,
-                fillstyle="none",
-                label=f"measured{along}",
-            )
-            axes.plot(stretch.max(axis=1), fitted[:, axis], color="k", lw=1, label="law" * (axis == 0))
-        axes.set_title(curve.name, fontsize=10, parse_math=False)
-        axes.set_xlabel(
-            {"simple-shear": "amount of shear", "biaxial": "larger stretch"}.get(curve.mode, "stretch")
+def law_part(law: Law, traces: Sequence[Trace], *, curves_only: bool) -> Part:
+    summary = law.summary()
+    names = [
+        *law.parameters,
+        *(f"{kind}{term}" for term in range(1, len(law.relaxation) + 1) for kind in ("g", "tau")),
+    ]
+    parameters = [["parameter", "value", "95% interval"]]
+    parameters += [[name, *summary.pop(name).partition(", 95% interval ")[::2]] for name in names]
+    summary.pop("verdict", None)
+    sections = [
+        section(
+            "Stress against stretch",
+            f'<div class="plots">{"".join(_plot(trace, law.stress_unit) for trace in traces)}</div>',
+            "Dots are measured and lines are the law's, with the 95% band that its parameters give. Stress "
+            "is nominal, as the tester gave it. Stretch is the mean over the tracked region, from the "
+            "stress-free state.",
+        ),
+        section(
+            "The law",
+            f"<p>{escape(summary.pop('law'))}</p>{table(parameters)}<dl>{definitions(summary)}</dl>",
+        ),
+    ]
+    if law.ranking:
+        sections.append(section("Errors on held-out frames", table(law.ranking_table()), RANKING_NOTE))
+    if law.fields is not None:
+        from pgs_jax.report.specimen_figures import law_fields_figure  # matplotlib is slow to load
+
+        values = np.column_stack([law.fields.points, law.fields.degrees, law.fields.stiffness]).tolist()
+        numbers = [["x", "y", "direction [degrees]", "stiffness over the median"], *values]
+        figure = law_fields_figure(law, bool(law.y_down))
+        sections.append(section("Maps", picture(figure, "Stiffness and fibre direction", numbers)))
+    return Part("".join(sections), _method(law, curves_only) if "load_error" in law.verdict else "")
+
+
+def stress_label(unit: str | None) -> str:
+    return f"nominal stress [{unit}]" if unit else "nominal stress"
+
+
+def _plot(trace: Trace, unit: str | None) -> str:
+    series = []
+    for column, axis in enumerate(trace.axes):
+        along, colour, stretch = (
+            f" along {axis}" * (len(trace.axes) > 1),
+            COLOURS[axis == "y"],
+            trace.stretch[:, column],
         )
-        axes.set_ylabel(with_unit("nominal stress", law.stress_unit), parse_math=False)
-        axes.spines[["top", "right"]].set_visible(False)
-        if number == 1:
-            axes.legend(frameon=False, fontsize=8)
-    return figure
+        band = None if trace.band is None else trace.band[:, column]
+        series.append(Series(f"measured{along}", stretch, trace.measured[:, column], colour, dots=True))
+        series.append(Series(f"fitted{along}", stretch, trace.fitted[:, column], colour, band=band))
+    return chart(
+        trace.name, ("amount of shear" if trace.axes == ("shear",) else "stretch", stress_label(unit)), series
+    )
 
 
 def _method(law: Law, curves_only: bool) -> str:
-    loads = "grip forces on cuts" if law.verdict["loads"] == "sections" else "the mean stress"
+    loads = (
+        "the grip forces on lines across the specimen"
+        if law.verdict["loads"] == "sections"
+        else "the mean stress"
+    )
     balance = "" if law.verdict["imbalance"] is None else "the virtual work of the measured field and to "
     target = (
         "least squares, to each curve over its own norm"

@@ -1,5 +1,6 @@
 """The report of a learnt material, and its figures."""
 
+from collections.abc import Sequence
 from importlib.metadata import version
 
 from matplotlib.figure import Figure
@@ -9,8 +10,8 @@ from pgs_jax.io.atomic import PathLike
 from pgs_jax.learning.model import Model
 from pgs_jax.learning.scoring import scores_by_role
 from pgs_jax.report import material_figures, specimen_figures
-from pgs_jax.report.page import definitions
-from pgs_jax.report.static_page import picture, verdict_section, write_page
+from pgs_jax.report.charts import picture
+from pgs_jax.report.shell import Part, definitions, material_verdict, section, write_page
 
 _CAPTIONS = {
     "forces": "Measured against predicted load",
@@ -39,22 +40,40 @@ def model_figures(model: Model, data: Measurement, prediction: Prediction) -> di
 
 
 def write_material_report(
-    model: Model, data: Measurement, prediction: Prediction, path: PathLike, input_name: str
+    model: Model,
+    data: Measurement,
+    prediction: Prediction,
+    path: PathLike,
+    input_name: str,
+    more: Sequence[Part] = (),
 ) -> None:
     """`data` is what the model was trained on, and `prediction` the model's of all of it."""
     figures = model_figures(model, data, prediction)
     figures["forces"] = specimen_figures.force_figure(data, prediction, model.split.train)
     summary = model.summary()
-    sections = {
-        "Does it explain the data?": verdict_section(summary, model.verdict),
-        "What was learnt": f"<dl>{definitions(summary)}</dl>",
-        "Prediction errors": '<p class="note">A prescribed edge flatters any model, so only the gap to '
-        '"no learning" (linear springs) shows what was learnt.</p>'
-        f"<dl>{definitions(scores_by_role(prediction, model.split))}</dl>",
-    }
-    sections |= {text: picture(figures[name], text) for name, text in _CAPTIONS.items() if name in figures}
-    smoothing = getattr(data, "settings", {}).get("method", "")
-    write_page(path, "Material report", data.source, input_name, sections, f"{smoothing} {_method(model)}")
+    summary.pop("verdict", None)
+    sections = [
+        section("What was learnt", f"<dl>{definitions(summary)}</dl>"),
+        section(
+            "Prediction errors",
+            f"<dl>{definitions(scores_by_role(prediction, model.split))}</dl>",
+            'Against the data. A prescribed edge flatters any model, so only the gap to "no learning", '
+            "a plain linear elastic sheet, shows what was learnt.",
+        ),
+    ]
+    sections += [
+        section(text, picture(figures[name], text)) for name, text in _CAPTIONS.items() if name in figures
+    ]
+    method = f"{getattr(data, 'settings', {}).get('method', '')} {_method(model)}".strip()
+    verdict = material_verdict(model.verdict, "learnt material")
+    write_page(
+        path,
+        "Material report",
+        data.source,
+        verdict,
+        {"Input": input_name},
+        [*more, Part("".join(sections), method)],
+    )
 
 
 def _method(model: Model) -> str:
@@ -77,7 +96,7 @@ def _method(model: Model) -> str:
     sentences += ["The fibre direction is a smooth field."] * config.fibres
     sentences += ["The stiffness varies freely, under a total-variation prior."] * config.stiffness_map
     sentences.append(
-        "Grip forces were balanced on cuts across the specimen."
+        "Grip forces were balanced on lines across the whole specimen."
         if model.verdict.get("loads") == "sections"
         else "Any measured stress was taken as the mean over the tracked region."
     )

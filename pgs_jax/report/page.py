@@ -1,13 +1,6 @@
-"""The report: one HTML file that needs no network and no other file."""
+"""The strain report: maps before and after smoothing, and checks on the constraint."""
 
-import base64
-import datetime
-import hashlib
 import json
-from html import escape
-from importlib.metadata import version
-from importlib.resources import files
-from pathlib import Path
 from string import Template
 from typing import Any
 
@@ -15,9 +8,13 @@ import numpy as np
 
 from pgs_jax.data import Measurement, Smoothed
 from pgs_jax.errors import PgsError
-from pgs_jax.io.atomic import PathLike, atomic_output, check_writable
+from pgs_jax.io.atomic import PathLike
 from pgs_jax.report.curves import check_same_series, constrained_axes
 from pgs_jax.report.page_data import page_data
+from pgs_jax.report.shell import Part, Verdict, asset, check_report, write_page
+
+_MUCH_MISSING = 0.2
+"""The share of the values that is worth a caution, if they are rejected or come to no result."""
 
 
 def write_report(
@@ -36,35 +33,42 @@ def write_report(
         raise PgsError(f"{path}: a report needs the measured data first, and its smoothed result second.")
     if measured is not None:
         check_same_series(measured, result)
-    data = page_data(measured, result)
-    script = asset("charts.js") + asset("page.js")
-    page = Template(asset("page.html")).substitute(
-        source=escape(result.source or "displacement data"),
-        version=escape(version("pgs-jax")),
-        summary=definitions(_summary(measured, result, input_name)),
-        cautions="".join(f'<p class="caution">{escape(caution)}</p>' for caution in _cautions(result)),
-        thinning=_thinning(result, len(data["frames"]), data["points"]),
-        method=escape(_method(result)),
-        settings=definitions(
-            {name: value for name, value in result.settings.items() if name != "method" and value is not None}
-        ),
-        style=asset("page.css"),
-        data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
-        script=script,
-        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    about = ({"Input": input_name} if input_name else {}) | strain_summary(measured, result)
+    write_page(
+        path, "Strain report", result.source, strain_verdict(result), about, [strain_part(measured, result)]
     )
-    with atomic_output(path) as scratch:
-        scratch.write_text(page, encoding="utf-8", errors="replace")
 
 
-def check_report(path: PathLike) -> None:
-    """Refuse a wrong ending, or a place that cannot be written, before any long work."""
-    if Path(path).suffix.lower() not in (".html", ".htm"):
-        raise PgsError(f"{path}: the report is a web page. Give a name that ends in .html.")
-    check_writable(path)
+def strain_part(measured: Measurement | None, result: Smoothed) -> Part:
+    data = page_data(measured, result)
+    return Part(
+        Template(asset("strain.html")).substitute(
+            thinning=_thinning(result, len(data["frames"]), data["points"])
+        ),
+        _method(result),
+        _settings(result.settings),
+        asset("charts.js") + asset("page.js"),
+        json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
+    )
 
 
-def _summary(measured: Measurement | None, result: Smoothed, input_name: str | None) -> dict[str, str]:
+def strain_verdict(result: Smoothed) -> Verdict:
+    if cautions := _cautions(result):
+        return Verdict("limited", "The strain needs a look before it is used.", cautions)
+    if result.strain_std is None or np.isnan(result.strain_std).all():
+        return Verdict("limited", "This strain has no estimate of its uncertainty.")
+    typical = np.nanmedian(result.strain_std[:, :: 1 + result.n_points // 2000])
+    return Verdict("good", f"The strain passed its checks. Its uncertainty is {typical:.1g} at the median.")
+
+
+def _settings(settings: dict[str, Any]) -> dict[str, Any]:
+    """The nodes' geometry is for `evaluate`, not for a reader."""
+    return {
+        name.replace("_", " "): value for name, value in settings.items() if name not in ("method", "basis")
+    }
+
+
+def strain_summary(measured: Measurement | None, result: Smoothed) -> dict[str, str]:
     constrained = constrained_axes(result).sum(axis=0)
     axes = [
         f"{name} in {count:,} frames"
@@ -73,8 +77,6 @@ def _summary(measured: Measurement | None, result: Smoothed, input_name: str | N
     ]
     cracks = result.settings.get("cracks")
     rows = {
-        "Input": input_name,
-        "Report date": datetime.date.today().isoformat(),
         "Data": f"{result.n_frames:,} frames of {result.n_points:,} points",
         "Lost values": None if measured is None else _share(measured.lost),
         "Without a result": _share(result.lost),
@@ -83,11 +85,12 @@ def _summary(measured: Measurement | None, result: Smoothed, input_name: str | N
         if cracks is None or not result.settings["discontinuities"]
         else str(len(cracks) or "none"),
         "Strain": None if result.z is None else "along the surface",
+        "Subset": result.subset and f"{result.subset:.3g} {result.length_unit or 'length units'}",
         "Noise": _typical_length(result, "noise"),
         "Gauge length": _typical_length(result, "gauge_length"),
         "Constrained": ", ".join(axes) or "no axis",
     }
-    return {name: text for name, text in rows.items() if text}
+    return {name: str(text) for name, text in rows.items() if text}
 
 
 def _cautions(result: Smoothed) -> list[str]:
@@ -99,6 +102,17 @@ def _cautions(result: Smoothed) -> list[str]:
         cautions.append(
             f"The constraint moved the data by more than its noise in {_listed(beyond_noise)}. "
             "Check that the compression it removed was not real."
+        )
+    present = ~result.lost.all(axis=0)
+    if (share := result.lost[:, present].mean()) > _MUCH_MISSING:
+        cautions.append(f"{share:.0%} of the values have no result, as their points were lost.")
+    if result.outlier is not None and (share := result.outlier.mean()) > _MUCH_MISSING / 4:
+        cautions.append(
+            f"{share:.0%} of the values were mistracked and left out. Distrust the strain round them."
+        )
+    if result.settings.get("cracks"):
+        cautions.append(
+            "The displacement jumps along the black lines, as at a crack, a fold or a raised edge."
         )
     return cautions
 
@@ -137,17 +151,3 @@ def _listed(flags: np.ndarray) -> str:
     frames = np.flatnonzero(flags)
     rest = f" and {len(frames) - 8:,} more" if len(frames) > 8 else ""
     return f"frame{'s' * (len(frames) > 1)} {', '.join(map(str, frames[:8]))}{rest}"
-
-
-def definitions(rows: dict[str, Any]) -> str:
-    texts = {
-        name: value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-        for name, value in rows.items()
-    }
-    return "".join(
-        f"<div><dt>{escape(name)}</dt><dd>{escape(text)}</dd></div>" for name, text in texts.items()
-    )
-
-
-def asset(name: str) -> str:
-    return files("pgs_jax.report").joinpath("assets", name).read_text(encoding="utf-8")

@@ -1,12 +1,14 @@
 """The numbers inside the HTML page. Curves hold every frame; maps are thinned to a fixed budget."""
 
 import base64
+import io
 import zlib
 from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
 from matplotlib.colors import to_rgba
+from PIL import Image
 
 from pgs_jax.data import Measurement, Smoothed, drawn_y_down
 from pgs_jax.kinematics import principal
@@ -23,6 +25,7 @@ _VALUES_AT_ONCE = 2_000_000
 _LOST = 255  # the other bytes are places on a colour map; 0 and 254 stand for values past its ends
 _MOST_MAPS = 10
 _MOST_SEGMENTS = 2000
+_SURROUNDINGS = 0.25
 
 
 class _Group(NamedTuple):
@@ -63,6 +66,7 @@ def page_data(measured: Measurement | None, result: Smoothed) -> dict[str, Any]:
             "nearest": _packed(nearest if drawn_y_down(result) else nearest[::-1], "<u2"),
             "extent": raster.extent,
             "yDown": bool(drawn_y_down(result)),
+            "picture": _backdrop(result, raster.extent),
             "palettes": {"strain": _palette(maps.COLOUR_MAP), "amount": _palette("YlGnBu")},
             "negative": maps.NEGATIVE,
             "lengthUnit": result.length_unit,
@@ -129,7 +133,10 @@ def _groups(before: np.ndarray | None, result: Smoothed) -> list[_Group]:
         stages = {} if before is None else {"Before": before[..., index]}
         groups.append(_Group(title, stages | {"After": result.strain[..., index]}, counted=index < 2))
     major, minor, _ = np.moveaxis(principal(result.strain), -1, 0)
-    groups.append(_Group("Principal strain", {"Major": major, "Minor": minor}))
+    groups += [
+        _Group("Major principal strain", {"Major": major}),
+        _Group("Minor principal strain", {"Minor": minor}),
+    ]
     if result.strain_std is not None:
         groups.append(
             _Group("Uncertainty", {"Largest of the three": result.strain_std.max(axis=-1)}, "amount")
@@ -138,7 +145,7 @@ def _groups(before: np.ndarray | None, result: Smoothed) -> list[_Group]:
     return [
         *groups,
         _Group(
-            "Outliers and discontinuities",
+            "Outliers and cracks",
             {"Outliers": np.where(result.lost & (flags == 0), np.nan, flags)},
             "flags",
         ),
@@ -195,14 +202,35 @@ def _cuts(result: Smoothed) -> dict[str, Any]:
     return {"cuts": cuts, "open": _packed(result.opening[:, ::step] > 3 * noise[:, None], "u1")}
 
 
+def _backdrop(result: Smoothed, extent: tuple[float, ...]) -> dict[str, Any] | None:
+    """The picture round the maps, and where they lie in it: left, top, width and height, as shares."""
+    if result.picture is None or result.picture_extent is None:
+        return None
+    (first, last), (low, high) = result.picture_extent.reshape(2, 2).T, np.reshape(extent, (2, 2)).T
+    size = np.array(result.picture.shape[::-1])
+    start, end = ((corner - first) / (last - first) * size for corner in (low, high))
+    if np.any(start > size) or np.any(end < 0) or np.any(end <= start):
+        return None
+    margin = _SURROUNDINGS * (end - start).max()
+    crop = (
+        np.floor(np.minimum(start, np.maximum(start - margin, 0))),
+        np.ceil(np.maximum(end, np.minimum(end + margin, size))),
+    )
+    image, span = (
+        Image.fromarray(result.picture).crop(tuple(np.ravel(crop).astype(int).tolist())),
+        crop[1] - crop[0],
+    )
+    (left, top), (width, height) = (start - crop[0]) / span, (end - start) / span
+    if not drawn_y_down(result):
+        image, top = image.transpose(Image.Transpose.FLIP_TOP_BOTTOM), 1 - top - height
+    image.save(content := io.BytesIO(), "JPEG", quality=80)
+    return {"jpeg": base64.b64encode(content.getvalue()).decode(), "box": [left, top, width, height]}
+
+
 def _palette(name: str) -> list[list[int]]:
     """A colour for each code."""
-    colours = [
-        to_rgba("#00c8c8"),
-        *matplotlib.colormaps[name](np.arange(253) / 252),
-        to_rgba("#ff40d0"),
-        to_rgba(maps.LOST_COLOUR),
-    ]
+    ramp = matplotlib.colormaps[name](np.arange(253) / 252)
+    colours = [ramp[0], *ramp, ramp[-1], to_rgba(maps.LOST_COLOUR)]
     return np.rint(255 * np.array(colours)).astype(int).tolist()
 
 

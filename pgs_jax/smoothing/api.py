@@ -126,4 +126,5 @@ def series_of(data: Measurement) -> Series:
         data.z,
         data.w,
         data.subset,
+        data.quality is not None,
     )

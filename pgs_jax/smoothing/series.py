@@ -31,6 +31,8 @@ class Series(NamedTuple):
     w: Any = None
     """(F, N), indexed as the displacement is."""
     subset: float | None = None
+    verified: bool = False
+    """Whether each value was kept only for a good correlation, so that a clear dip in strain is real."""
 
     def read(self, frames: np.ndarray) -> np.ndarray:
         """Displacements (f, N, C) of increasing frames (f,), with any w.
@@ -118,7 +120,7 @@ def digest_of(series: Series) -> str:
         digest.update(b"" if part is None else part.tobytes())
     for frames in split(np.arange(len(series.displacement)), max(1, _SURVEY_VALUES // len(series.points))):
         digest.update(series.read(frames).tobytes())
-    digest.update(repr(series.subset).encode() if series.subset else b"")
+    digest.update(repr((series.subset, series.verified)).encode() if series.subset else b"")
     return digest.hexdigest()
 
 

@@ -17,11 +17,11 @@ class RigConfig:
     """How the specimen was held and loaded, and which frames to use."""
 
     tines: tuple[int, float] | None = None
-    """COUNT SPACING: the tines of each rake, and their spacing in mm. The rakes are --specimen-size apart."""
+    """The number of tines on each rake, and their spacing in mm. The rakes are --specimen-size apart."""
     overhang: float | None = None
     """How far the specimen reaches beyond its rakes, in mm. By default an eighth of their distance."""
     loads: LoadKind = "auto"
-    """Balance grip forces on cuts across the specimen, or take the stress as the mean over the tracked
+    """Balance grip forces on lines across the specimen, or take the stress as the mean over the tracked
     region. auto takes sections where the tracked region spans them.
     """
     sides: Sides = "auto"

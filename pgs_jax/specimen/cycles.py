@@ -44,7 +44,11 @@ class Cycles(NamedTuple):
     @property
     def retraced(self) -> np.ndarray:
         """The frames of paths that pass the same strain twice, on which an elastic load would repeat."""
-        returning = np.bincount(self.path, self.branch != LOADING)[self.path]
+        # A test that only unloads passes each strain once.
+        rose = np.bincount(self.path, self.branch == LOADING)[self.path] > 1
+        returning = np.bincount(self.path, (self.branch == HOLD) | ((self.branch == UNLOADING) & rose))[
+            self.path
+        ]
         first_frames = np.unique(self.cycle, return_index=True)[1]
         return (returning >= 4) | (np.bincount(self.path[first_frames])[self.path] > 1)
 

@@ -152,7 +152,7 @@ def _unknown_section(experiment: Experiment) -> str | None:
     if region.is_rectangle or region_on(region.points, region.used, None, both_diagonals=False).is_rectangle:
         return None
     return (
-        "the tracked region is no full rectangle, and no cut across it matches the specimen's size, so "
+        "the tracked region is no full rectangle, and no line across it matches the specimen's size, so "
         "the stress is taken as its mean. A grip force over a section is not that: keep the forces with "
         "--forces, --thickness and --specimen-size, in calibrated lengths. If it is the mean, give "
         "--loads mean."

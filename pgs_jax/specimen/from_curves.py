@@ -11,7 +11,7 @@ from pgs_jax.errors import PgsError
 from pgs_jax.specimen.config import RigConfig
 from pgs_jax.specimen.experiment import Experiment
 
-_MARKERS = np.array([[-1.0, -1], [-1, 1], [1, -1], [1, 1]])
+MARKERS = np.array([[-1.0, -1], [-1, 1], [1, -1], [1, 1]])
 _QUARTER_TURN = np.array([[0.0, -1], [1, 0]])
 """A rigid turn changes no stress, and brings the P12 of simple shear to where P22 is read."""
 
@@ -29,8 +29,8 @@ def experiment_of_curves(curves: Sequence[Curve], config: RigConfig, unit: str |
         for curve, count in zip(curves, counts, strict=True)
     ]
     data = Measurement(
-        points=_MARKERS,
-        displacement=_MARKERS @ (gradient - np.eye(2)).mT,
+        points=MARKERS,
+        displacement=MARKERS @ (gradient - np.eye(2)).mT,
         stress=np.concatenate([on_axes(curve) * unit_factor(curve, unit) for curve in curves]),
         time=None if all(curve.time is None for curve in curves) else np.concatenate(times),
         protocol=np.repeat(names, counts),

@@ -64,6 +64,17 @@ def write_card(
     return list(texts)
 
 
+def write_cards(law: Law, folder: Path, name: str) -> list[Path]:
+    """The cards for Abaqus and FEBio. One that cannot be made is a warning."""
+    paths = []
+    for file in ("card.inp", "card.feb"):
+        try:
+            paths += write_card(law, folder / file, name=name)
+        except PgsError as error:
+            warn(f"{file} was not written. {error}")
+    return paths
+
+
 def _check_offered(law: Law, solver: str, offered: tuple[str, ...]) -> None:
     if law.name in offered and law.energy is ENERGIES[law.name]:
         return
@@ -107,6 +118,8 @@ def _card_of(law: Law, name: str, bulk_modulus: float | None) -> Card:
         f"{law.name}, fitted by pgs-jax to {law.source or 'a test'}",
         "Units: mm, N, MPa" + ", s" * bool(law.relaxation),
     ]
+    if made_by := law.verdict.get("made_by"):
+        notes.append(f"Made by pgs-jax {made_by['version']}; law.json has the flags and the inputs")
     notes += [
         f"Tested {key} stretch: {low:.3f} to {high:.3f}" for key, (low, high) in law.stretch_range.items()
     ]

@@ -1,4 +1,4 @@
-"""The demo: simulate a test, smooth it learn its material and fit a law, scoring each against the truth."""
+"""The demos that start from displacements, and the steps that all share. Each is scored against the truth."""
 
 import dataclasses
 import warnings
@@ -13,6 +13,7 @@ from pgs_jax.io.atomic import PathLike, check_writable, make_folder
 from pgs_jax.io.store import containers as store
 from pgs_jax.laws.config import FitConfig
 from pgs_jax.laws.fit import fit
+from pgs_jax.laws.law import Law
 from pgs_jax.learning.config import TrainConfig
 from pgs_jax.learning.predict import predict
 from pgs_jax.learning.scoring import fibre_error, score
@@ -23,6 +24,7 @@ from pgs_jax.report.material_figures import fibre_figure, kernel_figure, stress_
 from pgs_jax.report.material_page import write_material_report
 from pgs_jax.report.overview import overview_figure
 from pgs_jax.report.page import write_report
+from pgs_jax.report.shell import Part, definitions, section
 from pgs_jax.report.smoothing_figures import minimum_strain_figure, save_figure, strain_maps_figure
 from pgs_jax.simulate.biaxial import Simulation, simulate_test
 from pgs_jax.simulate.config import SimulationConfig
@@ -74,6 +76,12 @@ def smoothing_demo(
     for name, data in {"measured": measured, "smoothed": results["PGS"], "truth": truth}.items():
         store.save(data, folder / f"{name}.h5")
     write_report(measured, results["PGS"], folder / "report.html", input_name="measured.h5")
+    return scored(folder, simulation, results)
+
+
+def scored(folder: Path, simulation: Simulation, results: dict[str, Smoothed]) -> Demo:
+    """Draw the results beside the truth, and sum them up."""
+    measured, truth = simulation.measurement, simulation.truth
     save_figure(overview_figure(results), folder / "overview.png")
     save_figure(minimum_strain_figure(results), folder / "minimum_strain.png")
     save_figure(strain_maps_figure(results), folder / "strain_maps.png")
@@ -89,11 +97,15 @@ def smoothing_demo(
     return Demo(folder, simulation, results, summary)
 
 
-def learning_demo(demo: Demo, *, progress: Progress | None = None) -> dict[str, str]:
+def learning_demo(
+    demo: Demo, *, tines: tuple[int, float] | None = None, progress: Progress | None = None
+) -> dict[str, str]:
     """Learn the material from the smoothed data, write the model and its figures, and return a summary."""
     folder, smoothed, true_angle = demo.folder, demo.results["PGS"], demo.simulation.fibre_angle
     patched = bool(np.any(demo.simulation.stiffness_scale != 1))
-    config = dataclasses.replace(TRAINING, fibres=true_angle is not None, stiffness_map=patched)
+    config = dataclasses.replace(
+        TRAINING, fibres=true_angle is not None and not tines, stiffness_map=patched, tines=tines
+    )
     model = train(smoothed, config, progress=progress)
     save_model(model, folder / "model.h5")
     prediction = predict(model, smoothed, reference=demo.simulation.truth)
@@ -102,21 +114,38 @@ def learning_demo(demo: Demo, *, progress: Progress | None = None) -> dict[str, 
     save_figure(fibre_figure(model, points=smoothed.points, truth=true_angle), folder / "fibres.png")
     save_figure(kernel_figure(model), folder / "kernel.png")
     save_figure(stress_figure(smoothed, prediction), folder / "stress.png")
-    write_material_report(model, smoothed, predict(model, smoothed), folder / "material.html", "smoothed.h5")
     misses = np.empty(0)
     if true_angle is not None:
         save_figure(overview_figure(demo.results, fibres=(angle, true_angle)), folder / "overview.png")
         misses = fibre_error(angle, true_angle)[np.isfinite(angle)]
 
-    errors = score(prediction, frames=model.split.test if len(model.split.test) else model.split.validation)
-    return {
+    frames = model.split.test if len(model.split.test) else model.split.validation
+    errors = score(prediction, frames=frames)
+    rows = {
         "frames not trained on": f"{errors.frames}, of which {errors.failed} failed to solve",
-        "displacement error": f"{errors.displacement:.1%} (no learning: {errors.baseline_displacement:.1%})",
-        "stress error": f"{errors.stress:.1%} (no learning: {errors.baseline_stress:.1%})",
+        "displacement error": f"{errors.displacement:.2%} (no learning: {errors.baseline_displacement:.2%})",
+        "stress error": f"{errors.stress:.2%} (no learning: {errors.baseline_stress:.2%})",
         "fibre error": f"{misses.mean():.1f} degrees, mean of {misses.size} points"
         if misses.size
         else "no direction found",
     }
+    page, own = folder / "material.html", predict(model, smoothed)
+    write_material_report(model, smoothed, own, page, "smoothed.h5", [against_the_truth(rows)])
+    return rows
+
+
+def against_the_truth(rows: dict[str, str]) -> Part:
+    """What the demo prints, for its page."""
+    note = "As the demo printed them. The errors elsewhere on this page are against the measured data."
+    return Part(section("Against the simulation's truth", f"<dl>{definitions(rows)}</dl>", note))
+
+
+def stress_field_error(law: Law, simulation: Simulation) -> str:
+    true, gradient = simulation.stress_field, simulation.truth.deformation_gradient
+    assert true is not None
+    assert gradient is not None
+    missed = law.stress(gradient @ simulation.prestretch, simulation.truth.points) - true
+    return f"{np.linalg.norm(missed) / np.linalg.norm(true):.1%}"
 
 
 def fitting_demo(demo: Demo, *, progress: Progress | None = None) -> dict[str, str]:
@@ -126,20 +155,13 @@ def fitting_demo(demo: Demo, *, progress: Progress | None = None) -> dict[str, s
     config = FitConfig(law="holzapfel" if fibres else "neo-hookean", fibres=fibres, stiffness_map=patched)
     law = fit(smoothed, config, progress=progress)
     save_law(law, demo.folder / "law.json")
-    write_law_report(law, smoothed, demo.folder / "law.html", "smoothed.h5")
     with warnings.catch_warnings(action="ignore", category=PgsWarning):  # the fit gave them already
         for name in ("card.inp", "card.feb"):
             write_card(law, demo.folder / name, thickness=SIMULATION.thickness)
-    true, gradient = demo.simulation.stress_field, demo.simulation.truth.deformation_gradient
-    assert true is not None
-    assert gradient is not None
-    missed = law.stress(gradient, smoothed.points) - true
-    rows = {name: text for name, text in law.summary().items() if name in law.parameters}
-    return (
-        {"law": law.name}
-        | rows
-        | {"stress field error": f"{np.linalg.norm(missed) / np.linalg.norm(true):.1%}"}
-    )
+    rows = {"law": law.name} | {name: text for name, text in law.summary().items() if name in law.parameters}
+    rows["stress field error"] = stress_field_error(law, demo.simulation)
+    write_law_report(law, smoothed, demo.folder / "law.html", "smoothed.h5", more=[against_the_truth(rows)])
+    return rows
 
 
 def _share(progress: Progress | None, stage: int, stages: int) -> Progress | None:

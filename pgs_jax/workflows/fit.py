@@ -15,6 +15,7 @@ from pgs_jax.io.store.containers import is_store
 from pgs_jax.laws.config import FitConfig
 from pgs_jax.laws.fit import fit
 from pgs_jax.laws.law import Law
+from pgs_jax.report.shell import check_report
 from pgs_jax.workflows.law_files import check_law_path, save_law
 
 
@@ -39,8 +40,6 @@ def fit_file(
     """
     check_law_path(output)
     if report is not None:
-        from pgs_jax.report.page import check_report  # matplotlib is slow to load
-
         check_report(report)
     paths = [Path(data)] if isinstance(data, str | os.PathLike) else [Path(path) for path in data]
     said = curves or CurveOptions()

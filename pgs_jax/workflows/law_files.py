@@ -185,6 +185,8 @@ def _verdict_from(value: Any) -> dict[str, Any]:
     _texts(verdict.get("doubts", [])), _texts(verdict.get("cautions", []))
     _texts(list(_of(dict, verdict.get("findings", {})).values()))
     _number(_of(int | float, verdict.get("peak_stress", 0)))
+    if verdict.get("made_by"):
+        _of(str, verdict["made_by"]["version"])
     RigConfig(loads=_of(str, verdict.get("loads", "auto")))
     replace(_ANY_LAW, verdict=verdict).summary()  # what cannot be printed is malformed
     return verdict

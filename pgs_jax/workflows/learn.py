@@ -14,7 +14,7 @@ from pgs_jax.learning.model import Model
 from pgs_jax.learning.predict import predict
 from pgs_jax.learning.train import train
 from pgs_jax.pno.training.run import Checkpoint
-from pgs_jax.report.page import check_report
+from pgs_jax.report.shell import check_report
 from pgs_jax.workflows.model_files import load_checkpoint, load_model, save_checkpoint, save_model
 
 

@@ -6,7 +6,8 @@ from pgs_jax.data import Smoothed
 from pgs_jax.errors import PgsError
 from pgs_jax.io.atomic import PathLike
 from pgs_jax.io.readers.read import read
-from pgs_jax.report.page import check_report, write_report
+from pgs_jax.report.page import write_report
+from pgs_jax.report.shell import check_report
 
 
 def report_file(result: PathLike, output: PathLike, *, measured: PathLike | None = None) -> None:

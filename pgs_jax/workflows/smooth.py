@@ -54,11 +54,13 @@ def smooth_files(
         progress: called with the frames done and their total.
     """
     on_first_process(lambda: _check_outputs(output, report, quantities))
-    with _opened(inputs, options) as (header, displacement, w, sources):
+    with _opened(inputs, options) as (header, displacement, w, sources, verified):
         check_not_input(output, sources)
         keys = {name: header[name] for name in Series._fields if name in header}
         with about(sources[0]):
-            run = plan_run(Series(**keys, displacement=displacement, w=w), config or SmoothConfig())
+            run = plan_run(
+                Series(**keys, displacement=displacement, w=w, verified=verified), config or SmoothConfig()
+            )
         rows = {"data": "{:,} frames of {:,} points".format(*displacement.shape)}
         if jax.device_count() > 1:
             rows["ran on"] = f"{jax.process_count()} processes, {jax.device_count()} devices"
@@ -93,22 +95,27 @@ def _name_of(sources: list[Path]) -> str:
 def _check_outputs(output: PathLike, report: PathLike | None, quantities: Sequence[Quantity]) -> None:
     check_export(output, quantities=quantities)
     if report:
-        from pgs_jax.report.page import check_report
+        from pgs_jax.report.shell import check_report
 
         check_report(report)
 
 
 @contextmanager
-def _opened(inputs: Inputs, options: ReadOptions) -> Iterator[tuple[dict[str, Any], Any, Any, list[Path]]]:
-    """The keys that a result carries over, the displacement (F, N, 2), any w (F, N), and their files."""
+def _opened(
+    inputs: Inputs, options: ReadOptions
+) -> Iterator[tuple[dict[str, Any], Any, Any, list[Path], bool]]:
+    """The keys that a result carries over, the displacement (F, N, 2), any w (F, N), their files, and
+    whether they have a correlation's quality.
+    """
     names = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
     first = Path(names[0]) if len(names) == 1 else Path()
     if options == DEFAULTS and first.is_file() and h5py.is_hdf5(first) and store.is_store(first):
         with open_lazily(first) as (header, displacement, w):
-            yield header, displacement, w, [first]
+            yield header, displacement, w, [first], "quality" in displacement.file
     else:
         reading = read_with_notes(inputs, options)
-        yield carried_over(reading.data), reading.data.displacement, reading.data.w, reading.sources
+        data = reading.data
+        yield carried_over(data), data.displacement, data.w, reading.sources, data.quality is not None
 
 
 def _stream(run: Run, header: dict[str, Any], output: PathLike, progress: Progress | None) -> dict[str, str]:

@@ -113,6 +113,18 @@ def track_files(
     return summary | resumed | {"wrote": str(output)}
 
 
+def rejoined(earlier: Measurement, inputs: Inputs, options: ReadOptions, **tracking: Any) -> Measurement:
+    """What tracking the same pictures in the same way would give, with another scale or other forces."""
+    job = _job(inputs, options, **tracking)
+    assert earlier.subset is not None
+    before = earlier.subset / job.plan.subset
+    _warn_of_losses(job, dict(zip(job.frames, (~earlier.lost).mean(axis=1), strict=True)))
+    displacement = earlier.displacement * (job.scale / before)
+    return job.measurement(
+        np.rint(earlier.points / before), displacement=displacement, quality=earlier.quality
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class _Job:
     pictures: Pictures
@@ -264,14 +276,7 @@ class _Outcome:
     def header(self) -> dict[str, Any]:
         """All but those arrays. Lost pictures are told here."""
         job, points = self.job, self.job.plan.points[self.kept]
-        for frame, share in self._shares.items():
-            if share == 0:
-                warn(f"{_why_lost(job.pictures, frame)} Its frame is lost.")
-        if poor := [frame for frame, share in self._shares.items() if 0 < share < 0.5]:
-            warn(
-                f"over half the points are lost in {len(poor)} pictures, from {job.pictures.name(poor[0])}. "
-                "Check the focus, the light and the speckle there, or try a larger --subset."
-            )
+        _warn_of_losses(job, self._shares)
         some = np.unique(spread_out(np.arange(len(points)), _SAMPLE))
         sample = job.measurement(points[some], **self.arrays(job.frames, some))
         return carried_over(sample) | {"points": points * job.scale}
@@ -301,6 +306,18 @@ class _Outcome:
             "tracked": f"{np.mean(shares):.1%} of the values, and {min(shares):.1%} in the worst picture",
         }
         return rows | ({"forces": f"{job.record.path} ({job.record.title})"} if job.record else {})
+
+
+def _warn_of_losses(job: _Job, shares: Mapping[int, float]) -> None:
+    """From the share of the points that each frame has."""
+    for frame, share in shares.items():
+        if share == 0:
+            warn(f"{_why_lost(job.pictures, frame)} Its frame is lost.")
+    if poor := [frame for frame, share in shares.items() if 0 < share < 0.5]:
+        warn(
+            f"over half the points are lost in {len(poor)} pictures, from {job.pictures.name(poor[0])}. "
+            "Check the focus, the light and the speckle there, or try a larger --subset."
+        )
 
 
 def _why_lost(pictures: Pictures, frame: int) -> str:

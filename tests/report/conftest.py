@@ -56,7 +56,7 @@ class Browser:
         self.call("Page.navigate", url=path.as_uri())
         while not self.seen("Page.loadEventFired"):
             self.receive()
-        self.evaluate("ready")
+        self.evaluate("typeof ready === 'undefined' || ready")
 
     def evaluate(self, expression):
         reply = self.call("Runtime.evaluate", expression=expression, awaitPromise=True, returnByValue=True)

@@ -1,7 +1,7 @@
 """CSV exports: a row for each point of each frame, or a row for each frame."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -47,6 +47,16 @@ def write_means_table(data: Measurement, fields: list[Field], path: Path) -> Non
     }
     with _opened(path, csv_line(columns), data) as stream:
         stream.writelines(csv_line(values) for values in zip(*columns.values(), strict=True))
+
+
+def write_rows(rows: Sequence[Mapping[str, Any]], path: Path) -> None:
+    """A column for each key. What a row lacks, or has as None or NaN, is an empty cell."""
+    headings = list(dict.fromkeys(heading for row in rows for heading in row))
+    cells = [[row.get(heading) for heading in headings] for row in rows]
+    lines = [headings, *([("" if each is None or each != each else each) for each in row] for row in cells)]
+    text = "".join(map(csv_line, lines))
+    with atomic_output(path) as scratch:
+        scratch.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig", errors="replace"))
 
 
 def _opened(path: Path, header: str, data: Measurement) -> TextIO:

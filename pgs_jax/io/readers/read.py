@@ -20,6 +20,10 @@ from pgs_jax.io.readers.selection import adjusted, frame_indices, times_at_rate
 DEFAULTS = ReadOptions()
 
 
+class NoForces(PgsError):
+    """Flags for forces were given with data that has none."""
+
+
 @dataclass(frozen=True)
 class Reading:
     """The data, with the files that it came from, those passed over, and notes on how it was understood."""
@@ -108,7 +112,7 @@ def _loaded(
             data, chosen_channels(series.forces, options), options, rows=kept
         ), "from the export"
     if sized or options.time_offset or options.force_columns or options.tare:
-        raise PgsError(
+        raise NoForces(
             f"{path}: it holds no forces for --thickness and the other force options to act on. "
             f"Give --forces {logs[0] if logs else 'FILE'}."
         )

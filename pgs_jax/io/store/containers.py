@@ -41,6 +41,13 @@ def load(path: PathLike) -> Measurement:
         return from_entries(entries)
 
 
+def stamp(path: PathLike, made_by: str) -> None:
+    """Record in an .h5 store what made it."""
+    with h5py.File(path, "r+") as file:
+        file.pop("made_by", None)
+        file.create_dataset("made_by", data=made_by, dtype=h5py.string_dtype())
+
+
 def is_store(path: PathLike) -> bool:
     """Whether a file is meant as a store, damaged or not, and is no vendor's HDF5 or spreadsheet."""
     path = Path(path)

@@ -13,6 +13,24 @@ function short(value, digits = 3) {
   return Number.isFinite(value) ? String(Number(value.toPrecision(digits))) : "none";
 }
 
+// Links that save files. Each maker gives an SVG element or CSV text when its link is used.
+function saveLinks(parent, title, makers) {
+  const line = add(parent, "p", {class: "save"}, "Save as");
+  for (const [kind, make] of Object.entries(makers)) {
+    line.append(" ");
+    const link = add(line, "a", {href: "#", download: `${title.replace(/[^A-Za-z0-9]+/g, "_")}.${kind}`}, kind.toUpperCase());
+    link.addEventListener("click", () => {
+      const made = make();
+      if (kind === "svg") made.setAttribute("font-family", "sans-serif");
+      const text = kind === "svg" ? new XMLSerializer().serializeToString(made) : `\ufeff${made}`;
+      link.href = `data:${kind === "svg" ? "image/svg+xml" : "text/csv"};charset=utf-8,${encodeURIComponent(text)}`;
+    });
+  }
+}
+
+// An apostrophe keeps a formula as text in a spreadsheet.
+const csvText = text => `"${text.replace(/(^|[;\t\r\n])(?=[\s"]*[=+\-@])/g, "$1'").replaceAll('"', '""')}"`;
+
 // Round ticks over all the finite values, and the map from a value to the pixels from `start` to `end`.
 function axis(arrays, start, end, leastStep = 0) {
   let low = Infinity, high = -Infinity;
@@ -35,7 +53,7 @@ function axis(arrays, start, end, leastStep = 0) {
 function chart(parent, {x, lines, xLabel, yLabel, byFrame, pick}) {
   const [left, right, top, bottom] = [68, 530, 8, 240];
   const across = axis([x], left, right, byFrame ? 1 : 0), up = axis([[0], ...lines.map(line => line.y)], bottom, top);
-  const svg = add(parent, "svg", {viewBox: "0 0 540 282", role: "img", "aria-label": `${yLabel} against ${xLabel}`});
+  const svg = add(parent, "svg", {viewBox: "0 0 540 282", "font-size": 12, role: "img", "aria-label": `${yLabel} against ${xLabel}`});
   for (const tick of up.ticks) {
     const y = up.pixel(tick);
     add(svg, "line", {x1: left, x2: right, y1: y, y2: y, stroke: tick === 0 ? "#7c8592" : "#e8ebee"});
@@ -60,6 +78,17 @@ function chart(parent, {x, lines, xLabel, yLabel, byFrame, pick}) {
     add(svg, "path", {d, fill: "none", stroke: line.colour, "stroke-width": 1.5, "stroke-linecap": "round", "stroke-linejoin": "round"});
     if (line.name) add(legend, "span", {style: `--colour: ${line.colour}`}, line.name);
   }
+
+  const rows = line => [...x].flatMap((value, frame) => (known(line, frame) ? [[csvText(line.name ?? ""), short(value, 7), short(line.y[frame], 7)]] : []));
+  saveLinks(parent, `${yLabel} against ${xLabel}`, {
+    csv: () => [["series", xLabel, yLabel].map(csvText), ...lines.flatMap(rows)].join("\n") + "\n",
+    svg: () => {
+      const copy = svg.cloneNode(true);
+      copy.lastChild.remove();  // the marks of the frame that is shown
+      lines.forEach((line, row) => add(copy, "text", {x: left + 10, y: top + 14 * (row + 1), fill: line.colour}, line.name ?? ""));
+      return copy;
+    },
+  });
 
   svg.addEventListener("click", event => {
     const click = new DOMPoint(event.clientX, event.clientY).matrixTransform(svg.getScreenCTM().inverse());

@@ -4,6 +4,7 @@ const data = JSON.parse(byId("data").textContent);
 const UNDER = 0, OVER = 254, LOST = 255, MAPS = data.groups.reduce((count, group) => count + group.stages.length, 0);
 const [GREY, ORANGE, BLUE] = ["#9a9a9a", "#e08214", "#2166ac"];
 const COLOURS = [BLUE, ORANGE, "#1b9e77", "#b2182b", "#9e4fb5", "#8c6d31", "#17becf", "#555555"];
+const backdrop = data.picture && `data:image/jpeg;base64,${data.picture.jpeg}`;
 const withUnit = (name, unit) => (unit ? `${name} [${unit}]` : name);
 
 async function unpack(text, Type) {
@@ -28,8 +29,9 @@ function describe(code, [values, places]) {
 function colours(palette, own, shown) {
   if (palette === "flags") return Array.from({length: 256}, (_, code) => (code === LOST ? [154, 154, 154, 255] : code > 127 ? [224, 130, 20, 255] : [238, 241, 244, 255]));
   return data.palettes[palette].map((colour, code, all) => {
-    if (code === UNDER || code >= OVER || own === shown) return colour;
-    const place = between(between((code - 1) / 252, own[1], own[0]), ...shown);
+    if (code === LOST) return colour;
+    const ownPlace = Math.min(Math.max((code - 1) / 252, own[1][0]), own[1].at(-1));
+    const place = own === shown ? ownPlace : between(between(ownPlace, own[1], own[0]), ...shown);
     return all[1 + Math.round(252 * Math.min(Math.max(place, 0), 1))];
   });
 }
@@ -52,8 +54,11 @@ function drawCuts(context, open) {
 // Builds one map. Returns a function that draws it at a position of the slider.
 function mapPanel(parent, group, stage, map, {codes, nearest, open, least, most, negatives, flagged}) {
   const [height, width] = data.shape, figure = add(parent, "figure");
-  const style = `width: min(100%, ${270 * width / height}px)`;
-  const canvas = add(figure, "canvas", {width, height, style}), caption = add(figure, "figcaption");
+  const [left, top, wide, high] = data.picture?.box ?? [0, 0, 1, 1], shape = width / wide / (height / high);
+  const frame = add(figure, "div", {class: data.picture ? "frame over" : "frame", style: `width: min(100%, ${300 * shape}px); aspect-ratio: ${shape}`});
+  if (data.picture) frame.style.backgroundImage = `url(${backdrop})`;
+  const style = `left: ${100 * left}%; top: ${100 * top}%; width: ${100 * wide}%; height: ${100 * high}%`;
+  const canvas = add(frame, "canvas", {width, height, style}), caption = add(figure, "figcaption");
   const image = new ImageData(width, height), pixels = new Uint32Array(image.data.buffer);
   return (position, own, shown) => {
     const number = position * MAPS + map, values = codes.subarray(number * data.points, (number + 1) * data.points);
@@ -63,7 +68,7 @@ function mapPanel(parent, group, stage, map, {codes, nearest, open, least, most,
     }
     canvas.getContext("2d").putImageData(image, 0, 0);
     if (stage !== "Before") drawCuts(canvas.getContext("2d"), open.subarray(position * data.cuts.length));
-    if (group.palette === "flags") return (caption.textContent = `${flagged[position]} outliers in orange; a black line is an open discontinuity`);
+    if (group.palette === "flags") return (caption.textContent = `${flagged[position]} outliers in orange; open cracks in black`);
     const count = group.counted ? `, ${negatives[number]} points below ${data.negative}` : "";
     const summary = (caption.textContent = `${stage}: minimum ${short(least[number])}, maximum ${short(most[number])}${count}`);
     canvas.onmouseleave = () => (caption.textContent = summary);
@@ -75,13 +80,33 @@ function mapPanel(parent, group, stage, map, {codes, nearest, open, least, most,
   };
 }
 
+// The maps of a column as they are shown, with their captions and their scale, as an SVG element.
+function mapDrawing(column) {
+  const svg = document.createElementNS("http://www.w3.org/2000/svg", "svg"), origin = column.getBoundingClientRect();
+  const box = node => (({x, y, width, height}) => ({x: x - origin.x, y: y - origin.y, width, height}))(node.getBoundingClientRect());
+  svg.setAttribute("viewBox", `-20 0 ${origin.width + 40} ${origin.height}`);
+  for (const canvas of column.querySelectorAll("canvas")) {
+    if (backdrop) add(svg, "image", {...box(canvas.parentNode), href: backdrop, preserveAspectRatio: "none"});
+    add(svg, "image", {...box(canvas), href: canvas.toDataURL(), preserveAspectRatio: "none", opacity: backdrop ? 0.85 : 1});
+  }
+  const bar = column.querySelector(".bar"), {x, y, width, height} = box(bar), ramp = bar.style.background.match(/rgb\([^)]*\)/g) ?? [];
+  ramp.forEach((fill, step) => add(svg, "rect", {x: x + width * step / ramp.length, y, width: width / ramp.length + 0.5, height, fill}));
+  for (const node of column.querySelectorAll("h3, figcaption, .ticks span")) {
+    const place = box(node), align = getComputedStyle(node).textAlign, share = {left: 0, center: 0.5, right: 1}[align];
+    const anchor = {left: "start", center: "middle", right: "end"}[align];
+    add(svg, "text", {x: place.x + share * place.width, y: place.y + 13, "text-anchor": anchor, "font-size": 10}, node.textContent);
+  }
+  return svg;
+}
+
 // Builds the maps that share a scale. Returns a function that shows a position of the slider.
 function mapColumn(number, arrays) {
-  const group = data.groups[number], column = add(byId(number < 3 ? "maps" : "decided"), "div");
+  const group = data.groups[number], column = add(byId(number < 3 ? "maps" : "decided"), "div", {style: `grid-row: span ${group.stages.length + 4}`});
   const first = data.groups.slice(0, number).reduce((count, each) => count + each.stages.length, 0);
   add(column, "h3", {}, group.title);
   const panels = group.stages.map((stage, offset) => mapPanel(column, group, stage, first + offset, arrays));
   const bar = add(column, "div", {class: "bar"}), ticks = add(column, "div", {class: "ticks"});
+  saveLinks(column, group.title, {svg: () => mapDrawing(column)});
   return position => {
     const own = group.scales[position], shown = byId("fixed").checked ? group.scales.at(-1) : own, [values, places] = shown;
     for (const draw of panels) draw(position, own, shown);

@@ -11,6 +11,8 @@ from pgs_jax.threads import in_background
 
 _MOSTLY = 0.75
 """With such a share of its points clearly shorter, a frame is `shortened`, which no artefact explains."""
+_CLEARLY = 3.0
+"""In standard deviations."""
 
 
 def empty_fields(n_frames: int, n_points: int, *, stereo: bool) -> Arrays:
@@ -103,6 +105,9 @@ def _of_frame(
         "loss_e": jnp.array([[xx, xy], [xy, yy]]),
         "min_strain": jnp.array(least),
         "shortened": jnp.array([short_x, short_y]) > _MOSTLY * n_supported,
+        "compressed": jnp.array(
+            [jnp.any(shown & (strain[:, j] < -_CLEARLY * jnp.sqrt(covariance[:, j]))) for j in (0, 1)]
+        ),
         "misfit": jnp.sqrt(loss_u / (measured.shape[1] * n_used)),
         "folded": n_folded.astype(int),
         "outliers": n_outliers.astype(int),

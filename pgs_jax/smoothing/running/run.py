@@ -192,7 +192,7 @@ class Run:
             fit = self._fit(measured)
             fields, statistics = self._outcome(fit, measured, room)
             if self.mode == "auto":
-                axes = axes & ~statistics["shortened"]
+                axes = axes & ~statistics["shortened"] & ~(statistics["compressed"] & self.series.verified)
             before = on_axes(statistics, axes)
             after = {name: values.copy() for name, values in before.items()}
             if len(bad := np.flatnonzero(before["loss_e"] > 0)):

@@ -1,6 +1,7 @@
 """What a table of unknown columns seems to be, and its first rows, for an error message."""
 
 import re
+from itertools import islice
 
 from pgs_jax.errors import printable
 from pgs_jax.io.readers.tables.rows import Table
@@ -12,7 +13,7 @@ _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "spaces", "|
 
 
 def first_look(table: Table) -> str:
-    header, sample = table.header, table.opening(200)
+    header, sample = table.header, [row for _, row in islice(table.numbered_rows(), 200)]
     rows = [list(header.names)] * any(header.names) + sample[:_ROWS]
     lines = [
         " | ".join(printable(repaired(cell).strip()[:_LETTERS]) for cell in row[:_COLUMNS])

@@ -75,9 +75,9 @@ class Table:
     def first_row(self) -> list[str]:
         return next(self._filled_rows(), (0, []))[1]
 
-    def opening(self, count: int) -> list[list[str]]:
-        """The first rows, unchecked."""
-        return [row for _, row in islice(self._filled_rows(), count)]
+    def numbered_rows(self) -> Iterator[Row]:
+        """Every row with its line, unchecked."""
+        return self._filled_rows()
 
     def line_of(self, row: int) -> int:
         return next(islice(self._rows(), row, None))[0]
@@ -105,10 +105,10 @@ class Table:
             return None
         if not len(rows) or _SUMMARY.fullmatch(str(rows["0"][-1])):
             return None
-        if any('"' in label for index in labels for label in set(rows[str(index)])):
+        if any('"' in cell for index in labels for cell in set(rows[str(index)])):
             return None
         for index in labels if swap_marks else ():
-            rows[str(index)] = [label.translate(_SWAP_MARKS) for label in rows[str(index)]]
+            rows[str(index)] = [cell.translate(_SWAP_MARKS) for cell in rows[str(index)]]
         return {index: rows[str(index)].copy() for index in (*numeric, *labels)}
 
     def _read_any(self, numeric: list[int], labels: list[int]) -> dict[int, np.ndarray]:
@@ -210,12 +210,12 @@ class Table:
         return True
 
     def _labels(self, column: np.ndarray) -> np.ndarray:
-        clean = {label: _label(label) for label in set(column)}
+        clean = {cell: label(cell) for cell in set(column)}
         if any(map(is_other_code_page, clean)):
             warn(f"{self.text.path}: labels are not UTF-8, and were read as Windows-1252. See --encoding.")
         if max(map(len, clean.values())) > 500:
             raise PgsError(f"{self.text.path}: a label passes the limit of 500 characters. Shorten it.")
-        return np.array([clean[label] for label in column], dtype=object)
+        return np.array([clean[cell] for cell in column], dtype=object)
 
 
 def _is_blank_or_comment(row: list[str]) -> bool:
@@ -239,6 +239,6 @@ def clean_name(cell: str) -> str:
     return repaired(cell).strip().lstrip("#%\ufeff").strip().strip("\"'").strip()
 
 
-def _label(cell: str) -> str:
+def label(cell: str) -> str:
     text = unicodedata.normalize("NFC", repaired(cell)).replace("\N{NO-BREAK SPACE}", " ").strip("\x00 \t")
     return _FORMULA_GUARD.sub(r"\1", text)

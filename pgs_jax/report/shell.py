@@ -1,0 +1,156 @@
+"""What all pages share. Each is one HTML file that needs no network and no other file."""
+
+import base64
+import datetime
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from html import escape
+from importlib.metadata import version
+from importlib.resources import files
+from pathlib import Path
+from string import Template
+from typing import Any, Literal, NamedTuple
+
+from pgs_jax.errors import PgsError
+from pgs_jax.io.atomic import PathLike, atomic_output, check_writable
+
+Grade = Literal["good", "limited", "doubt"]
+
+
+class Verdict(NamedTuple):
+    """Plain text."""
+
+    grade: Grade
+    headline: str
+    reasons: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Part:
+    """Some of a page. `html` and `data` are markup and JSON; all else is plain text."""
+
+    html: str
+    method: str = ""
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    script: str = ""
+    data: str = ""
+
+
+def check_report(path: PathLike) -> None:
+    """Refuse a wrong ending, or a place that cannot be written, before any long work."""
+    if Path(path).suffix.lower() not in (".html", ".htm"):
+        raise PgsError(f"{path}: the report is a web page. Give a name that ends in .html.")
+    check_writable(path)
+
+
+def write_page(
+    path: PathLike,
+    title: str,
+    source: str | None,
+    verdict: Verdict,
+    about: Mapping[str, str],
+    parts: Sequence[Part],
+) -> None:
+    script, data = "".join(part.script for part in parts), "".join(part.data for part in parts)
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    settings = {name: value for part in parts for name, value in part.settings.items() if value is not None}
+    reasons = "".join(f"<li>{escape(_sentence(reason))}</li>" for reason in dict.fromkeys(verdict.reasons))
+    said = f"<p>{escape(verdict.headline)}</p><ul>{reasons}</ul>"
+    listed = f'<summary>Every setting</summary><dl id="settings">{definitions(settings)}</dl>'
+    scripts = f'<script id="data" type="application/json">{data}</script>\n<script>{script}</script>'
+    page = Template(asset("shell.html")).substitute(
+        title=escape(title),
+        source=escape(source or "displacement data"),
+        version=escape(version("pgs-jax")),
+        style=asset("page.css"),
+        verdict=f'<div id="verdict" class="{verdict.grade}">{said}</div>',
+        about=definitions({**about, "Report date": datetime.date.today().isoformat()}),
+        sections="\n".join(part.html for part in parts),
+        method=escape(" ".join(part.method for part in parts if part.method)),
+        settings=f"<details>{listed}</details>" if settings else "",
+        allowed_script=f"; script-src 'sha256-{digest}'" if script else "",
+        scripts=scripts if script else "",
+    )
+    with atomic_output(path) as scratch:
+        scratch.write_text(page, encoding="utf-8", errors="replace")
+
+
+def section(heading: str, html: str, note: str = "") -> str:
+    said = f'<p class="note">{escape(note)}</p>' if note else ""
+    return f"<section><h2>{escape(heading)}</h2>{said}{html}</section>"
+
+
+def definitions(rows: Mapping[str, Any]) -> str:
+    return "".join(
+        f"<div><dt>{escape(name)}</dt><dd>{escape(in_words(value))}</dd></div>"
+        for name, value in rows.items()
+    )
+
+
+def in_words(value: Any) -> str:
+    """A setting as a reader would write it."""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return f"{value:.5g}"
+    if isinstance(value, Mapping):
+        return "; ".join(f"{name} {in_words(each)}" for name, each in value.items()) or "none"
+    if isinstance(value, list | tuple):
+        return (
+            ", ".join(
+                f"({in_words(each)})" if isinstance(each, list | tuple) else in_words(each) for each in value
+            )
+            or "none"
+        )
+    return str(value)
+
+
+class Link(NamedTuple):
+    """A table's cell that leads to a file beside the page, or has a grade's colour."""
+
+    text: str
+    address: str = ""
+    grade: str = ""
+
+
+def table(rows: Sequence[Sequence[str | Link]]) -> str:
+    """The first row holds the headings. On a narrow screen each other row becomes a list."""
+    headings = [escape(str(cell)) for cell in rows[0]]
+
+    def cell(heading: str, content: str | Link) -> str:
+        text, address, grade = content if isinstance(content, Link) else Link(content)
+        shown = f'<a href="{escape(address)}">{escape(text)}</a>' if address else escape(text)
+        return f'<td data-label="{heading}" class="{grade}">{shown}</td>'
+
+    head = "".join(f"<th>{heading}</th>" for heading in headings)
+    body = "".join(f"<tr>{''.join(map(cell, headings, row))}</tr>" for row in rows[1:])
+    return f'<div class="wide"><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'
+
+
+def material_verdict(record: Mapping[str, Any], subject: str, also: Sequence[str] = ()) -> Verdict:
+    """From the stored verdict of a law or a model, and any other warnings."""
+    doubts, cautions = record.get("doubts", []), [*record.get("cautions", []), *also]
+    if doubts:
+        return Verdict(
+            "doubt", f"Do not rely on this {subject} until these doubts are settled.", [*doubts, *cautions]
+        )
+    if record.get("load_error") is None:
+        return Verdict("limited", f"This {subject} could not be checked against the test's loads.", cautions)
+    follows = f"The {subject} explains the data: it misses unseen loads by {record['load_error']:.1%}"
+    return (
+        Verdict("limited", f"{follows}. Mind these limits.", cautions)
+        if cautions
+        else Verdict("good", f"{follows}.")
+    )
+
+
+def asset(name: str) -> str:
+    return files("pgs_jax.report").joinpath("assets", name).read_text(encoding="utf-8")
+
+
+def _sentence(text: str) -> str:
+    """Warnings start in lower case. A first word that is a name keeps its spelling."""
+    return (
+        text[0].upper() + text[1:] if text.split(" ")[0] in ("the", "this", "over", "no", "a", "it") else text
+    )
