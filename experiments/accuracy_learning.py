@@ -19,10 +19,20 @@ from pgs_jax.simulate.biaxial import simulate_test
 from pgs_jax.simulate.config import SimulationConfig
 from pgs_jax.smoothing.api import smooth
 
-Study = Literal["seeds", "protocols", "fields", "sheet", "networks"]
+Study = Literal["seeds", "protocols", "fields", "sheet", "networks", "tissues"]
 
 # Pattern, mean direction and largest departure from it, in degrees.
 FIELDS = (("wave", 115, 40), ("random", 50, 50), ("fan", 45, 15), ("fan", 120, 0), ("fan", 160, 80))
+TISSUES = (
+    {"fibre_pattern": "wave", "fibre_mean_degrees": 115, "fibre_variation_degrees": 40, "shear_modulus": 80},
+    {
+        "fibre_pattern": "random",
+        "fibre_mean_degrees": 50,
+        "fibre_variation_degrees": 50,
+        "shear_modulus": 12,
+        "fibre_seed": 3,
+    },
+)
 TARGETS = {"displacement": 0.025, "stress": 0.03, "fibres": 6.0, "resolution": 0.03, "anisotropy": 0.05}
 
 
@@ -33,7 +43,8 @@ class Flags:
     data: Path | None = None
     """A folder with leaflet_ and sheet_ noise_only.npz and truth.npz. By default both are simulated."""
     studies: tuple[Study, ...] = ("seeds", "protocols", "fields", "sheet")
-    """Random splits, held-out protocols, other fibre fields, the isotropic sheet, and the paper's networks.
+    """Random splits, held-out protocols, other fibre fields, the isotropic sheet, and the paper's networks:
+    on the leaflet, and on two other tissues.
     """
     seeds: tuple[int, ...] = (0, 1, 2)
     """For the random splits of the leaflet and the sheet."""
@@ -126,7 +137,7 @@ def compare_networks(case: Case, config: TrainConfig) -> bool:
             f"| {seconds[preset]:.0f} | {ratio:.1f} |",
             flush=True,
         )
-    return errors.displacement <= 0.02 and errors.stress <= 0.04 and fibres <= 4
+    return errors.displacement <= 0.02 and errors.stress <= 0.04 and fibres <= 3
 
 
 def main(flags: Flags) -> bool:
@@ -157,6 +168,9 @@ def main(flags: Flags) -> bool:
         met += [run(f"sheet, seed {seed}", sheet, config(seed=seed)) for seed in flags.seeds]
     if "networks" in flags.studies:
         met.append(compare_networks(specimen("leaflet", flags.data), flags.training))
+    for settings in TISSUES if "tissues" in flags.studies else ():
+        print(f"\n{settings}")
+        met.append(compare_networks(simulated(**settings), flags.training))
     return all(met)
 
 

@@ -19,19 +19,19 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
-from typing import Literal
+from typing import Literal, get_args
 
 import jax
 import numpy as np
 import tyro
-from benchmark_fields import field, ours, pyvale_window, scipy_window
+from benchmark_fields import field, holed_field, ours, pyvale_window, scipy_window
 from benchmark_solver import peak_memory
 from studies.uniform_tests import RUBBER, TISSUE, clean_test
 
 import pgs_jax as pgs
 from pgs_jax import programs, threads
 
-Part = Literal["start", "fits", "solvers", "window", "pyvale", "host", "growth", "training"]
+Part = Literal["start", "fits", "solvers", "window", "features", "pyvale", "host", "growth", "training"]
 Row = tuple[str, str, str, str]
 """What was timed, its ratio, the target, and the seconds behind it."""
 
@@ -41,11 +41,11 @@ WINDOW, LOST = 9, 0.05
 
 @dataclass(frozen=True)
 class Flags:
-    parts: tuple[Part, ...] = ("start", "fits", "solvers", "window", "pyvale", "host", "growth", "training")
+    parts: tuple[Part, ...] = get_args(Part)
     data: Path | None = None
     """The series for the commands and for training. By default, simulated leaflets of 210 x 441."""
     reference: Path | None = None
-    """The folder of reference data, for two more fits."""
+    """The folder of reference data, for two more fits and the keloid."""
     side: int = 100
     """Points along a side of the large field."""
     frames: int = 200
@@ -147,6 +147,37 @@ def window(flags: Flags, folder: Path) -> Iterator[Row]:
         yield ratio(title, pairs[1:], f"{target} at most")
 
 
+def features(flags: Flags, folder: Path) -> Iterator[Row]:
+    whole = large(flags.side, flags.frames)
+    cases = [
+        (
+            "A hole, with noise blurred over 5 points, over the SciPy window",
+            holed_field(flags.side, flags.frames)[0],
+            20,
+        )
+    ]
+    if flags.reference:
+        cases.append(
+            (
+                "The measured keloid, for as many values",
+                pgs.load(flags.reference / "skin" / "keloid.npz"),
+                200,
+            )
+        )
+    for title, data, most in cases:
+        share = data.lost.size / whole.lost.size
+        pairs = [
+            (timed(ours, data, WINDOW), share * timed(scipy_window, whole, WINDOW))
+            for _ in range(1 + flags.repeats)
+        ]
+        yield ratio(title, pairs[1:], f"{most} at most")
+
+
+def later_call(method: Callable, side: int, frames: int) -> float:
+    data = holed_field(side, frames)[0]
+    return [timed(method, data, WINDOW) for _ in range(2)][-1]
+
+
 def first_call(method: Callable, side: int, frames: int, lost: float) -> float:
     """In a fresh process, with the imports done and no cache."""
     jax.config.update("jax_enable_compilation_cache", False)
@@ -161,8 +192,10 @@ def pyvale(flags: Flags, folder: Path) -> Iterator[Row]:
     if not importlib.util.find_spec("pyvale"):
         yield "pyvale is not installed", "", "", ""
         return
+    theirs, own = (apart(later_call, each, flags.side, flags.frames) for each in (pyvale_window, ours))
+    yield ratio("pyvale's Green strain over ours, compiled, with the hole", [(theirs, own)], "2 at least")
     for title, lost, target in (
-        ("pyvale's Green strain over our first call", 0, 2),
+        ("pyvale's over our first call, on the plain field", 0, 2),
         ("The same with 5% lost", LOST, 1),
     ):
         theirs, own = (
@@ -260,7 +293,7 @@ def training(flags: Flags, folder: Path) -> Iterator[Row]:
 
 def main(flags: Flags) -> None:
     print("| Work | Ratio | Target | Seconds |\n|---|---|---|---|")
-    for part in (start, fits, solvers, window, pyvale, host, growth, training):
+    for part in (start, fits, solvers, window, features, pyvale, host, growth, training):
         if part.__name__ in flags.parts:
             with tempfile.TemporaryDirectory() as folder:
                 for row in part(flags, Path(folder)):

@@ -3,7 +3,7 @@
 import re
 import struct
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -91,15 +91,20 @@ def open_pictures(pictures: Any, *, leave_out: PathLike | None = None) -> Pictur
 
 def picture_folders(inputs: Sequence[PathLike]) -> list[PathLike]:
     """The inputs, and the folder of pictures in any of them, as a BioTester's Images."""
-    inner = [entry for each in inputs if Path(each).is_dir() for entry in sorted(Path(each).iterdir())]
-    return [
-        *inputs,
-        *(
-            entry
-            for entry in inner
-            if entry.name.lower() in ("images", "pictures") and entry.is_dir() and any(entry.iterdir())
-        ),
-    ]
+    found: list[PathLike] = []
+    for given in inputs:
+        entries = sorted(Path(given).iterdir()) if Path(given).is_dir() else []
+        inner = [
+            each for each in entries if each.name.lower() in ("images", "pictures") and _holds_files(each)
+        ]
+        found += [given, *inner] if not inner or _holds_files(Path(given)) else inner
+    return found
+
+
+def _holds_files(folder: Path) -> bool:
+    return folder.is_dir() and any(
+        each.is_file() and not each.name.startswith(".") for each in folder.iterdir()
+    )
 
 
 def read_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -222,7 +227,7 @@ def _array_size(item: Any, frame: int) -> tuple[int, ...]:
     return shape[:2]
 
 
-def _check_sizes(sizes: dict[str, tuple[int, ...]]) -> None:
+def _check_sizes(sizes: Mapping[str, tuple[int, ...]]) -> None:
     every = list(sizes.values())
     usual = max(dict.fromkeys(every), key=every.count, default=None)
     for name, size in sizes.items():

@@ -74,7 +74,7 @@ def _paths(peaks: np.ndarray) -> np.ndarray:
     strains = log_strain(peaks)
     directions = strains * [1, 1, 2**0.5]
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    left, ends = np.ones(len(peaks), bool), []
+    left, ends = np.ones(len(peaks), bool), list[np.ndarray]()
     while left.any() and len(ends) < _MOST_PATHS:
         alike = (directions @ directions.T > _SAME_PATH) & left & left[:, None]
         kind = alike[alike.sum(axis=1).argmax()]

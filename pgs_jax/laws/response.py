@@ -91,7 +91,7 @@ def standard_of(law: Law, traces: Sequence[Trace]) -> Standard:
     peak = max(np.abs(np.nan_to_num(trace.measured)).max() for trace in traces)
     stretch = np.linspace(1, most, 8 * _STEPS)
     within = np.abs(standard_stress(law, axes, stretch)).max(axis=1) <= peak
-    stretch = np.linspace(1, stretch[max(np.argmin(np.r_[within, False]) - 1, 1)], _STEPS + 1)
+    stretch = np.linspace(1, stretch[max(int(np.argmin(np.r_[within, False])) - 1, 1)], _STEPS + 1)
     return Standard(
         "equibiaxial" if len(axes) == 2 else "uniaxial", axes, stretch, standard_stress(law, axes, stretch)
     )

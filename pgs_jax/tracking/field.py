@@ -161,7 +161,7 @@ class Field:
         """Lose the points that match far worse than most, or that their neighbours contradict."""
         if not self.tracked.any():
             return
-        self._lose(self.uncertainty > max(_SURE, _UNUSUAL * np.nanmedian(self.uncertainty)))
+        self._lose(self.uncertainty > max(_SURE, _UNUSUAL * float(np.nanmedian(self.uncertainty))))
         # What the reference in use had already is no evidence against this picture's match.
         gained, before = self.warps - self.references[0].warps, self.references[0].tracked
         wrong = self._contradicted(gained)

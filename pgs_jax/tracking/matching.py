@@ -1,7 +1,7 @@
 """Many subsets at once, on the device."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import jax
 import numpy as np
@@ -77,7 +77,7 @@ def _patch_batch(spline: jax.Array, centres: jax.Array, warps: jax.Array, *, sid
 def _match_batch(
     spline: jax.Array, patches: jax.Array, centres: jax.Array, guesses: jax.Array, *, order: int
 ) -> Match:
-    return jax.vmap(lambda *subset: match(spline, *subset, order))(patches, centres, guesses)
+    return jax.vmap(partial(match, spline, order=order))(patches, centres, guesses)
 
 
 _spline, _patches, _matches = Program(spline_of), Program(_patch_batch), Program(_match_batch)

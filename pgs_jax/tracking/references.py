@@ -51,7 +51,7 @@ def choose_reference(
         tried[frame] = misfits(frame, order)
         if order == 2 and mean(tried[frame], np.ones(len(scouts), bool)) < _GOOD_ENOUGH:
             return Choice(frame, order)
-    somewhere = ~np.isnan(list(tried.values())).all(axis=0)
+    somewhere = np.count_nonzero(np.isfinite(list(tried.values())), axis=0) > 0
     if somewhere.mean() < 0.5:
         return None
     means = {frame: mean(values, somewhere) for frame, values in tried.items()}

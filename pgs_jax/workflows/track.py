@@ -264,7 +264,7 @@ class _Outcome:
             )
         return kept if moved else ~kept
 
-    def arrays(self, frames: list[int], points: Any = slice(None)) -> Mapping[str, np.ndarray]:
+    def arrays(self, frames: list[int], points: Any = slice(None)) -> Mapping[str, Any]:
         """The store's arrays for some frames, at some of the kept points."""
         rows = np.flatnonzero(self.kept)[points]
         displacement, quality = np.empty((len(frames), len(rows), 2)), np.empty((len(frames), len(rows)))

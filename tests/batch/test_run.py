@@ -2,10 +2,10 @@
 
 import csv
 import json
-import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -150,16 +150,17 @@ def test_a_slurm_array_shares_the_specimens_and_a_last_run_gathers(tmp_path, mon
 @pytest.mark.skipif(sys.platform != "linux", reason="workers inherit the patch only by a fork")
 def test_a_worker_that_dies_fails_one_specimen(tmp_path):
     write_batch(tmp_path, 3)
+    command = ["pgs", "run", "test0", "test1", "test2/markers.csv", "-o", "out", "--thickness", "1"]
     script = f"""
 import os, sys
 from pgs_jax.cli.main import main
 from pgs_jax.workflows.batch import steps
 steps.fit = lambda *_, **__: os.abort()
-sys.argv = ["pgs", "run", "test0", "test1", "test2/markers.csv", "-o", "out", "--thickness", "1",
-*{FLAGS[:-1]}, "2"] sys.exit(main())
+sys.argv = {[*command, *FLAGS[:-1], "2"]}
+sys.exit(main())
 """
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 1 and "--jobs" in done.stderr
+    assert done.returncode == 1 and "--jobs" in done.stderr and "Traceback" not in done.stderr
     assert [row["status"] for row in summary(tmp_path)] == ["failed", "failed", "strain"]
 
 
@@ -180,9 +181,7 @@ def test_names_stay_text_and_inside_the_output(tmp_path):
     )
     folders = [folder_name(name) for name in [*HOSTILE, ".", "..", "", "a/b", "a_b", "a\\b", "é" * 300]]
     assert len(set(folders)) == len(folders)
-    assert all(
-        each == os.path.basename(each) and each.strip(".") and len(each.encode()) < 100 for each in folders
-    )
+    assert all(each == Path(each).name and each.strip(".") and len(each.encode()) < 100 for each in folders)
 
 
 def test_every_row_is_checked_before_any_work(tmp_path, capsys):

@@ -33,7 +33,7 @@ def read_specimen_table(path: Path, options: ReadOptions) -> Specimens:
             "flags, such as thickness."
         )
     table, width = tables[0], len(tables[0].header.names)
-    rows = []
+    rows: list[tuple[int, list[str]]] = []
     for line, cells in table.numbered_rows():
         if len(rows) > _MOST_ROWS:
             raise PgsError(f"{path}: it passes the limit of {_MOST_ROWS:,} specimens. Split it.")

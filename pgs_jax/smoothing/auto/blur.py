@@ -7,13 +7,10 @@ import numpy as np
 
 from pgs_jax.smoothing.auto.smoother import GAUGE_PER_LENGTH, Smoother
 
-_STEADY = 1.3
-"""The gauge length, in subsets, of the fits that are differentiated. A subset passes little that is finer."""
-
 
 def lost_to_blur(smoother: Smoother, projected: np.ndarray, subset: float) -> np.ndarray:
     """Coefficients (f, M, C) to add to the fit of frames with these projections Phi' u (f, M, C)."""
-    level = smoother.level_near(_STEADY * subset / GAUGE_PER_LENGTH)
+    level = smoother.level_near(subset / GAUGE_PER_LENGTH)  # a subset passes little that is finer
     everywhere = np.ones((len(projected), smoother.n_points), bool)
 
     def fitted(fields: np.ndarray) -> np.ndarray:

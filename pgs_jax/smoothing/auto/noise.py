@@ -149,7 +149,7 @@ def _shared(model: NoiseModel, values: np.ndarray) -> float:
     at_rest = likelihood.level(np.tensordot(to_no_load, values, axes=1)[None])[0]
     chance = to_no_load @ to_no_load
     shared = (at_rest / own) ** 2 - chance
-    return float(min(shared, 1)) if max(chance, 0.5) < shared < 3 else 0.0
+    return float(min(shared, 1)) if max(chance / 3, 0.5) < shared < 3 else 0.0
 
 
 def _learn_on(patches: Patches, frames: np.ndarray, step: float) -> NoiseModel:

@@ -35,7 +35,7 @@ def folder_name(name: str) -> str:
     """A name that is one folder's on any system. If it had to change, a digest keeps it distinct."""
     plain = "".join(letter if letter.isprintable() and letter not in '/\\:*?"<>|' else "_" for letter in name)
     plain = plain.encode()[:_LONGEST].decode(errors="ignore").strip(". ")
-    if plain == name and not _TAKEN.fullmatch(name):
+    if name and plain == name and not _TAKEN.fullmatch(name):
         return name
     return (
         f"{plain.replace('.', '_')}-{hashlib.sha256(name.encode(errors='replace')).hexdigest()[:6]}".lstrip(

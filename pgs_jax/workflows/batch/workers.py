@@ -45,17 +45,18 @@ def in_workers(
         for slot in range(min(jobs, len(specimens))):
             start(slot)
         while busy:
-            for line in wait(list(busy)):
+            ready: list[Any] = wait(list(busy))
+            for line in ready:
                 worker, slot, number = busy.pop(line)
                 try:
-                    outcome, alive = line.recv(), True  # type: ignore[union-attr]
+                    outcome, alive = line.recv(), True
                 except (EOFError, OSError):
                     worker.join()
                     outcome, alive = _died(specimens[number], output, worker.exitcode), False
                 if not waiting:
                     worker.kill()
                 elif alive:
-                    hand_out(line, worker, slot)  # type: ignore[arg-type]
+                    hand_out(line, worker, slot)
                 else:
                     start(slot)
                 yield number, outcome

@@ -61,6 +61,6 @@ def _slope_over_strain(frames: Sequence[Frame], axis: int) -> tuple[float, float
         ((float(slopes @ each / (each @ each)), each) for each in measures),
         key=lambda pair: abs(abs(pair[0]) - 1),
     )
-    misfit = float(np.linalg.norm(slopes - ratio * measure) / max(np.linalg.norm(slopes), 1e-300))
+    misfit = float(np.linalg.norm(slopes - ratio * measure) / max(float(np.linalg.norm(slopes)), 1e-300))
     doubt = misfit + 0.05 * float(np.linalg.norm(spreads) / np.linalg.norm(strains))
     return (ratio, abs(ratio) * doubt) if misfit < 0.3 and ratio else (0.0, np.inf)
