@@ -78,12 +78,10 @@ def plan_tracking(
     grid = np.stack(np.meshgrid(columns, rows), axis=-1)
     inside = ndimage.uniform_filter(specimen.astype(np.float32), subset) >= _LEAST_INSIDE
     chosen = (inside & specimen)[np.ix_(rows, columns)]
-    if mask is None and roi is None:
-        body = ndimage.maximum_filter(ndimage.minimum_filter(specimen, 2 * subset), 2 * subset)
-        if rakes := rakes_of(reference, specimen, body, subset):
-            # A tip bends the tissue round it more sharply than a subset can follow.
-            chosen &= np.all([rake.clearance(grid) > 0.75 * subset for rake in rakes], axis=0)
-            region = f"the window inside {len(rakes)} rakes"
+    if mask is None and roi is None and (rakes := rakes_of(reference, specimen, subset)):
+        # A tip bends the tissue round it more sharply than a subset can follow.
+        chosen &= np.all([rake.clearance(grid) > 0.75 * subset for rake in rakes], axis=0)
+        region = f"the window inside {len(rakes)} rakes"
     if roi is not None:
         region += " within --roi"
     if np.count_nonzero(chosen) < 4:

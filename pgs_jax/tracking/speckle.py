@@ -11,6 +11,8 @@ _FAINT = 0.3
 """Texture above this share of the specimen's usual one is never taken for background."""
 _NOISE_IN_BAND = 0.127
 """The RMS of unit white noise between Gaussians of 1.5 and 3 pixels."""
+_ONE_WAY = 0.01
+"""A ratio of the squared slopes along a window's two principal directions. Speckle has about 1."""
 _HALO = 3
 """Pixels round a saturated patch that go with it."""
 
@@ -44,11 +46,17 @@ def _seen_at(picture: np.ndarray, scale: float) -> Speckle | None:
     window, floor = int(12 * scale) + 1, 1e-4
     strength = np.sqrt(np.maximum(ndimage.uniform_filter(band**2, window), floor**2))
     split, usual = _two_classes(strength[::3, ::3])
-    patches, _ = ndimage.label(strength < min(split, _FAINT * usual))
-    # A gap between speckles is no hole.
-    plain = (patches > 0) & (np.bincount(patches.ravel()) > 2 * window**2)[patches]
+
+    def wide(pixels: np.ndarray) -> np.ndarray:
+        """A gap between speckles is no hole."""
+        patches, _ = ndimage.label(pixels)
+        return (patches > 0) & (np.bincount(patches.ravel()) > 2 * window**2)[patches]
+
+    plain = wide(strength < min(split, _FAINT * usual))
     # An edge shows in every window that the filters' reach touches, so the plain part is grown back to it.
     textured = ~ndimage.maximum_filter(plain, window + 2 * int(4 * scale))
+    striped = wide(textured & _runs_one_way(band, window))
+    textured &= ~ndimage.maximum_filter(striped, window)
     if not textured.any():
         return None
 
@@ -63,6 +71,13 @@ def _seen_at(picture: np.ndarray, scale: float) -> Speckle | None:
         for squared in (detail**2, (down**2 + across**2) / 2)
     )
     return Speckle(textured, contrast / slope, slope, noise)
+
+
+def _runs_one_way(band: np.ndarray, window: int) -> np.ndarray:
+    """(H, W) where all edges are parallel, as among tines. A subset could slide along them unseen."""
+    down, across = np.gradient(band)
+    xx, yy, xy = (ndimage.uniform_filter(each, window) for each in (across**2, down**2, across * down))
+    return xx * yy - xy**2 < _ONE_WAY * (xx + yy) ** 2
 
 
 def _two_classes(strength: np.ndarray) -> tuple[float, float]:
