@@ -47,14 +47,14 @@ def run(tmp_path, monkeypatch):
     def variables(path, **parameters):
         monkeypatch.chdir(tmp_path)
         names = {"display": display}
-        exec(script(path, **SMALL | parameters), names)
+        exec(script(path, **parameters), names)
         return names
 
     return variables
 
 
 def test_every_notebook_is_run_here():
-    assert [path.name[0] for path in NOTEBOOKS] == list("1234")
+    assert [path.name[0] for path in NOTEBOOKS] == list("12345")
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
@@ -67,7 +67,7 @@ def test_no_outputs_and_only_public_names(path):
 
 
 def test_step_by_step(run):
-    names = run(NOTEBOOKS[0])
+    names = run(NOTEBOOKS[0], **SMALL)
     errors, least = (
         names["errors"],
         {name: each.strain[..., 0].min() for name, each in names["results"].items()},
@@ -78,7 +78,7 @@ def test_step_by_step(run):
 
 
 def test_own_export_and_its_command(run):
-    names = run(NOTEBOOKS[1])
+    names = run(NOTEBOOKS[1], **SMALL)
     data, simulated = names["data"], names["simulated"]
     np.testing.assert_allclose(data.stress, simulated.stress, rtol=1e-9)
     np.testing.assert_allclose(np.ptp(data.points, axis=0), 5.5, rtol=1e-6)
@@ -91,7 +91,7 @@ def test_own_export_and_its_command(run):
 
 
 def test_learning(run):
-    names = run(NOTEBOOKS[2], STEPS=100, EPOCHS=0)
+    names = run(NOTEBOOKS[2], **SMALL, STEPS=100, EPOCHS=0)
     assert names["score"].displacement < names["score"].baseline_displacement
     assert names["fibre_error"] < 15
     assert names["shift"][0] > abs(names["shift"][1])
@@ -110,3 +110,10 @@ def test_the_functional_core(tmp_path):
     assert shards == 2 and difference < 1e-8
     assert 0.999 * newton <= adam < 1.5 * newton < start
     assert trained < 0.7 * untrained
+
+
+def test_from_pictures_to_a_card(run):
+    names = run(NOTEBOOKS[4], FRAMES=15, SCALE=0.04)
+    assert names["stress_error"] < 0.05
+    assert names["law"].parameters["angle"] == pytest.approx(15, abs=2)
+    assert "HOLZAPFEL" in Path("card.inp").read_text()
