@@ -103,16 +103,22 @@ def _cautions(result: Smoothed) -> list[str]:
             f"The constraint moved the data by more than its noise in {_listed(beyond_noise)}. "
             "Check that the compression it removed was not real."
         )
-    present = ~result.lost.all(axis=0)
+    return cautions + gaps_in(result)
+
+
+def gaps_in(result: Smoothed) -> list[str]:
+    """What the fit left out or did not cross. Smoothing prints these in its summary, and does not warn."""
+    cautions, present = [], ~result.lost.all(axis=0)
     if (share := result.lost[:, present].mean()) > _MUCH_MISSING:
         cautions.append(f"{share:.0%} of the values have no result, as their points were lost.")
     if result.outlier is not None and (share := result.outlier.mean()) > _MUCH_MISSING / 4:
         cautions.append(
-            f"{share:.0%} of the values were mistracked and left out. Distrust the strain round them."
+            f"{share:.0%} of the values stood out from their neighbours, as mistracked ones do, and were "
+            "left out. Distrust the strain round them."
         )
     if result.settings.get("cracks"):
         cautions.append(
-            "The displacement jumps along the black lines, as at a crack, a fold or a raised edge."
+            "The displacement jumps along the report's black lines, as at a crack, a fold or a raised edge."
         )
     return cautions
 

@@ -60,7 +60,7 @@ def write_specimen_report(
         parts.append(page.strain_part(measured, strain))
     elif strain is not None:
         parts = [_marker_part(strain)]
-    reasons = [*cautions, *of_strain.reasons]
+    reasons = [*cautions]  # they hold those of the strain
     if law is not None:
         verdict, own = (
             material_verdict(law.verdict, "law", reasons),

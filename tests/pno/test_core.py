@@ -127,7 +127,7 @@ def test_the_interpolants_match_the_papers_networks():
 
 def test_the_paper_preset_warms_up_unless_told_to_take_the_plain_schedule():
     warm, plain = (pgs.TrainConfig(preset="paper", steps=steps).resolved() for steps in (None, 0))
-    assert (warm.steps, warm.epochs, plain.steps, plain.epochs) == (2000, 16, 0, 200)
+    assert (warm.steps, warm.epochs, plain.steps, plain.epochs) == (2000, 32, 0, 200)
 
 
 def test_mistakes_are_named():

@@ -137,7 +137,7 @@ def test_the_commands_report_and_export_stress_fields(plate, tmp_path, capsys):
         assert main(["predict", model, str(data), "-o", out]) == 0
     assert "balanced on cuts" in capsys.readouterr().out
     text = (tmp_path / "page.html").read_text(encoding="utf-8")
-    assert "the material explains the data" in text
+    assert "explains the data: it misses unseen loads by" in text
     assert "<script" not in text
     assert text.count('src="data:image/png') == text.count("src=") == 6
     exported = scipy.io.loadmat(out)

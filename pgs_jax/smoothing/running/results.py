@@ -105,9 +105,7 @@ def _of_frame(
         "loss_e": jnp.array([[xx, xy], [xy, yy]]),
         "min_strain": jnp.array(least),
         "shortened": jnp.array([short_x, short_y]) > _MOSTLY * n_supported,
-        "compressed": jnp.array(
-            [jnp.any(shown & (strain[:, j] < -_CLEARLY * jnp.sqrt(covariance[:, j]))) for j in (0, 1)]
-        ),
+        "compressed": jnp.array([_dips(strain[:, j], covariance[:, j], shown) for j in (0, 1)]),
         "misfit": jnp.sqrt(loss_u / (measured.shape[1] * n_used)),
         "folded": n_folded.astype(int),
         "outliers": n_outliers.astype(int),
@@ -138,3 +136,12 @@ def _strain_std(gradient: jax.Array, covariance: jax.Array, spread: jax.Array) -
     xx, yy, xy = covariance[:, 0], covariance[:, 1], covariance[:, 2]
     variance = jnp.stack([c11 * xx, c22 * yy, (c22 * xx + c11 * yy + 2 * c12 * xy) / 4], axis=1)
     return jnp.sqrt(jnp.maximum(variance, 0))
+
+
+def _dips(strain: jax.Array, variance: jax.Array, shown: jax.Array) -> jax.Array:
+    """Whether a strain (N,) is clearly negative somewhere.
+
+    A sharp dip widens its own interval, so it is held against the frame's typical one if that is narrower.
+    """
+    typical = jnp.exp(jnp.mean(jnp.log(variance), where=shown))
+    return jnp.any(shown & (strain < -_CLEARLY * jnp.sqrt(jnp.minimum(variance, typical))))

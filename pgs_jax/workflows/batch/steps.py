@@ -226,7 +226,19 @@ class Steps:
         else:
             smooth_files(self.measured, self.strain, self.config.smoothing, progress=self.progress)
         store.stamp(self.strain, json.dumps(self._made_by))
+        if not markers:
+            from pgs_jax.report import page  # matplotlib is slow to load
+
+            given = isinstance(self._data, Smoothed)  # then no smoother has warned here
+            for text in page.strain_verdict(self._strain).reasons if given else page.gaps_in(self._strain):
+                warn(text)
         return [self.strain], {}
+
+    @cached_property
+    def _strain(self) -> Smoothed:
+        strain = store.load(self.strain)
+        assert isinstance(strain, Smoothed)
+        return strain
 
     def _train(self) -> Made:
         from pgs_jax.workflows.learn import train_file  # Flax is slow to load
@@ -249,7 +261,7 @@ class Steps:
         """What the law is fitted to. A fit allows for markers' noise by itself."""
         if self.source.kind == "curves":
             return None, read_curves_with_notes(self.source.files, self.config.curves, self.source.options)[0]
-        return self._data if self._data.n_points <= MOST_MARKERS else store.load(self.strain), []
+        return self._data if self._data.n_points <= MOST_MARKERS else self._strain, []
 
     def _fit(self) -> Made:
         with warnings.catch_warnings(record=True) as caught:
@@ -298,7 +310,7 @@ class Steps:
                 "stretch": standard.stretch.tolist(),
                 "stress": standard.stress.tolist(),
             }
-        strain = store.load(self.strain) if self._files_of("strain") else None
+        strain = self._strain if self._files_of("strain") else None
         about = {"Specimen": specimen.name, "Group": specimen.group, "Input": str(specimen.source)}
         tracking = self._entry("measure").get("facts", {}).get("tracking", {})
         files = [
@@ -309,7 +321,7 @@ class Steps:
             folder / "report.html",
             about=about,
             measured=self._data if strain is not None else None,
-            strain=strain,  # type: ignore[arg-type]
+            strain=strain,
             law=law,
             traces=traces,
             tracking=tracking,
