@@ -36,6 +36,8 @@ class Fit(NamedTuple):
     """(f,) each."""
     metric: Any
     """What the preset's constraint needs to know of each frame."""
+    disordered: np.ndarray | None = None
+    """(f, n) the points amid failed tracking, if the preset looks for that."""
 
 
 class Plan(Protocol):

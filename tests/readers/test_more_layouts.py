@@ -148,3 +148,10 @@ def test_a_header_gives_the_subset(tmp_path):
     for stated, subset in ((27, 13.5), (-1, None)):
         path = write(tmp_path / "DICe_solution_1.txt", header, rows, above=[f"*** Subset size: {stated}"])
         assert read(path, ReadOptions(scale=0.5)).subset == subset
+
+
+@pytest.mark.parametrize("heading", ["Nominal Stress [K Pa]", "nominal stress k pa", "Nominal_Stress_kPa"])
+def test_a_unit_that_was_put_into_words_is_kept(tmp_path, heading):
+    (path := tmp_path / "curve.csv").write_text(f"stretch,{heading}\n1,0\n1.1,5\n1.2,9\n1.3,12\n")
+    (curve,) = pgs.read_curves([path], pgs.CurveOptions(mode=("uniaxial",)))
+    assert curve.stress_unit == "kPa" and curve.stress[-1] == 12

@@ -228,6 +228,7 @@ def test_the_keloid_does_not_fold_and_stays_stiff(shared):
     data = pgs.load(shared("data/skin/keloid.npz")).select(frames=slice(7, None, 8))
     result = smooth(data)
     assert area_ratio(result.deformation_gradient).min() > 0
+    assert result.strain[..., 0].min() > -1e-4, "dips amid failed tracking are no true compression"
     x, y = data.points.T
     along = result.strain[-1, :, 0]
     keloid, beside = ((np.abs(x - centre) < 25) & (np.abs(y - 560) < 70) for centre in (1125, 1200))

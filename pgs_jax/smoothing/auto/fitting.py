@@ -85,8 +85,8 @@ class AutoPlan:
 
     def fit(self, displacement: np.ndarray) -> Fit:
         smoother, tracked = self.smoother, ~np.isnan(displacement[..., 0])
-        if self.sample is not None and _same(self.sample[0], displacement):
-            screened = self.sample[1]
+        if self.sample is not None and (rows := _rows_in(self.sample[0], displacement)):
+            screened = self.sample[1].of_frames(smoother, rows)
         else:
             weighted = displacement if (self.weights == 1).all() else displacement * self.weights
             screened = screen(smoother, weighted, self.screen)
@@ -129,6 +129,7 @@ class AutoPlan:
                 "shared_patterns": np.full(len(noise), modes.patterns),
             },
             metric=(lengths, 2 * len(self.points) * np.maximum(noise, 100 * self.floor) ** 2),
+            disordered=screened.disordered,
         )
 
     def fit_apart(self, displacement: np.ndarray) -> Fit:
@@ -141,6 +142,7 @@ class AutoPlan:
             self,
             config=dataclasses.replace(self.config, noise=None),
             weights=np.ones_like(self.weights),
+            sample=None,
             selector=Selector(self.smoother, model, self.screen.spacing),
         )
         fit = plan.fit(alike)
@@ -170,13 +172,26 @@ class AutoPlan:
             summary, scale, orderly, across_frames=config.across_frames, known_noise=config.noise is not None
         )
 
+    @cached_property
+    def sample_modes(self) -> Modes:
+        assert self.sample is not None
+        return self.modes(self.sample[1], self.smoother.planes[0] @ self.sample[1].projected)
+
+    def on(self, smoother: Smoother) -> "AutoPlan":
+        """The same choices on other nodes."""
+        selector = Selector(smoother, self.selector.model, self.screen.spacing)
+        sample = self.sample and (self.sample[0], self.sample[1].on(smoother))
+        return dataclasses.replace(self, smoother=smoother, selector=selector, sample=sample)
+
     def _settled(self, screened: Screened) -> tuple[Screened, Modes, np.ndarray, np.ndarray | None]:
         """Smooth, judge and fill gaps by turns. Also gives `Modes.smooth` of the last turn."""
         smoother, (planes, projections) = self.smoother, self.smoother.planes
         # Affine motion passes every level unchanged, so it goes around them and costs them no digits.
         motion = planes @ screened.projected
         for round_ in range(_FILLING_ROUNDS):
-            if round_ < 3:
+            if self.sample is not None and screened is self.sample[1]:
+                modes = self.sample_modes
+            elif round_ < 3:
                 modes = self.modes(screened, motion)
             coefficients, finest = modes.smooth(smoother, screened.projected - projections.T @ motion)
             coefficients += planes.T @ motion
@@ -205,7 +220,12 @@ class AutoPlan:
         )
 
 
-def _same(first: np.ndarray, second: np.ndarray) -> bool:
-    return first.shape == second.shape and all(
-        np.array_equal(a.view(np.int64), b.view(np.int64)) for a, b in zip(first, second, strict=True)
-    )
+def _rows_in(whole: np.ndarray, part: np.ndarray) -> list[int]:
+    """Where the frames of a part (p, n, C) lie in a whole (f, n, C), in order; empty unless all do."""
+    later, rows = iter(range(len(whole))), []
+    for frame in part.view(np.int64):  # as integers, NaN equals NaN
+        alike = (row for row in later if np.array_equal(whole[row].view(np.int64), frame))
+        if (found := next(alike, None)) is None:
+            return []
+        rows.append(found)
+    return rows

@@ -59,7 +59,10 @@ def plain_fit(
     # What stands out must stay in, to be seen.
     screened = screen(smoother, sample, dataclasses.replace(rule, robust=False))
     # Under a large, quiet signal the screen's own penalty can be what makes a value stand out.
-    if (doubtful := screened.suspect.any()) and not _holds(trial, points, spacing, sample[screened.suspect]):
+    doubtful = np.flatnonzero(screened.suspect)
+    if not all(
+        _holds(trial, points, spacing, sample[some]) for some in (doubtful[-8:], doubtful) if len(some)
+    ):
         return None
     model = learn_noise(points, np.asarray(screened.fields), spacing, noise_length)
     patterns = patterns_of(smoother, screened, model.members)
@@ -70,7 +73,7 @@ def plain_fit(
     closest = smoother.solve(0, smoother.project(patterns.fields, np.ones(patterns.fields.shape[:2], bool)))
     if not only_noise(points, spacing, patterns.fields - smoother.values(closest)):
         return None
-    return smoother, model, screened if basis == trial and not doubtful else None
+    return smoother, model, screened if basis == trial and not len(doubtful) else None
 
 
 def only_noise(points: np.ndarray, spacing: float, residuals: np.ndarray) -> bool:

@@ -1,6 +1,6 @@
 """The auto preset's choices for a series: cuts, node spacing and the noise model all come from the data."""
 
-import dataclasses
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -14,7 +14,7 @@ from pgs_jax.smoothing.auto.constraint import rehearse
 from pgs_jax.smoothing.auto.fitting import AutoPlan
 from pgs_jax.smoothing.auto.modes import Selector
 from pgs_jax.smoothing.auto.nodes import fine_basis, sufficient_basis, worth_coarsening
-from pgs_jax.smoothing.auto.noise import NoiseModel, component_weights, learn_noise
+from pgs_jax.smoothing.auto.noise import component_weights, learn_noise
 from pgs_jax.smoothing.auto.outliers import Screen
 from pgs_jax.smoothing.auto.plain import holding_basis, plain_fit
 from pgs_jax.smoothing.auto.screening import Screened, screen
@@ -64,10 +64,6 @@ def plan_auto(
         )
         return Smoother(points, basis, spacing, sample.shape[2], fixed)
 
-    def plan_for(smoother: Smoother, model: NoiseModel) -> AutoPlan:
-        selector = Selector(smoother, model, spacing)
-        return AutoPlan(config, solver, points, weights, tuple(cuts), rule, smoother, selector)
-
     chosen_freely = config.nodes is None and config.length is None and sample.shape[2] == 2
     if chosen_freely and (trial := holding_basis(points, spacing, grid, telling)):
         rule, weights = screen_for([]), np.ones(2)
@@ -85,31 +81,41 @@ def plan_auto(
     if config.constrain != "none" and config.beta != 0:
         rehearse(smoother, solver)
     screened = screen(smoother, sample, rule)
-    if config.discontinuities:
-        # A jump that is lost in one frame's noise stands out in what the frames have in common.
-        revised = find_cuts(points, _patterns(points, screened), spacing, widest, cuts, mesh)
-        revised = [cut for cut in revised if not _amid_disorder(cut, points, screened, spacing)]
-        if list(map(id, revised)) != list(map(id, cuts)):
-            cuts, rule, smoother = revised, screen_for(revised), smoother_for(grid, revised)
-            screened = screen(smoother, sample, rule)
 
-    weights = component_weights(points, np.asarray(screened.fields))
-    if (weights != 1).any():
-        screened = screen(smoother, sample * weights, rule)
-    jobs = [partial(learn_noise, points, np.asarray(screened.fields), spacing, config.noise_length)]
-    if smoother.is_large and config.length is None:  # its levels are factorised meanwhile
-        jobs.append(partial(getattr, smoother, "complexity"))
-    model = side_by_side(lambda number: jobs[number](), range(len(jobs)))[0]
-    plan = dataclasses.replace(plan_for(smoother, model), sample=(sample, screened))
-    if config.nodes is None and (better := _better_grid(plan, grid, screened)) != grid:
-        smoother = smoother_for(better, cuts)
-        plan = dataclasses.replace(plan_for(smoother, model), sample=(sample, screened.on(smoother)))
+    def settled(cuts: list[Cut], rule: Screen, smoother: Smoother, screened: Screened) -> AutoPlan:
+        """With the cuts and the noise that the whole sample shows."""
+        if config.discontinuities:
+            # A jump that is lost in one frame's noise stands out in what the frames have in common.
+            revised = find_cuts(points, _patterns(points, screened), spacing, widest, cuts, mesh)
+            revised = [cut for cut in revised if not _amid_disorder(cut, points, screened, spacing)]
+            if list(map(id, revised)) != list(map(id, cuts)):
+                cuts, rule, smoother = revised, screen_for(revised), smoother_for(grid, revised)
+                screened = screen(smoother, sample, rule)
+        weights = component_weights(points, np.asarray(screened.fields))
+        if (weights != 1).any():
+            screened = screen(smoother, sample * weights, rule)
+        model = learn_noise(points, np.asarray(screened.fields), spacing, config.noise_length)
+        selector = Selector(smoother, model, spacing)
+        return AutoPlan(
+            config, solver, points, weights, tuple(cuts), rule, smoother, selector, (sample, screened)
+        )
+
+    plan = _while_factorising(smoother, config, partial(settled, cuts, rule, smoother, screened))
+    if config.nodes is None and (better := _better_grid(plan, grid)) != grid:
+        plan = plan.on(smoother_for(better, list(plan.cuts)))
     if config.length is not None and config.length < 0.99 * GAUGE_PER_SPACING * plan.smoother.unit:
         warn(
             f"a gauge length of {config.length:g} is finer than the nodes resolve; "
             f"the result's is {GAUGE_PER_SPACING * plan.smoother.unit:.3g}."
         )
     return plan
+
+
+def _while_factorising(smoother: Smoother, config: SmoothConfig, work: Callable[[], AutoPlan]) -> AutoPlan:
+    """The result of some host work. Meanwhile another core factorises a large smoother's levels."""
+    if not smoother.is_large or config.length is not None:
+        return work()
+    return side_by_side(lambda number: smoother.complexity if number else work(), range(2))[0]
 
 
 def _patterns(points: np.ndarray, screened: Screened) -> list[np.ndarray]:
@@ -129,11 +135,12 @@ def _amid_disorder(cut: Cut, points: np.ndarray, screened: Screened, spacing: fl
     return bool(short and around.any() and screened.disordered[:, around].mean(axis=1).max() > 0.25)
 
 
-def _better_grid(plan: AutoPlan, grid: Basis, screened: Screened) -> Basis:
+def _better_grid(plan: AutoPlan, grid: Basis) -> Basis:
     """Coarser nodes than the plan's if the sample allows them, or finer ones if it asks for them."""
-    smoother, spacing = plan.smoother, plan.screen.spacing
+    assert plan.sample is not None
+    smoother, spacing, screened = plan.smoother, plan.screen.spacing, plan.sample[1]
     if plan.config.length is None:
-        modes = plan.modes(screened, smoother.planes[0] @ screened.projected)
+        modes = plan.sample_modes
         overlapping = plan.selector.model.correlation.length > _OVERLAP * spacing and smoother.is_large
         if modes.finest(smoother) < _CROWDED:
             if overlapping:

@@ -67,6 +67,14 @@ class Screened(NamedTuple):
         fields, projected = fields.cut(trusted.shape[1]), np.asarray(projected)
         return self._replace(fields=fields, projected=projected, trusted=trusted), np.asarray(change)
 
+    def of_frames(self, smoother: Smoother, rows: list[int]) -> "Screened":
+        if len(rows) == len(self.suspect):
+            return self
+        part = Screened(*(each[np.array(rows)] for each in self))
+        return part._replace(
+            candidates=smoother.hold(part.candidates, np.nan), fields=smoother.hold(part.fields)
+        )
+
     def on(self, smoother: Smoother) -> "Screened":
         """The same verdict, with the gaps filled on other nodes."""
         if self.trusted.all():

@@ -142,7 +142,7 @@ class Smoother:
     @cached_property
     def halved(self) -> "Halved | None":
         """A smoother with half the nodes each way, whose factors cost a sixteenth, if these are large."""
-        if not self.is_large or not can_halve(self.basis):
+        if self.system.gram.size < _WORTH_A_THREAD or not can_halve(self.basis):
             return None
         basis, refine = halved(self.basis)
         coarse = Smoother(self._points, basis, self._spacing, self.components)

@@ -165,7 +165,10 @@ class Run:
 
     def strain_at(self, frames: np.ndarray, together: bool) -> tuple[np.ndarray, np.ndarray]:
         measured = self._read(frames)
-        fields, _ = self._outcome(self._fit(measured, together), measured)
+        fit = self._fit(measured, together)
+        if together and fit.disordered is not None:  # false dips grow with the load there, as true ones do
+            fit = fit._replace(supported=fit.supported & ~fit.disordered)
+        fields, _ = self._outcome(fit, measured)
         return fields["strain"], np.nan_to_num(fields["strain_std"])
 
     def _empty_fields(self, n_frames: int) -> Arrays:

@@ -84,7 +84,7 @@ def value_of(flag: str, text: str, unit: str | None) -> Any:
     """A cell's value for a flag. `unit` is the column's."""
     hint = flag_homes()[flag][2]
     if flag in _IN_MILLIMETRES:
-        stated = re.fullmatch(r"(.*\d)\s*([^\d\s.,;]+)", text)
+        stated = re.fullmatch(r"([\d.].*?)\s*([^\W\d][^\d\s.,;]*)", text)
         text, unit = (stated[1], stated[2]) if stated else (text, unit)
         length = standard_unit(
             re.sub(r"(?i)\s*(/|per)\s*(px|pixel)$", "", unit or "mm") if flag == "scale" else unit or "mm"

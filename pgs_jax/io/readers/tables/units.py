@@ -48,6 +48,7 @@ def standard_unit(text: str | None) -> str | None:
     """The usual spelling of a unit; an unknown one is kept as written."""
     text = (text or "").translate(_WIDE_BRACKETS).strip(" \t[]()")
     plain = unicodedata.normalize("NFKC", text).casefold().replace("\N{GREEK SMALL LETTER MU}", "u")
+    plain = re.sub(r"^([umkg]) (n|pa)$", r"\1\2", plain)  # "kPa" put into words
     return _SPELLINGS.get(plain, text) if text not in ("", "-") else None
 
 
@@ -67,7 +68,7 @@ def is_unit_row(row: Sequence[str]) -> bool:
 def split_name(name: str) -> tuple[str, str | None]:
     """A header as (key, unit). The key ignores case and punctuation: "X_Force_mN" is ("xforce", "mN")."""
     stem, unit = name.strip()[:_LONGEST_NAME].translate(_WIDE_BRACKETS), None
-    stem = re.sub(r"(?i)(?<=[ _])([umk])[ _]n$", r"\1N", stem)  # "XForce_mN" put into words.
+    stem = re.sub(r"(?i)(?<=[ _])([umkg])[ _](n|pa)$", r"\1\2", stem)  # "XForce_mN" put into words.
     bracketed = _BRACKETED.fullmatch(stem)
     if (match := bracketed or _SUFFIXED.fullmatch(stem)) and (bracketed or is_unit(match[2])):
         stem, unit = match[1], standard_unit(match[2])
