@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.io
 
-from pgs_jax import PgsError, PgsWarning, ReadOptions, read
+from pgs_jax import CurveOptions, PgsError, PgsWarning, ReadOptions, read, read_curves
 from tests.readers.helpers import GRID, assert_field, motion, plain_table, series, without, write
 
 SIZES = {"thickness": 1, "gauge_lengths": (10, 10)}
@@ -153,5 +153,5 @@ def test_a_header_gives_the_subset(tmp_path):
 @pytest.mark.parametrize("heading", ["Nominal Stress [K Pa]", "nominal stress k pa", "Nominal_Stress_kPa"])
 def test_a_unit_that_was_put_into_words_is_kept(tmp_path, heading):
     (path := tmp_path / "curve.csv").write_text(f"stretch,{heading}\n1,0\n1.1,5\n1.2,9\n1.3,12\n")
-    (curve,) = pgs.read_curves([path], pgs.CurveOptions(mode=("uniaxial",)))
+    (curve,) = read_curves([path], CurveOptions(mode=("uniaxial",)))
     assert curve.stress_unit == "kPa" and curve.stress[-1] == 12

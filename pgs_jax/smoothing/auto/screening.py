@@ -70,10 +70,10 @@ class Screened(NamedTuple):
     def of_frames(self, smoother: Smoother, rows: list[int]) -> "Screened":
         if len(rows) == len(self.suspect):
             return self
-        part = Screened(*(each[np.array(rows)] for each in self))
-        return part._replace(
-            candidates=smoother.hold(part.candidates, np.nan), fields=smoother.hold(part.fields)
-        )
+        part = {name: values[np.array(rows)] for name, values in self._asdict().items()}
+        part["candidates"] = smoother.hold(part["candidates"], np.nan)
+        part["fields"] = smoother.hold(part["fields"])
+        return Screened(**part)
 
     def on(self, smoother: Smoother) -> "Screened":
         """The same verdict, with the gaps filled on other nodes."""
