@@ -141,7 +141,10 @@ def _strain_std(gradient: jax.Array, covariance: jax.Array, spread: jax.Array) -
 def _dips(strain: jax.Array, variance: jax.Array, shown: jax.Array) -> jax.Array:
     """Whether a strain (N,) is clearly negative somewhere.
 
-    A sharp dip widens its own interval, so it is held against the frame's typical one if that is narrower.
+    A sharp dip widens its own interval. So in a frame that is well stretched, where noise cannot reach below
+    zero, it is held against the narrowest.
     """
-    typical = jnp.exp(jnp.mean(jnp.log(variance), where=shown))
-    return jnp.any(shown & (strain < -_CLEARLY * jnp.sqrt(jnp.minimum(variance, typical))))
+    deviation = jnp.sqrt(variance)
+    narrowest = jnp.min(deviation, where=shown, initial=jnp.inf)
+    stretched = jnp.mean(strain, where=shown) > _CLEARLY**2 * narrowest
+    return jnp.any(shown & (strain < -_CLEARLY * jnp.where(stretched, narrowest, deviation)))
