@@ -142,6 +142,11 @@ def _unit(vector: np.ndarray) -> np.ndarray:
     return vector / np.linalg.norm(vector)
 
 
+def evenly(count: int, most: int) -> np.ndarray:
+    """Up to `most` evenly spaced places among `count`, with the first and the last."""
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int))
+
+
 def spread_out(items: np.ndarray, count: int) -> np.ndarray:
     """Up to `count` of the items (n,), from all along them. Golden-ratio steps miss the rhythm of a grid."""
     if len(items) <= count:

@@ -49,7 +49,10 @@ def field_help(container: type) -> dict[str, str]:
 
 
 def _flags(container: type) -> Iterator[tuple[str, str]]:
-    texts = field_help(container) if container.__module__.startswith("pgs_jax") else {}
+    try:
+        texts = field_help(container)
+    except OSError:  # a class that was put together has no source
+        texts = {}
     hints = get_type_hints(container)
     for entry in dataclasses.fields(container):
         if dataclasses.is_dataclass(hints[entry.name]):

@@ -7,7 +7,6 @@ fault. Each correction is then taken away in turn, and stays away unless held-ou
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal
 
 import numpy as np
 
@@ -21,12 +20,11 @@ from pgs_jax.fitting.search import STEPS, fibre_field, loss_of, restarted, searc
 from pgs_jax.fitting.stiffness_map import levelled
 from pgs_jax.fitting.study import Detail, Part, Study, study_of
 from pgs_jax.materials.energies import ENERGIES, Energy
+from pgs_jax.specimen.config import Relaxation
 from pgs_jax.specimen.experiment import Experiment
 from pgs_jax.specimen.loops import AS_GOOD, CLEARLY
 from pgs_jax.specimen.mounting import Mounting
 from pgs_jax.specimen.signs import MOST_TOE, Signs, signs_of
-
-Terms = Literal["auto", 0, 1, 2, 3]
 
 NO_MATTER = 5e-4
 """A share of the stress that no load cell resolves."""
@@ -82,7 +80,7 @@ def clearly_beats(better: Errors, worse: Errors, factor: float = CLEARLY) -> boo
     return bool(total(worse) - total(better) > (factor - 1) * (total(better) - 0.6 * floor) + NO_MATTER)
 
 
-def relaxes(tests: Sequence[Experiment], terms: Terms) -> bool:
+def relaxes(tests: Sequence[Experiment], terms: Relaxation) -> bool:
     """Whether relaxation is to be tried in some tests."""
     if terms == "auto":
         return any(t.loop.cause == "relaxation" and t.has_times and t.branch == "both" for t in tests)
@@ -96,7 +94,7 @@ def relaxes(tests: Sequence[Experiment], terms: Terms) -> bool:
 def identify(
     study: Study,
     energies: list[Energy],
-    terms: Terms,
+    terms: Relaxation,
     advance: Callable[[], object],
     signs: Signs | None = None,
 ) -> Findings:

@@ -8,6 +8,7 @@ import numpy as np
 
 from pgs_jax.errors import PgsError
 from pgs_jax.fitting.problem import ROBUST, Problem
+from pgs_jax.geometry import evenly
 from pgs_jax.specimen.experiment import Experiment
 from pgs_jax.specimen.sample import Sample
 from pgs_jax.specimen.signs import Narrowing, narrowing_of, signs_of
@@ -88,10 +89,10 @@ class Study:
 
     def _sample(self, test: Experiment, frames: np.ndarray, detail: Detail, relaxing: bool) -> Sample:
         if test.has_markers:
-            return Sample(test, _evenly(frames, 1000), remembering=relaxing and test.has_times)
+            return Sample(test, frames[evenly(len(frames), 1000)], remembering=relaxing and test.has_times)
         if relaxing and detail != "map":
             points = int(np.clip(_REMEMBERED[detail] // min(test.data.n_frames, 2000), 25, 1000))
-            return Sample(test, _evenly(frames, 150), points, remembering=True)
+            return Sample(test, frames[evenly(len(frames), 150)], points, remembering=True)
         if detail == "sketch":
             points = _WAVE_POINTS if self.fibres else _SKETCH_POINTS
             return Sample(test, test.spread_over_loads(frames, _SKETCH_FRAMES, least=0.05), points)
@@ -123,7 +124,3 @@ def study_of(experiments: list[Experiment], *, fibres: bool, relaxing: bool) -> 
             "Give more frames that are tracked and have a load, or hold out other protocols."
         )
     return Study(tuple(experiments), tuple(fitted), tuple(tested), fibres)
-
-
-def _evenly(frames: np.ndarray, most: int) -> np.ndarray:
-    return frames[np.unique(np.linspace(0, len(frames) - 1, most).round().astype(int))]

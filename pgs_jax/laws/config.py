@@ -3,13 +3,12 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from pgs_jax.specimen.config import RigConfig
+from pgs_jax.specimen.config import Relaxation, RigConfig
 
 LawName = Literal[
     "auto", "neo-hookean", "mooney-rivlin", "yeoh", "ogden", "ogden-3", "arruda-boyce", "gent",
     "holzapfel", "holzapfel-2", "fung", "four-fibre",
 ]  # fmt: skip
-Relaxation = Literal["auto", 0, 1, 2, 3]
 
 
 @dataclass(frozen=True, kw_only=True)

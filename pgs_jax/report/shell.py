@@ -152,5 +152,7 @@ def asset(name: str) -> str:
 def _sentence(text: str) -> str:
     """Warnings start in lower case. A first word that is a name keeps its spelling."""
     return (
-        text[0].upper() + text[1:] if text.split(" ")[0] in ("the", "this", "over", "no", "of", "a", "it") else text
+        text[0].upper() + text[1:]
+        if text.split(" ")[0] in ("the", "this", "over", "no", "of", "a", "it")
+        else text
     )

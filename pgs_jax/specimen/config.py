@@ -10,6 +10,7 @@ from pgs_jax.errors import PgsError
 LoadKind = Literal["auto", "sections", "mean"]
 Sides = Literal["auto", "free", "held"]
 Branch = Literal["auto", "both", "loading", "unloading"]
+Relaxation = Literal["auto", 0, 1, 2, 3]
 
 
 @dataclass(frozen=True, kw_only=True)

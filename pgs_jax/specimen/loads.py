@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from pgs_jax.data import MEGAPASCALS, MILLIMETRES, Measurement
 from pgs_jax.errors import PgsError
+from pgs_jax.geometry import evenly
 from pgs_jax.materials.tensors import in_turned_axes, indices_first, rotation
 from pgs_jax.specimen.config import LoadKind
 from pgs_jax.specimen.region import Region
@@ -113,7 +114,7 @@ def _sections(turn: float, cuts: list[list[_Cut]], spacing: float) -> Loads:
     chosen, sides = [], []
     for every in cuts:
         best = [cut for cut in every if cut.whole] or every
-        chosen += [best[i] for i in np.unique(np.linspace(0, len(best) - 1, _MOST_CUTS).round().astype(int))]
+        chosen += [best[i] for i in evenly(len(best), _MOST_CUTS)]
         sides += _side_bumps([cut for cut in every if cut.whole], spacing)
     slopes = np.reshape(sides, (-1, 2, len(chosen[0].weights)))
     reach = np.linalg.norm(slopes, axis=1)

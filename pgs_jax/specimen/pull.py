@@ -50,7 +50,12 @@ def turn_of_one_axis(gradient: np.ndarray, load: np.ndarray, axis: int) -> float
     """The angle from an axis to the material line that keeps its direction, as one between two grips does."""
     peak, earlier = later_part(gradient)
     stretches, lines = np.linalg.eig(np.linalg.solve(earlier, peak))
-    if np.iscomplexobj(stretches) or stretches.min() <= 0 or np.prod(np.log(stretches)) > 0:
+    stretches, lines, turns = (
+        stretches.real,
+        lines.real,
+        stretches.imag.any(),
+    )  # NumPy 2.5 gives complex always
+    if turns or stretches.min() <= 0 or np.prod(np.log(stretches)) > 0:
         return 0.0  # nothing narrows, so this is no plain pull
     pulled = stretches.argmax() if load[np.abs(load).argmax()] > 0 else stretches.argmin()
     turn = float(
