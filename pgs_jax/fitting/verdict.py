@@ -27,6 +27,8 @@ _LEAST_IMBALANCE = 0.004
 """What the true material leaves on a finite-element field with no noise."""
 _MOST_IMBALANCE, _MOST_LOAD_ERROR = 0.035, 0.06
 """A little above what the best material leaves on measured printed rubbers: 2.7% and 3%."""
+_HOPELESS = 3 * _MOST_IMBALANCE
+"""An imbalance that no noise excuses."""
 _GATHERED = 5.0
 """A hole concentrates strain about three times."""
 RANKING_NOTE = (
@@ -68,7 +70,7 @@ class Verdict(NamedTuple):
     @property
     def unbalanced(self) -> bool:
         # A wild material also magnifies the noise, which must not excuse it.
-        return bool(self.imbalance > min(np.fmax(3 * self.noise, _MOST_IMBALANCE), 3 * _MOST_IMBALANCE))
+        return bool(self.imbalance > min(np.fmax(3 * self.noise, _MOST_IMBALANCE), _HOPELESS))
 
     @property
     def misses_loads(self) -> bool:
@@ -166,11 +168,15 @@ def call_for_a_field(
     if not added:
         return None
     causes = {"fibres": "fibres that turn", "stiffness_map": "a stiffness that varies"}
+    still = (
+        " Even that leaves much unexplained: a flat membrane may not describe this specimen, as with a "
+        "raised part, a fold or tissue beneath. As it stands, the material does not explain the data."
+    )
     return (
         f"the data is explained clearly better with {' and '.join(map(causes.__getitem__, added))} over the "
         f"specimen (stress out of equilibrium: {best:.1%} against {verdict.imbalance:.1%}), and what was "
         f"found without that may mimic it. Give {' '.join('--' + name.replace('_', '-') for name in added)}."
-    )
+    ) + still * (best > _HOPELESS)
 
 
 def unexplained(experiment: Experiment, verdict: Verdict, turning: bool, *causes: str) -> str | None:

@@ -27,10 +27,15 @@ def mean_stretch(strain: np.ndarray) -> np.ndarray:
 
 
 def peak_frame(result: Smoothed) -> int:
-    """The frame with the largest load: by its stress or force, or else by its strain."""
+    """The frame with the largest load: by its stress or force, or else by its strain.
+
+    A series that unloads has its largest load at the reference, where there is no strain to see.
+    """
     for load in (result.stress, result.force):
         if load is not None and np.nan_to_num(load).any():
-            return int(np.nansum(load**2, axis=1).argmax())
+            peak = int(np.nansum(load**2, axis=1).argmax())
+            if np.any(np.abs(result.strain[peak]) > 1e-9):
+                return peak
     sample = result.strain[:, :: 1 + result.n_points // 2000]
     return int(np.nansum(mean_over_points(np.abs(sample)) ** 2, axis=1).argmax())
 

@@ -274,7 +274,7 @@ class Steps:
         law = fit([*filter(None, [data]), *curves], self.config.fitting, model=model, progress=self.progress)
         of_curves = [str(each.message) for each in caught if each.category is PgsWarning]
         earlier = [text for name in ("measure", "strain") for text in self._entry(name).get("warnings", ())]
-        cautions = list(dict.fromkeys([*law.verdict["cautions"], *self.notes, *of_curves, *earlier]))
+        cautions = list(dict.fromkeys([*self.notes, *earlier, *of_curves, *law.verdict["cautions"]]))
         for text in of_curves:
             warn(text)
         save_law(
