@@ -149,6 +149,11 @@ def window(flags: Flags, folder: Path) -> Iterator[Row]:
 
 def features(flags: Flags, folder: Path) -> Iterator[Row]:
     whole = large(flags.side, flags.frames)
+
+    def window_time() -> float:
+        """So short a run is easily disturbed, which would flatter us."""
+        return median(timed(scipy_window, whole, WINDOW) for _ in range(5))
+
     cases = [
         (
             "A hole, with noise blurred over 5 points, over the SciPy window",
@@ -167,7 +172,7 @@ def features(flags: Flags, folder: Path) -> Iterator[Row]:
     for title, data, most in cases:
         share = data.lost.size / whole.lost.size
         pairs = [
-            (timed(ours, data, WINDOW), share * timed(scipy_window, whole, WINDOW))
+            (timed(ours, data, WINDOW), share * window_time())
             for _ in range(1 + flags.repeats)
         ]
         yield ratio(title, pairs[1:], f"{most} at most")
