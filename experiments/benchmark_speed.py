@@ -171,10 +171,7 @@ def features(flags: Flags, folder: Path) -> Iterator[Row]:
         )
     for title, data, most in cases:
         share = data.lost.size / whole.lost.size
-        pairs = [
-            (timed(ours, data, WINDOW), share * window_time())
-            for _ in range(1 + flags.repeats)
-        ]
+        pairs = [(timed(ours, data, WINDOW), share * window_time()) for _ in range(1 + flags.repeats)]
         yield ratio(title, pairs[1:], f"{most} at most")
 
 

@@ -138,3 +138,12 @@ def test_the_law_of_format_2_and_the_model_of_format_4_keep_their_prestretch_and
     np.testing.assert_allclose(law.stress(expected["F"], time=expected["time"]), expected["law"], atol=1e-8)
     np.testing.assert_allclose(model.stress(expected["F"]), expected["model"], atol=1e-6)
     np.testing.assert_allclose([law.prestretch, model.prestretch], expected["prestretch"])
+
+
+def test_tracked_pictures_of_format_4_open_whole():
+    """Simulated speckle, moved by 1.5 and 0.25 pixels of 0.1 mm."""
+    data = pgs.load(V4 / "tracked.h5")
+    np.testing.assert_allclose(data.displacement[1] - [0.15, 0.025], 0, atol=1e-3)
+    assert data.subset == pytest.approx(2.1) and data.quality.min() > 0.99
+    assert data.picture.shape == (80, 90) and '"version"' in data.made_by
+    np.testing.assert_allclose(data.picture_extent, [-0.05, 8.95, -0.05, 7.95])
