@@ -27,7 +27,7 @@ def overview_figure(
     draw_strain_maps(row, results, frame, int(constrained_axes(result)[frame].argmax()))
     for axes in row:
         axes.set(xticks=[], yticks=[], xlabel="", ylabel="")
-    top.suptitle(f"A {result.source} under tension, frame {frame}: blue is compression", parse_math=False)
+    top.suptitle(f"Frame {frame}; blue is compression. Source: {result.source}", parse_math=False)
     if fibres is None:
         draw_minimum_strain(bottom.subplots(), results)
     else:

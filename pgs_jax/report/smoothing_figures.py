@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from pgs_jax.data import Smoothed, drawn_y_down
 from pgs_jax.errors import PgsError
 from pgs_jax.io.atomic import PathLike, atomic_output
-from pgs_jax.report.curves import check_same_series, constrained_axes, minimum_strain
+from pgs_jax.report.curves import check_same_series, constrained_axes, minimum_strain, peak_frame
 from pgs_jax.report.maps import COLOUR_MAP, COMPONENTS, LOST_COLOUR, NEGATIVE, colour_scale, rasterise
 
 _LINE_COLOURS = ("#8c8c8c", "#e08214", "#2166ac", "#111111", "#1b9e77", "#9e4fb5")
@@ -63,7 +63,9 @@ def save_figure(figure: Figure, path: PathLike, *, dpi: int = 130) -> None:
 
 def lowest_frame(results: Mapping[str, Smoothed]) -> int:
     """The frame in which the first result's minimum strain is lowest."""
-    return int(np.nan_to_num(minimum_strain(_first(results).strain, _watched(results)), nan=np.inf).argmin())
+    least = np.nan_to_num(minimum_strain(_first(results).strain, _watched(results)), nan=np.inf)
+    # With nothing negative the least strain is the reference's, which is blank.
+    return int(least.argmin()) if least.min() < -1e-9 else peak_frame(_first(results))
 
 
 def draw_minimum_strain(axes: Axes, results: Mapping[str, Smoothed]) -> None:
