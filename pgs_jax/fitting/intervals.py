@@ -111,7 +111,9 @@ def _interval_matrix(
         move = inverse @ (here.slopes.T @ (curved.weights * np.nan_to_num(change)))
         return np.outer(move, move)
 
-    runs, blocks = _clusters(problem)
+    # The reference frame's errors are the shared offsets, which are counted below.
+    at_reference = _reference_rows(problem) & bool(offsets)
+    runs, blocks = (np.where(at_reference, -1, labels) for labels in _clusters(problem))
     variance = jackknife(runs) + 1e-12 * inverse * np.sum(here.weights)
     if blocks.max() >= 0:
         # A block and a run share their cell's own scatter, which must not count twice.
@@ -122,7 +124,13 @@ def _interval_matrix(
         variance += by_block * np.outer(beyond, beyond)
     variance *= scipy.special.stdtrit(max(runs.max(), 1), 0.975) ** 2
     for unknown, size in offsets.items():
-        move = inverse[:, here.unknowns.index(unknown)] * unknown.prior * size
+        place = here.unknowns.index(unknown)
+        pull = inverse[:, place] * unknown.prior
+        if unknown.field == "prestrain":
+            # The reference frame reads zero whatever its noise, so it holds the offset back as the prior
+            # does.
+            pull += inverse @ (here.slopes.T @ (curved.weights * at_reference * here.slopes[:, place]))
+        move = pull * size
         variance += 1.96**2 * np.outer(move, move)
     # Noise also turns the reference picture, and the fibres in it. No residual shows that.
     turned = np.array([each.field == "angle" and each.place == 0 for each in here.unknowns])
@@ -143,6 +151,12 @@ def _per_row(problem: Problem, number: int, values: np.ndarray) -> np.ndarray:
     return np.broadcast_to(
         values, (len(problem.samples[number].numbers), problem.rows[number].loads.stop)
     ).ravel()
+
+
+def _reference_rows(problem: Problem) -> np.ndarray:
+    """(rows,) the residuals of a frame that is the reference picture itself."""
+    sizes = (strain_size(sample.experiment.mean_strain[sample.numbers]) for sample in problem.samples)
+    return np.concatenate([_per_row(problem, k, size[:, None] < 1e-9) for k, size in enumerate(sizes)])
 
 
 def _clusters(problem: Problem) -> tuple[np.ndarray, np.ndarray]:

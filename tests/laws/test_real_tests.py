@@ -155,3 +155,10 @@ def test_a_turned_dogbones_fillets_do_not_bend_the_law():
     measured, gradient, stress = pulled_strip(late_stiffening_rubber, dogbone, 1.9, 25)
     law = pgs.fit(pgs.smooth(measured))
     assert np.linalg.norm(law.stress(gradient) - stress) < 0.01 * np.linalg.norm(stress)
+
+
+def test_the_reference_frames_noise_neither_hides_from_an_interval_nor_makes_it_erratic():
+    laws = [pgs.fit(pulled(RAMP, rubber(RAMP), seed=seed), law="neo-hookean") for seed in range(40)]
+    low, high = np.transpose([law.intervals["C10"] for law in laws])
+    assert np.sum((low < 80) & (high > 80)) >= 35
+    assert np.max(high - low) < 3.5 * np.min(high - low)
