@@ -105,7 +105,10 @@ def _scored(problem: Problem, guess: Guess, unknowns: list[Unknown]) -> tuple[Gu
 def _stepped(
     guess: Guess, here: Linearised, hessian: np.ndarray, gradient: np.ndarray, of_map: Any, damping: float
 ) -> Guess:
-    sizes = np.sqrt(hessian.diagonal() + 1e-30 * hessian.diagonal().max() + 1e-300)
+    # Damping goes by the slopes, so alone it would not hold back an unknown that has none just here, such as
+    # the spread of two fibre families that coincide. Its wild step would then spoil every trial.
+    least_curvature = guess.loss / np.maximum(np.abs(here.values), 1) ** 2
+    sizes = np.sqrt(np.maximum(hessian.diagonal(), least_curvature) + 1e-300)
     hessian = hessian + np.diag(damping * sizes**2)
     if of_map is not None:
         hessian, gradient, map_after = of_map.eliminated(hessian, gradient, damping)

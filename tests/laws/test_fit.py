@@ -47,6 +47,15 @@ def test_auto_picks_the_simplest_law_that_will_do(name):
     assert law.verdict["held_out"] == list(range(16, 32))
 
 
+@pytest.mark.parametrize("seed", [7, 16, 21])
+def test_two_families_that_coincide_fit_as_one_does(seed):
+    """The stress has no slope in their spread at zero, which must not stop the other constants."""
+    law = pgs.fit(marker_test("holzapfel", seed=seed), pgs.FitConfig(hold_out=("1:0.4",)))
+    one, two = (next(row for row in law.ranking if row["law"] == n) for n in ("holzapfel", "holzapfel-2"))
+    assert law.name == "holzapfel"
+    assert two["load_error"] == pytest.approx(one["load_error"], rel=0.05)
+
+
 def test_what_a_test_cannot_fix_is_named():
     biaxial, pull = marker_test("mooney-rivlin"), marker_test("mooney-rivlin", ratios=((1, -0.4),), shear=0)
     assert not pgs.fit(biaxial, law="mooney-rivlin").loose
