@@ -19,6 +19,14 @@ DIAGNOSTICS = "diagnostics/"
 """What the key of each diagnostic starts with, wherever a result's arrays lie side by side."""
 
 
+def stress_factor(unit: str | None, wanted: str | None) -> float:
+    if unit == wanted:
+        return 1.0
+    if unit not in MEGAPASCALS or wanted not in MEGAPASCALS:
+        raise PgsError(f"stresses in {unit or 'no unit'} and in {wanted or 'no unit'} cannot be compared.")
+    return MEGAPASCALS[unit] / MEGAPASCALS[wanted]
+
+
 def _array(*shape: int | str, dtype: type = float, required: bool = False) -> Any:
     default = dataclasses.MISSING if required else None
     return field(default=default, repr=False, metadata={"shape": shape, "dtype": dtype})

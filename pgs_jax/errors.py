@@ -19,6 +19,16 @@ def warn(message: str) -> None:
 
 
 @contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Shows no warning of the block. Once it has ended, the list holds the texts of ours."""
+    texts: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", PgsWarning)
+        yield texts
+    texts += [str(each.message) for each in caught if each.category is PgsWarning]
+
+
+@contextmanager
 def about(subject: object) -> Iterator[None]:
     """Errors in the block name their subject, such as a file."""
     try:

@@ -17,10 +17,16 @@ _MOST = 4
 _own = threading.local()
 
 
+def cores() -> list[int]:
+    """Those that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return sorted(os.sched_getaffinity(0))
+    return list(range(os.cpu_count() or 1))
+
+
 def spare_threads() -> int:
     """How many are worth starting here: none within another."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return 1 if hasattr(_own, "abandoned") else min(cores, _MOST)
+    return 1 if hasattr(_own, "abandoned") else min(len(cores()), _MOST)
 
 
 def in_order(work: Callable[[int], Result], tasks: Iterable[int], threads: int) -> Generator[Result]:

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from pgs_jax.data import MEGAPASCALS, Measurement
+from pgs_jax.data import Measurement, stress_factor
 from pgs_jax.errors import PgsError, PgsWarning
 from pgs_jax.laws.config import FitConfig
 from pgs_jax.laws.fit import fit
@@ -42,11 +42,7 @@ def group_law(laws: Sequence[Law], peaks: Sequence[np.ndarray], name: str, law: 
     flips = [np.array([[1, -1], [-1, 1]]) ** (bool(each.y_down) != y_down) for each in laws]
     paths = _paths(np.concatenate([own * flip for own, flip in zip(peaks, flips, strict=True)]))
     with np.errstate(all="ignore"):
-        stresses = [
-            in_pull_axes(each, y_down=y_down).stress(paths) * stress_factor(each.stress_unit, unit)
-            for each in laws
-        ]
-    mean = np.mean(stresses, axis=0)
+        mean = _mean_stress(laws, paths, unit, y_down)
     if not np.isfinite(mean).all():
         raise PgsError("a specimen's law has no finite stress at the group's usual stretch.")
 
@@ -61,12 +57,13 @@ def group_law(laws: Sequence[Law], peaks: Sequence[np.ndarray], name: str, law: 
     return _described(best, laws, name, error(best), y_down)
 
 
-def stress_factor(unit: str | None, wanted: str | None) -> float:
-    if unit == wanted:
-        return 1.0
-    if unit not in MEGAPASCALS or wanted not in MEGAPASCALS:
-        raise PgsError(f"stresses in {unit or 'no unit'} and in {wanted or 'no unit'} cannot be compared.")
-    return MEGAPASCALS[unit] / MEGAPASCALS[wanted]
+def _mean_stress(laws: Sequence[Law], paths: np.ndarray, unit: str | None, y_down: bool) -> np.ndarray:
+    """(P, T, 2, 2) over the specimens, along paths (P, T, 2, 2) in the axes of the pull."""
+    stresses = [
+        in_pull_axes(each, y_down=y_down).stress(paths) * stress_factor(each.stress_unit, unit)
+        for each in laws
+    ]
+    return np.mean(stresses, axis=0)
 
 
 def _paths(peaks: np.ndarray) -> np.ndarray:
@@ -74,9 +71,10 @@ def _paths(peaks: np.ndarray) -> np.ndarray:
     strains = log_strain(peaks)
     directions = strains * [1, 1, 2**0.5]
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    same_path = directions @ directions.T > _SAME_PATH
     left, ends = np.ones(len(peaks), bool), list[np.ndarray]()
     while left.any() and len(ends) < _MOST_PATHS:
-        alike = (directions @ directions.T > _SAME_PATH) & left & left[:, None]
+        alike = same_path & left & left[:, None]
         kind = alike[alike.sum(axis=1).argmax()]
         ends.append(np.median(strains[kind], axis=0))
         left &= ~kind
@@ -101,14 +99,8 @@ def _as_test(
         extra = _stretches(strains + np.outer(_SHEAR * strain_size(strains), [0, 0, 1]) / 2).reshape(
             -1, _STEPS, 2, 2
         )
-        more = [
-            in_pull_axes(each, y_down=y_down).stress(extra) * stress_factor(each.stress_unit, unit)
-            for each in laws
-        ]
-        paths, loads = (
-            np.concatenate([paths, extra]),
-            np.concatenate([loads, np.einsum("sptii->pti", more) / len(laws)]),
-        )
+        paths = np.concatenate([paths, extra])
+        loads = np.concatenate([loads, np.einsum("ptii->pti", _mean_stress(laws, extra, unit, y_down))])
     return Measurement(
         points=MARKERS,
         displacement=MARKERS @ (paths.reshape(-1, 2, 2) - np.eye(2)).mT,

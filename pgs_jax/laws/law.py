@@ -172,11 +172,9 @@ class Law:
         units = dict.fromkeys(self.energy.moduli, self.stress_unit) | dict.fromkeys(
             ("angle", "gamma"), "degrees"
         )
-        values = dict(self.parameters)
-        for number, (share, time) in enumerate(self.relaxation, 1):
-            values |= {f"g{number}": share, f"tau{number}": time}
+        for number in range(1, len(self.relaxation) + 1):
             units |= {f"g{number}": "of the instantaneous stiffness", f"tau{number}": "s"}
-        for name, value in values.items():
+        for name, value in named_values(self).items():
             unit = units.get(name)
             rows[name] = f"{value:.5g} {unit or ''}".strip()
             if name in self.intervals:
@@ -221,6 +219,14 @@ class Law:
                 "most points lie off the specimen that the law's fields were fitted on. Check their unit."
             )
         return self.fields.degrees[nearest], self.fields.stiffness[nearest]
+
+
+def named_values(law: Law) -> dict[str, float]:
+    """Its parameters, then its Prony terms as g1, tau1 and so on."""
+    values = dict(law.parameters)
+    for number, (share, time) in enumerate(law.relaxation, 1):
+        values |= {f"g{number}": share, f"tau{number}": time}
+    return values
 
 
 def _percent(error: float | None) -> str:

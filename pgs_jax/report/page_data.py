@@ -11,6 +11,7 @@ from matplotlib.colors import to_rgba
 from PIL import Image
 
 from pgs_jax.data import Measurement, Smoothed, drawn_y_down
+from pgs_jax.geometry import evenly
 from pgs_jax.kinematics import principal
 from pgs_jax.report import maps
 from pgs_jax.report.curves import constrained_axes, mean_stretch, minimum_strain, peak_frame
@@ -123,7 +124,7 @@ def _frames_to_map(curves: dict[str, np.ndarray], most: int) -> np.ndarray:
         for name, sign in signs.items()
         if name in curves
     ]
-    even = np.linspace(0, count - 1, max(most - each * len(worst), 2)).round().astype(int)
+    even = evenly(count, max(most - each * len(worst), 2))
     return np.unique(np.concatenate([even, *worst]))
 
 

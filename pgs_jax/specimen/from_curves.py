@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pgs_jax.curves import Curve
-from pgs_jax.data import MEGAPASCALS, Measurement
+from pgs_jax.data import Measurement, stress_factor
 from pgs_jax.errors import PgsError
 from pgs_jax.specimen.config import RigConfig
 from pgs_jax.specimen.experiment import Experiment
@@ -49,11 +49,10 @@ def on_axes(curve: Curve) -> np.ndarray:
 
 def unit_factor(curve: Curve, unit: str | None) -> float:
     """From a curve's stress unit to another."""
-    if curve.stress_unit == unit:
-        return 1.0
-    if curve.stress_unit not in MEGAPASCALS or unit not in MEGAPASCALS:
+    try:
+        return stress_factor(curve.stress_unit, unit)
+    except PgsError:
         raise PgsError(
             f"{curve.name} is in {curve.stress_unit or 'an unknown unit'}, and the rest in "
             f"{unit or 'an unknown one'}. Name the unit in the header, or with --stress-unit."
-        )
-    return MEGAPASCALS[curve.stress_unit] / MEGAPASCALS[unit]
+        ) from None

@@ -50,11 +50,8 @@ def turn_of_one_axis(gradient: np.ndarray, load: np.ndarray, axis: int) -> float
     """The angle from an axis to the material line that keeps its direction, as one between two grips does."""
     peak, earlier = later_part(gradient)
     stretches, lines = np.linalg.eig(np.linalg.solve(earlier, peak))
-    stretches, lines, turns = (
-        stretches.real,
-        lines.real,
-        stretches.imag.any(),
-    )  # NumPy 2.5 gives complex always
+    turns = stretches.imag.any()  # not by its type, which is always complex from NumPy 2.5
+    stretches, lines = stretches.real, lines.real
     if turns or stretches.min() <= 0 or np.prod(np.log(stretches)) > 0:
         return 0.0  # nothing narrows, so this is no plain pull
     pulled = stretches.argmax() if load[np.abs(load).argmax()] > 0 else stretches.argmin()

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from pgs_jax.data import MEGAPASCALS
+from pgs_jax.data import MEGAPASCALS, stress_factor
 from pgs_jax.errors import PgsError, PgsWarning, warn
 from pgs_jax.io.exports.tables import write_rows
-from pgs_jax.laws.groups import group_law, stress_factor
-from pgs_jax.laws.law import Law
+from pgs_jax.laws.groups import group_law
+from pgs_jax.laws.law import Law, named_values
 from pgs_jax.laws.response import Standard, standard_stress
 from pgs_jax.report.index_page import Entry, write_index
 from pgs_jax.workflows.batch.ledger import RECORD, Ledger, digest_of_file
@@ -199,12 +199,7 @@ def _row(entry: Entry) -> dict[str, Any]:
         "load error": law.verdict.get("load_error"),
     }
     row |= {"standard curve": entry.curve.mode, **entry.figures}
-    terms = {
-        f"{kind}{k}": value
-        for k, term in enumerate(law.relaxation, 1)
-        for kind, value in zip(("g", "tau"), term, strict=True)
-    }
-    for name, value in (law.parameters | terms).items():
+    for name, value in named_values(law).items():
         row[name] = value
         row |= dict(zip((f"{name} low", f"{name} high"), law.intervals.get(name, ()), strict=False))
     return row

@@ -2,14 +2,13 @@
 
 import hashlib
 import json
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from pgs_jax.errors import PgsWarning
+from pgs_jax.errors import held_warnings
 from pgs_jax.io.atomic import atomic_output, make_folder
 from pgs_jax.io.readers.tables.text import explained
 
@@ -66,10 +65,9 @@ class Ledger:
         if entry.get("key") != key or not all((self.folder / file).is_file() for file in entry["files"]):
             self.record["steps"][name] = entry | {"key": None}  # its files are about to change
             self.save()
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", PgsWarning)
+            with held_warnings() as held:
                 files, facts = work()
-            said = list(dict.fromkeys(str(each.message) for each in caught if each.category is PgsWarning))
+            said = list(dict.fromkeys(held))
             self._remove(set(entry.get("files", ())) - {path.name for path in files})
             entry = {"key": key, "files": [path.name for path in files], "warnings": said, "facts": facts}
             self.record["steps"][name] = entry

@@ -8,11 +8,12 @@ from pathlib import Path
 from pgs_jax.data import Progress
 from pgs_jax.errors import PgsError
 from pgs_jax.io.atomic import PathLike, check_writable, make_folder
+from pgs_jax.threads import cores
 from pgs_jax.workflows.batch.gather import gather
 from pgs_jax.workflows.batch.settings import RunConfig
 from pgs_jax.workflows.batch.specimens import Specimen, specimens_of
 from pgs_jax.workflows.batch.steps import Outcome, run_specimen
-from pgs_jax.workflows.batch.workers import cores, in_workers
+from pgs_jax.workflows.batch.workers import in_workers
 
 _SMALL_BYTES = 2**20
 """Specimens under this size need little memory, so by default they run on every core."""

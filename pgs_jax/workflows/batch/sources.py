@@ -36,15 +36,17 @@ def source_of(path: Path, config: RunConfig) -> Source:
     curves = [file for file in tables if curve_table(file, options)] if config.curves.mode else []
     if config.curves.mode and not pictures:
         return Source("curves", curves or tables, options)
-    if pictures and config.tracking != TrackConfig():
+
+    def to_track() -> Source:
         return Source("pictures", files + named, _with_forces(options, force_files(tables, options), path))
+
+    if pictures and config.tracking != TrackConfig():
+        return to_track()
     try:
         chosen = choose(path, options)
     except PgsError:
         if pictures:
-            return Source(
-                "pictures", files + named, _with_forces(options, force_files(tables, options), path)
-            )
+            return to_track()
         curves, logs = [file for file in tables if curve_table(file, options)], force_files(tables, options)
         # Beside a sound force file, a table that cannot be read is likely the test's displacements.
         if unread := [

@@ -67,7 +67,7 @@ def specimens_of(
         if not path.exists():
             faults.append(f"{path}: there is no such file or folder. Check the path.")
         twinned = f"{path.absolute().parent.name}-{name}" if names.count(name) > 1 else name
-        specimens.append(Specimen(path, twinned, "", config))
+        specimens.append(Specimen(path, twinned, "", _with_files_found(config, path, Path())))
     faults += _clashes(specimens, output)
     if faults:
         raise PgsError("\n  ".join(["nothing was run, because:", *faults]) if faults[1:] else faults[0])
@@ -96,7 +96,7 @@ def _from_table(table: Path, folders: Sequence[Path], config: RunConfig) -> tupl
             settings = changed(
                 config, {flag: value_of(flag, text, units[flag]) for flag, text in own.items()}
             )
-            settings = with_files_found(settings, source, table.parent)
+            settings = _with_files_found(settings, source, table.parent)
             specimens.append(Specimen(source, name or _default_name(source), group, settings, notes))
         except PgsError as error:
             faults.append(f"{table}, line {line}: {printable(str(error))}")
@@ -143,7 +143,7 @@ def _located(text: str, table: Path, folders: Sequence[Path]) -> Path:
     raise PgsError(f"there is no folder {text!r} beside the table. Check the path.")
 
 
-def with_files_found(config: RunConfig, source: Path, beside: Path) -> RunConfig:
+def _with_files_found(config: RunConfig, source: Path, beside: Path) -> RunConfig:
     """A force file or a mask is looked for in the specimen's own folder first."""
     found = {}
     for flag, path in (("forces", config.reading.forces), ("mask", config.tracking.mask)):

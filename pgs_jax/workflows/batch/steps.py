@@ -13,7 +13,7 @@ import numpy as np
 
 from pgs_jax.curves import Curve
 from pgs_jax.data import Measurement, Progress, Smoothed
-from pgs_jax.errors import PgsError, PgsWarning, is_out_of_memory, out_of_memory, warn
+from pgs_jax.errors import PgsError, PgsWarning, held_warnings, is_out_of_memory, out_of_memory, warn
 from pgs_jax.io.readers.curves import read_curves_with_notes
 from pgs_jax.io.readers.read import NoForces, read_with_notes
 from pgs_jax.io.store import containers as store
@@ -27,7 +27,7 @@ from pgs_jax.specimen.experiment import MOST_MARKERS
 from pgs_jax.workflows.batch.ledger import Ledger, digest, digest_of_file
 from pgs_jax.workflows.batch.settings import given_flags, training_of
 from pgs_jax.workflows.batch.sources import Source, source_of, without_forces
-from pgs_jax.workflows.batch.specimens import Specimen, folder_name, with_files_found
+from pgs_jax.workflows.batch.specimens import Specimen, folder_name
 from pgs_jax.workflows.cards import write_cards
 from pgs_jax.workflows.law_files import load_law, save_law
 from pgs_jax.workflows.smooth import smooth_files
@@ -93,7 +93,7 @@ class Steps:
         self, specimen: Specimen, ledger: Ledger, progress: Progress | None, more: More | None = None
     ) -> None:
         self.specimen, self.ledger, self.progress, self.more = specimen, ledger, progress, more
-        self.config = with_files_found(specimen.config, specimen.source, Path())
+        self.config = specimen.config
         self.measured, self.strain, self.law_file = (
             ledger.folder / name for name in ("measured.h5", "strain.h5", "law.json")
         )
@@ -127,10 +127,8 @@ class Steps:
 
     def _compute(self) -> str:
         """Do the steps that the source needs. Returns why it stopped before a law, if it did."""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", PgsWarning)
+        with held_warnings() as self.notes:
             source = source_of(self.specimen.source, self.config)
-        self.notes = [str(each.message) for each in caught if each.category is PgsWarning]
         self.inputs = self.ledger.inputs(source.files)
         contents = [(Path(each["file"]).name, each["sha256"]) for each in self.inputs]
         self.keys = [
@@ -245,15 +243,13 @@ class Steps:
 
         model, page = self.ledger.folder / "model.h5", self.ledger.folder / "material.html"
         try:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", PgsWarning)
+            with held_warnings() as of_model:
                 train_file(self.strain, model, training_of(self.config), report=page, progress=self.progress)
         except PgsError as error:
             warn(f"nothing was learnt, so the laws stand alone. {error}")
             return [], {}
-        for each in caught:
-            if each.category is PgsWarning:
-                warn(f"of the learnt model: {each.message}")
+        for text in of_model:
+            warn(f"of the learnt model: {text}")
         return [model, page], {}
 
     @cached_property
@@ -264,15 +260,13 @@ class Steps:
         return self._data if self._data.n_points <= MOST_MARKERS else self._strain, []
 
     def _fit(self) -> Made:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", PgsWarning)
+        with held_warnings() as of_curves:
             (data, curves), model = self._test, None
         if self._files_of("model"):
             from pgs_jax.workflows.model_files import load_model
 
             model = load_model(self.ledger.folder / "model.h5")
         law = fit([*filter(None, [data]), *curves], self.config.fitting, model=model, progress=self.progress)
-        of_curves = [str(each.message) for each in caught if each.category is PgsWarning]
         earlier = [text for name in ("measure", "strain") for text in self._entry(name).get("warnings", ())]
         cautions = list(dict.fromkeys([*self.notes, *earlier, *of_curves, *law.verdict["cautions"]]))
         for text in of_curves:

@@ -11,16 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from pgs_jax.errors import out_of_memory
+from pgs_jax.threads import cores
 from pgs_jax.workflows.batch.specimens import Specimen, folder_name
 from pgs_jax.workflows.batch.steps import Outcome, run_specimen
-
-
-def cores() -> list[int]:
-    return (
-        sorted(os.sched_getaffinity(0))
-        if hasattr(os, "sched_getaffinity")
-        else list(range(os.cpu_count() or 1))
-    )
 
 
 def in_workers(

@@ -73,11 +73,7 @@ class Table:
         return any(opening) and not any(map(cells.is_number, opening))
 
     def first_row(self) -> list[str]:
-        return next(self._filled_rows(), (0, []))[1]
-
-    def numbered_rows(self) -> Iterator[Row]:
-        """Every row with its line, unchecked."""
-        return self._filled_rows()
+        return next(self.numbered_rows(), (0, []))[1]
 
     def line_of(self, row: int) -> int:
         return next(islice(self._rows(), row, None))[0]
@@ -158,7 +154,7 @@ class Table:
         """The data rows, of every block that has this header. Those of other blocks are `passed`."""
         names, held = self.header.names, None
         needed = max((index + 1 for index, name in enumerate(names) if name), default=len(names))
-        for line, row in own_rows(self._filled_rows(), self._is_header, passed):
+        for line, row in own_rows(self.numbered_rows(), self._is_header, passed):
             if not STARTS_NUMERIC.match(row[0]) and self._repeats_heading(line, row):
                 continue
             if len(row) < needed or "".join(row[len(names) :]).strip():
@@ -173,8 +169,8 @@ class Table:
         if held and not _SUMMARY.fullmatch(held[1][0]):
             yield held
 
-    def _filled_rows(self) -> Iterator[Row]:
-        """All but blank rows and comments."""
+    def numbered_rows(self) -> Iterator[Row]:
+        """All but blank rows and comments, each with its line, unchecked."""
         reader = csv.reader(
             _spaced(islice(self.text.lines(), self.start, None), self.delimiter),
             delimiter=self.delimiter,
