@@ -13,7 +13,7 @@ Progress = Callable[[int, int], None]
 """Called with (done, total) as a long job advances."""
 MEGAPASCALS = {"Pa": 1e-6, "kPa": 1e-3, "MPa": 1.0, "N/mm2": 1.0, "GPa": 1e3}
 MILLIMETRES = {"nm": 1e-6, "um": 1e-3, "mm": 1.0, "cm": 10.0, "m": 1e3, "in": 25.4}
-_OWN = ("displacement", "w", "quality", "made_by")
+_OWN = ("displacement", "w", "quality", "drift", "made_by")
 """The keys of a Measurement that a result does not take from its input."""
 DIAGNOSTICS = "diagnostics/"
 """What the key of each diagnostic starts with, wherever a result's arrays lie side by side."""
@@ -57,6 +57,10 @@ class Measurement:
         quality: (F, N) each value's zero-normalised cross-correlation. Results do not keep it.
         picture: (H, W) the reference picture in 8 bits, reduced, for reports.
         picture_extent: (4,) where its edges lie: x at the left and right, y at the top and bottom.
+        drift: (F, N) the standard deviation of the error that each displacement component has gathered
+            since the reference, in the length unit. Results do not keep it; `strain_std` includes it.
+        outline: (L, 2) the specimen's edge in the reference image, and the edges of its holes. Each ring
+            ends on its first vertex, and a row of NaN parts one ring from the next.
     """
 
     points: np.ndarray = _array("N", 2, required=True)
@@ -79,6 +83,8 @@ class Measurement:
     quality: np.ndarray | None = _array("F", "N")
     picture: np.ndarray | None = _array("H", "W", dtype=np.uint8)
     picture_extent: np.ndarray | None = _array(4)
+    drift: np.ndarray | None = _array("F", "N")
+    outline: np.ndarray | None = _array("L", 2)
 
     def __post_init__(self) -> None:
         sizes: dict[str, int] = {}

@@ -37,8 +37,10 @@ def from_frame(data: Measurement, frame: int, path: Path) -> Measurement:
         "points": data.points + data.displacement[frame],
         "displacement": data.displacement - data.displacement[frame],
     }
-    if np.any(data.displacement[frame]):  # the picture is of the old reference
-        data = dataclasses.replace(data, picture=None, picture_extent=None)
+    if np.any(data.displacement[frame]):  # the image and the outline are of the old reference
+        data = dataclasses.replace(data, picture=None, picture_extent=None, outline=None)
+    if data.drift is not None:  # drift is a random walk, whose variance grows between the two frames
+        changes["drift"] = np.sqrt(np.abs(data.drift**2 - data.drift[frame] ** 2))
     if data.z is not None and data.w is not None:
         changes |= {"z": data.z + data.w[frame], "w": data.w - data.w[frame]}
     return dataclasses.replace(data, **changes)  # type: ignore[arg-type]

@@ -62,6 +62,8 @@ def adjusted(data: Measurement, options: ReadOptions, path: Path) -> Measurement
                 "gauge_lengths",
                 "subset",
                 "picture_extent",
+                "drift",
+                "outline",
             )
         }
         data = dataclasses.replace(

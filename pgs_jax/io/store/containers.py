@@ -13,7 +13,7 @@ from pgs_jax.errors import PgsError, warn
 from pgs_jax.io.atomic import PathLike
 from pgs_jax.io.store.entries import DAMAGE, check_size, open_entries, read_entry, save_entries
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 """Formats 2 and 4 add keys, and format 3 stores booleans in .h5 as integers. Every one is read as it is."""
 HDF5_SUFFIXES = (".h5", ".hdf5")
 MAX_VALUES = 2**30

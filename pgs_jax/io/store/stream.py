@@ -33,7 +33,7 @@ def open_lazily(path: PathLike) -> Iterator[tuple[dict[str, Any], h5py.Dataset, 
         # The first point checks the keys of each frame, and the first frame those of each point.
         keys = {
             name: entries[name]
-            for name in Measurement.__dataclass_fields__.keys() & entries.keys() - {"quality"}
+            for name in Measurement.__dataclass_fields__.keys() & entries.keys() - {"quality", "drift"}
         }
         of_points = {name: entries[name][()] for name in ("points", "z") if name in entries}
         first_frame = Measurement(**of_points, **{name: values[:1] for name, values in large.items()})
