@@ -22,6 +22,7 @@ LAYERS = [
     {"rk", "stresses"},
     {"kinematics", "geometry", "data", "curves"},
     {"programs"},
+    {"digests"},
     {"errors", "threads", "cache"},
 ]
 DEPTH = {part: depth for depth, parts in enumerate(LAYERS) for part in parts}

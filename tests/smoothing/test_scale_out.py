@@ -54,12 +54,16 @@ def test_a_killed_run_resumes_and_the_old_output_survives(case, tmp_path):
     assert list(tmp_path.iterdir()) == [output]
 
 
-def test_parts_of_other_settings_are_not_mixed_in(case, tmp_path):
+@pytest.mark.parametrize("other", ["settings", "code"])
+def test_parts_of_other_settings_or_code_are_not_mixed_in(case, tmp_path, monkeypatch, other):
     def interrupt(done, total):
         raise KeyboardInterrupt
 
-    with pytest.raises(KeyboardInterrupt):
-        pgs.smooth_files(case[0], tmp_path / "out.h5", pgs.SmoothConfig(constrain="none"), progress=interrupt)
+    config = pgs.SmoothConfig(constrain="none") if other == "settings" else None
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        if other == "code":
+            patch.setattr("pgs_jax.smoothing.running.run.digest_of_code", lambda: "before an upgrade")
+        pgs.smooth_files(case[0], tmp_path / "out.h5", config, progress=interrupt)
     with pytest.warns(pgs.PgsWarning, match="other data or settings"):
         pgs.smooth_files(case[0], tmp_path / "out.h5")
     assert_same(tmp_path / "out.h5", case[1])

@@ -54,11 +54,13 @@ class Parts:
         self.prefix = fingerprint[:16]
 
     def finished(self) -> list[int]:
-        """The chunks that an earlier run of the same data and settings left whole."""
+        """The chunks that an earlier run of the same data, settings and code left whole."""
         files = list(self.folder.glob("*-*.npz"))
         mine = [file for file in files if file.name.startswith(self.prefix)]
         if any(not file.name.startswith(".") for file in set(files) - set(mine)):
-            warn(f"{self.folder} holds work on other data or settings, which is not used.")
+            warn(
+                f"{self.folder} holds work on other data or settings, or by another version. It is not used."
+            )
         return sorted(int(file.stem.split("-")[1]) for file in mine if _is_whole(file))
 
     def write(self, number: int, arrays: Mapping[str, np.ndarray]) -> None:

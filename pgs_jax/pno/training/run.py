@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from pgs_jax.data import Progress
+from pgs_jax.digests import digest_of_code
 from pgs_jax.errors import PgsError, warn
 from pgs_jax.pno.networks.material import PNO, make_material, on_device
 from pgs_jax.pno.operator.bonds import Body
@@ -53,7 +54,7 @@ would be free to do anything between them."""
 class Checkpoint(NamedTuple):
     """A run between two rounds. Resuming from it gives the same model as never stopping."""
 
-    fingerprint: str  # of the data and the settings
+    fingerprint: str  # of the data, the settings and the code
     weights: np.ndarray
     trainable: np.ndarray  # 0 for a weight that is held
     moments: np.ndarray
@@ -81,9 +82,9 @@ def train_bonds(
 
     `fibres` (G,) are angles for the paper's networks to start from. `compile_next` is run on a spare core.
     """
-    run = _Run(dataset, config, fibres is not None)
+    run = _Run(dataset, config, fibres)
     if resume is not None and resume.fingerprint != run.fingerprint:
-        warn("the checkpoint is from other data or settings, so training starts afresh.")
+        warn("the checkpoint is from other data or settings, or another version, so training starts afresh.")
         resume = None
     rounds = list(run.rounds())
     state, trial_loss = (resume, None) if resume else run.best_start(fibres)
@@ -105,8 +106,8 @@ def train_bonds(
 class _Run:
     """What stays fixed during one training, and the moves from one checkpoint to the next."""
 
-    def __init__(self, dataset: Dataset, config: BondConfig, guided: bool) -> None:
-        self.dataset, self.config, self.guided = dataset, config, guided
+    def __init__(self, dataset: Dataset, config: BondConfig, fibres: np.ndarray | None) -> None:
+        self.dataset, self.config, self.guided = dataset, config, fibres is not None
         architecture = architecture_of(config, dataset.grid)
         self.material = make_material(architecture, strain_scale=dataset.strain_scale, seed=config.seed)
         self.packing = packing_of(
@@ -115,9 +116,9 @@ class _Run:
         self.frames = Frame(*(array.astype(np.float32) for array in dataset.frames))
         self.objective = on_device(dataset.objective, np.float32)
         self.training, self.validation = np.split(np.arange(len(self.frames.guess)), [len(dataset.strain)])
-        measured = (self.frames.displacement, self.frames.stress, self.frames.body_force)
-        described = repr((dataclasses.astuple(config), dataset.grid, self.packing.shapes)).encode()
-        self.fingerprint = hashlib.sha256(described + b"".join(map(np.ndarray.tobytes, measured))).hexdigest()
+        measured = b"".join(np.float32(each).tobytes() for each in jax.tree.leaves((self.frames, fibres)))
+        described = repr((digest_of_code(), dataclasses.astuple(config), dataset.grid, self.packing.shapes))
+        self.fingerprint = hashlib.sha256(described.encode() + measured).hexdigest()
 
     def rounds(self) -> Iterator[_Round]:
         steps, epochs, rate = map(self.config.value, ("steps", "epochs", "learning_rate"))

@@ -16,6 +16,7 @@ import scipy.sparse
 from threadpoolctl import threadpool_limits
 
 from pgs_jax.data import DIAGNOSTICS, Progress
+from pgs_jax.digests import digest_of_code
 from pgs_jax.errors import PgsError
 from pgs_jax.geometry import beside
 from pgs_jax.smoothing.auto.axes import constrained_axes
@@ -35,7 +36,6 @@ from pgs_jax.smoothing.series import Series, canonical_order, digest_of, survey
 from pgs_jax.smoothing.surface import Surface, fit_surface
 from pgs_jax.threads import spare_threads
 
-_PARTS_VERSION = 2
 _MOST_TELLING = 8
 _VALUES_AT_ONCE = 4_000_000
 """Frames times points, each of which takes about 300 bytes while it is worked on."""
@@ -69,8 +69,7 @@ class Run:
     def fingerprint(self) -> str:
         """Equal for two runs only if their chunks can be mixed."""
         plan = [
-            version("pgs-jax"),
-            _PARTS_VERSION,
+            digest_of_code(),
             digest_of(self.series),
             dataclasses.asdict(self.config),
             self.solver_name,
