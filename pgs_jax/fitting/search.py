@@ -128,8 +128,9 @@ def _shapes(problem: Problem, energy: Energy) -> np.ndarray:
     """(starts, P) with unit moduli. Exponents are lowered for large strains, where they would overflow."""
     largest = max(strain_size(sample.experiment.mean_strain).max() for sample in problem.samples)
     gentler = min(0.7 / np.expm1(2 * largest / 1.2), 1) ** 2  # 0.7 is I4 - 1 at a stretch of 1.3
+    exponents = EXPONENTS.intersection(energy.known_names)
     starts = [
-        np.multiply(values, gentler if name in EXPONENTS else 1) for name, values in energy.shapes.items()
+        np.multiply(values, gentler if name in exponents else 1) for name, values in energy.shapes.items()
     ]
     columns = np.broadcast_arrays(*np.ones((len(energy.moduli), 1)), *starts)
     return np.transpose(columns).clip(*np.transpose([energy.limits(name) for name in energy.names]))

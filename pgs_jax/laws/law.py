@@ -41,7 +41,7 @@ class Law:
 
     Attributes:
         parameters: by name. Moduli are the relaxed ones, in `stress_unit`. `angle`, the mean direction, and
-            `gamma` are in degrees.
+            the `gamma` of a built-in law are in degrees.
         relaxation: Prony terms (g, tau): shares of the instantaneous stiffness, and seconds.
         intervals: each one's 95% interval; the terms' are under g1, tau1 and so on.
         loose: the parameters that this test does not fix.
@@ -168,18 +168,32 @@ class Law:
 
     def summary(self) -> dict[str, str]:
         """The main facts by name, as `pgs fit` prints them."""
-        rows = {"law": f"{self.name}: {self.energy.formula}".removesuffix(": ")}
-        units = dict.fromkeys(self.energy.moduli, self.stress_unit) | dict.fromkeys(
-            ("angle", "gamma"), "degrees"
-        )
+        facts = self.fact_rows()
+        parameters = {
+            f"parameter {name}" if name in facts else name: text
+            for name, text in self.parameter_rows().items()
+        }
+        return {"law": facts["law"]} | parameters | facts
+
+    def parameter_rows(self) -> dict[str, str]:
+        """Each parameter and Prony term, with its unit and its interval."""
+        units = dict.fromkeys(self.energy.moduli, self.stress_unit) | {"angle": "degrees"}
+        if "gamma" in self.energy.known_names:
+            units["gamma"] = "degrees"
         for number in range(1, len(self.relaxation) + 1):
-            units |= {f"g{number}": "of the instantaneous stiffness", f"tau{number}": "s"}
+            share, time = prony_names(self.energy, number)
+            units |= {share: "of the instantaneous stiffness", time: "s"}
+        rows = {}
         for name, value in named_values(self).items():
-            unit = units.get(name)
-            rows[name] = f"{value:.5g} {unit or ''}".strip()
+            rows[name] = f"{value:.5g} {units.get(name) or ''}".strip()
             if name in self.intervals:
                 rows[name] += ", 95% interval {:.5g} to {:.5g}".format(*self.intervals[name])
             rows[name] += "; not fixed by this test" * (name in self.loose)
+        return rows
+
+    def fact_rows(self) -> dict[str, str]:
+        """The rest of the summary."""
+        rows = {"law": f"{self.name}: {self.energy.formula}".removesuffix(": ")}
         if self.fields is not None and np.ptp(self.fields.stiffness):
             low, high = np.quantile(self.fields.stiffness, [0.01, 0.99])
             rows["stiffness map"] = f"{low:.2f} to {high:.2f} times the median, to which the moduli belong"
@@ -224,9 +238,15 @@ class Law:
 def named_values(law: Law) -> dict[str, float]:
     """Its parameters, then its Prony terms as g1, tau1 and so on."""
     values = dict(law.parameters)
-    for number, (share, time) in enumerate(law.relaxation, 1):
-        values |= {f"g{number}": share, f"tau{number}": time}
+    for number, term in enumerate(law.relaxation, 1):
+        values |= dict(zip(prony_names(law.energy, number), term, strict=True))
     return values
+
+
+def prony_names(energy: Energy, number: int) -> tuple[str, str]:
+    """Of a term's share and time, such as g1 and tau1. They give way to a user's own of those names."""
+    share, time = f"g{number}", f"tau{number}"
+    return (f"Prony {share}", f"Prony {time}") if {share, time} & set(energy.names) else (share, time)
 
 
 def _percent(error: float | None) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 from pgs_jax.fitting.guess import Guess
 from pgs_jax.fitting.intervals import Spread
 from pgs_jax.fitting.problem import Problem
+from pgs_jax.laws.law import prony_names
 from pgs_jax.materials.relaxation import shares_of
 from pgs_jax.specimen.doubts import RAKE_RANGE, assumes_even_rakes
 from pgs_jax.specimen.pull import strain_size
@@ -25,12 +26,13 @@ class Parameters(NamedTuple):
 
 
 def in_usual_order(guess: Guess) -> Guess:
-    """One of the ways to write the same material."""
-    constants, angle, name = guess.constants, guess.angle, guess.energy.function.__name__
-    if name in ("ogden", "ogden_three"):
+    """One of the ways to write the same material. A user's constants stay as they are."""
+    constants, angle = guess.constants, guess.angle
+    name = guess.energy.name if guess.energy.is_built_in else None
+    if name in ("ogden", "ogden-3"):
         terms = constants.reshape(2, -1)
         constants = terms[:, np.argsort(-terms[1], kind="stable")].ravel()
-    if name == "holzapfel_two" and constants[4] > 45:
+    if name == "holzapfel-2" and constants[4] > 45:
         constants, angle = np.r_[constants[:4], 90 - constants[4]], np.r_[angle[0] + np.pi / 2, angle[1:]]
     prony = guess.prony.reshape(-1, 2)
     return guess._replace(constants=constants, angle=angle, prony=prony[np.argsort(prony[:, 1])].ravel())
@@ -64,10 +66,10 @@ def parameters_of(problem: Problem, guess: Guess, spread: Spread) -> Parameters:
         name: str, value: float, widths: tuple[float, float], limits: tuple[float, float], least: float
     ) -> None:
         intervals[name] = float(max(value - widths[0], limits[0])), float(min(value + widths[0], limits[1]))
+        meaning = name if name in ("angle", *energy.known_names) else ""
+        size = _SIZES.get(meaning, max(least, abs(value)))
         # In a plain pull I2 only bends the curve, as any other misfit of the law does.
-        if max(2 * widths[0], widths[1]) > _SIZES.get(name, max(least, abs(value))) or (
-            name == "C01" and one_axis
-        ):
+        if max(2 * widths[0], widths[1]) > size or (meaning == "C01" and one_axis):
             loose.append(name)
 
     for name, slopes, constant in zip(energy.names, np.eye(len(energy.names)), guess.constants, strict=True):
@@ -86,16 +88,11 @@ def parameters_of(problem: Problem, guess: Guess, spread: Spread) -> Parameters:
     for term, (share, time) in enumerate(shares_of(guess.terms)):
         own = np.eye(len(guess.prony))[2 * term : 2 * term + 2]
         all_strengths = np.resize([1.0, 0.0], len(guess.prony))
-        add(
-            f"g{term + 1}",
-            share,
-            half_widths("prony", (own[0] - share * all_strengths) / whole),
-            (0, 1),
-            0.05,
-        )
+        share_name, time_name = prony_names(energy, term + 1)
+        add(share_name, share, half_widths("prony", (own[0] - share * all_strengths) / whole), (0, 1), 0.05)
         reach = np.exp(min(half_widths("prony", own[1])[0], 10))
-        intervals[f"tau{term + 1}"] = float(time / reach), float(time * reach)
-        loose += [f"tau{term + 1}"] * bool(reach > 2)
+        intervals[time_name] = float(time / reach), float(time * reach)
+        loose += [time_name] * bool(reach > 2)
     rows = np.array(list(chains.values()))
     covariance = np.clip(np.nan_to_num(rows @ spread.interval @ rows.T), -1e100, 1e100)
     variances, directions = np.linalg.eigh(covariance)

@@ -4,9 +4,11 @@ Each takes F (2, 2) in the material's axes, the first along the mean fibre direc
 name. The thickness stretch is 1 / det F.
 """
 
+import inspect
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +23,8 @@ class Energy:
 
     Attributes:
         name: for tables and files.
-        function: a JAX function `W(F, **parameters)` of one deformation gradient (2, 2).
+        function: a JAX function `W(F, **parameters)` of one deformation gradient (2, 2). Any callable will
+            do, and no meaning is read into its name or those of its parameters.
         moduli: the parameters that have the unit of stress. Scaling them all must scale W.
         shapes: the other parameters, each with the values that the search starts from, taken in step.
         bounds: (least, greatest) by name. By default a modulus is not negative, and the others are free.
@@ -48,10 +51,37 @@ class Energy:
             raise PgsError(
                 f"{self.name} has bounds for {', '.join(sorted(unknown))}, which it does not take."
             )
+        self._check_call()
+        try:
+            hash(self.function)
+        except TypeError:  # compiled code is looked up by the function, and a partial can always be a key
+            object.__setattr__(self, "function", partial(self.function))
+
+    def _check_call(self) -> None:
+        try:
+            inspect.signature(self.function, follow_wrapped=False).bind(None, **dict.fromkeys(self.names))
+        except ValueError:  # a compiled callable may not show its signature
+            pass
+        except TypeError as error:
+            raise PgsError(
+                f"the function of {self.name} cannot be called as W(F, {', '.join(self.names)}): {error}. "
+                "List each of its parameters under moduli or shapes."
+            ) from None
 
     @property
     def names(self) -> tuple[str, ...]:
         return (*self.moduli, *self.shapes)
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether it is one of ENERGIES, or a copy. A user's energy may bear the same name."""
+        ours = ENERGIES.get(self.name)
+        return ours is not None and ours.function is self.function and ours.names == self.names
+
+    @property
+    def known_names(self) -> tuple[str, ...]:
+        """The parameters whose names say what they are, as `gamma` does. A user's energy has none."""
+        return self.names if self.is_built_in else ()
 
     @property
     def isotropic(self) -> bool:
@@ -160,7 +190,7 @@ def four_fibre(
     gamma: float,
 ) -> jax.Array:
     """C10 (I1 - 3) + sum k1 / (2 k2) (exp(k2 max(I4 - 1, 0)^2) - 1) over families along the first axis (a),
-    along the second (b), and at +- gamma degrees from the first (d)
+    along the second (b), and at +- gamma degrees from the first (d); k1 is half the c1 of c1 / (4 c2)
     """
     along, across = F[0, 0] ** 2 + F[1, 0] ** 2, F[0, 1] ** 2 + F[1, 1] ** 2
     first, second = (_stiffening(each - 1, k2d) for each in fourth_invariants(F, jnp.radians(gamma)))
@@ -268,5 +298,4 @@ ENERGIES = {
     )
 }
 EXPONENTS = frozenset({"k2", "k2a", "k2b", "k2d", "a1", "a2", "a3", "a4"})
-"""Parameters that multiply a squared strain in an exponential. Their starts suit stretches up to about 1.3.
-"""
+"""The built-in laws' factors on a squared strain in an exponential. Their starts suit stretches up to 1.3."""

@@ -10,7 +10,7 @@ from pgs_jax.curves import Curve
 from pgs_jax.data import Measurement
 from pgs_jax.fitting.verdict import RANKING_NOTE
 from pgs_jax.io.atomic import PathLike
-from pgs_jax.laws.law import Law, named_values
+from pgs_jax.laws.law import Law
 from pgs_jax.laws.response import Trace, traces_of
 from pgs_jax.report.charts import COLOURS, Series, chart, picture
 from pgs_jax.report.shell import Part, definitions, material_verdict, section, table, write_page
@@ -33,9 +33,11 @@ def write_law_report(
 
 
 def law_part(law: Law, traces: Sequence[Trace], *, curves_only: bool) -> Part:
-    summary = law.summary()
+    summary = law.fact_rows()
     parameters = [["parameter", "value", "95% interval"]]
-    parameters += [[name, *summary.pop(name).partition(", 95% interval ")[::2]] for name in named_values(law)]
+    parameters += [
+        [name, *text.partition(", 95% interval ")[::2]] for name, text in law.parameter_rows().items()
+    ]
     summary.pop("verdict", None)
     sections = [
         section(

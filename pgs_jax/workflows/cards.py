@@ -12,7 +12,6 @@ from pgs_jax.io.cards import abaqus, ansys, febio
 from pgs_jax.io.cards.card import Card, identifier, mesh_of, note_lines
 from pgs_jax.laws.doubts import unstable
 from pgs_jax.laws.law import Law
-from pgs_jax.materials.energies import ENERGIES
 from pgs_jax.materials.stability import first_instability
 
 SOLVERS = {".inp": abaqus, ".feb": febio, ".mac": ansys}
@@ -76,7 +75,7 @@ def write_cards(law: Law, folder: Path, name: str) -> list[Path]:
 
 
 def _check_offered(law: Law, solver: str, offered: tuple[str, ...]) -> None:
-    if law.name in offered and law.energy is ENERGIES[law.name]:
+    if law.name in offered and law.energy.is_built_in:
         return
     others = [
         row
@@ -91,8 +90,7 @@ def _check_offered(law: Law, solver: str, offered: tuple[str, ...]) -> None:
             f"{best.get('load_error') or np.nan:.1%}: fit again with --law {best['law']}."
         )
     raise PgsError(
-        f"{solver} has no card for {'your own law ' * (law.energy is not ENERGIES.get(law.name))}{law.name}. "
-        f"{cure}"
+        f"{solver} has no card for {'your own law ' * (not law.energy.is_built_in)}{law.name}. {cure}"
     )
 
 

@@ -43,7 +43,7 @@ def save_law(law: Law, path: PathLike) -> None:
     """Write a law as JSON, whole or not at all."""
     check_law_path(path)
     entries: dict[str, Any] = {"format_version": LAW_VERSION, "kind": "law", "law": law.name}
-    entries |= {"formula": law.energy.formula, "own_energy": law.energy is not ENERGIES.get(law.name)}
+    entries |= {"formula": law.energy.formula, "own_energy": not law.energy.is_built_in}
     entries |= {
         "parameters": law.parameters,
         "intervals": law.intervals,
