@@ -1,41 +1,24 @@
-"""A camera's pictures, read one at a time as grey levels."""
+"""A camera's images, read one at a time as grey levels."""
 
-import re
-import struct
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from PIL import Image
 
 from pgs_jax.errors import PgsError, warn
 from pgs_jax.io.atomic import PathLike
-from pgs_jax.io.readers.inputs import expand, in_order, names_give_order, numbers_repeat, strays
+from pgs_jax.io.camera.clock import Clock, clock_of
+from pgs_jax.io.camera.folders import series_files
+from pgs_jax.io.camera.image_files import MOST_PIXELS, Page, Unreadable, check_pixel_count, pages_of
+from pgs_jax.io.camera.video import Video, VideoFrame
 from pgs_jax.io.readers.unreadable import is_picture
-from pgs_jax.io.readers.vendors.cellscale import time_in_name
 
-MOST_PIXELS = 2**26
-_FORMATS = ("TIFF", "PNG", "JPEG", "BMP", "PPM", "WEBP", "GIF")
+__all__ = ["MOST_PIXELS", "Pictures", "Unreadable", "open_pictures", "read_mask"]
+
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
-_DAMAGE = (OSError, ValueError, SyntaxError, EOFError, TypeError, KeyError, IndexError, struct.error)
-
-
-class Unreadable(PgsError):
-    """A picture that is damaged."""
-
-
-class Page(NamedTuple):
-    """One picture: a file, or a page of one."""
-
-    path: Path
-    number: int | None = None
-
-    def __str__(self) -> str:
-        return str(self.path) if self.number is None else f"{self.path}, page {self.number + 1}"
 
 
 @dataclass(frozen=True)
@@ -43,39 +26,48 @@ class Pictures:
     """A series, in files or in memory."""
 
     items: Sequence[Any]
-    """Each a Page or an array."""
+    """Each a Page, a VideoFrame or an array."""
     others: tuple[Path, ...] = ()
-    """The files beside them that are no pictures."""
+    """The files beside them that are no images."""
     simulated: bool = False
 
     def __len__(self) -> int:
         return len(self.items)
 
-    @property
+    @cached_property
     def paths(self) -> list[Path]:
-        """Each picture's file; none for arrays."""
-        return [item.path for item in self.items if isinstance(item, Page)]
+        """Each image's file; none for arrays."""
+        return [item.path for item in self.items if isinstance(item, Page | VideoFrame)]
 
     @property
-    def times(self) -> np.ndarray | None:
-        """(F,) in seconds, if the names are CellScale's."""
-        times = np.array([time_in_name(path.name) for path in self.paths])
-        return times if len(times) and (np.diff(times) > 0).all() and np.isfinite(times).all() else None
+    def place(self) -> Path:
+        """What messages call the whole series."""
+        if not self.paths:
+            return Path("the images")
+        return self.paths[0] if self.paths[0] == self.paths[-1] else self.paths[0].parent
+
+    @cached_property
+    def clock(self) -> Clock:
+        """The images' numbers and times."""
+        first, places = self.items[0], np.arange(len(self), dtype=float)
+        if isinstance(first, VideoFrame):
+            return Clock(first.video.counts, first.video.times, "the video", is_playback=True)
+        return clock_of(self.items) if isinstance(first, Page) else Clock(places)
 
     def name(self, frame: int) -> str:
-        return str(self.items[frame]) if isinstance(self.items[frame], Page) else f"picture {frame}"
+        return str(self.items[frame]) if self.paths else f"picture {frame}"
 
     def grey(self, frame: int) -> np.ndarray:
         """(H, W) in float32. Raises Unreadable."""
         item = self.items[frame]
-        levels = _as_grey(_decoded(item) if isinstance(item, Page) else np.asarray(item))
+        levels = _as_grey(item.pixels() if self.paths else np.asarray(item))
         if not np.isfinite(levels).all():
             raise Unreadable(f"{self.name(frame)}: it holds values that are not finite.")
         return levels
 
 
 def open_pictures(pictures: Any, *, leave_out: PathLike | None = None) -> Pictures:
-    """From paths, folders and patterns, or from arrays (H, W) or (H, W, colours). Only headers are read."""
+    """From paths, folders, patterns or a video, or from arrays (H, W) or (H, W, colours). None is decoded."""
     if isinstance(pictures, str) or hasattr(pictures, "__fspath__"):
         pictures = [pictures]
     items = pictures if hasattr(pictures, "shape") else list(pictures)
@@ -89,30 +81,12 @@ def open_pictures(pictures: Any, *, leave_out: PathLike | None = None) -> Pictur
     return series
 
 
-def picture_folders(inputs: Sequence[PathLike]) -> list[PathLike]:
-    """The inputs, and the folder of pictures in any of them, as a BioTester's Images."""
-    found: list[PathLike] = []
-    for given in inputs:
-        entries = sorted(Path(given).iterdir()) if Path(given).is_dir() else []
-        inner = [
-            each for each in entries if each.name.lower() in ("images", "pictures") and _holds_files(each)
-        ]
-        found += [given, *inner] if not inner or _holds_files(Path(given)) else inner
-    return found
-
-
-def _holds_files(folder: Path) -> bool:
-    return folder.is_dir() and any(
-        each.is_file() and not each.name.startswith(".") for each in folder.iterdir()
-    )
-
-
 def read_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
     """(H, W) true on the specimen, from a picture or an array in which that is bright."""
     is_file = isinstance(mask, str) or hasattr(mask, "__fspath__")
     if is_file and not Path(mask).is_file():
         raise PgsError(f"--mask {mask}: there is no such file. Check the path.")
-    levels = Pictures([Page(Path(mask)) if is_file else mask]).grey(0)
+    levels = Pictures(pages_of(Path(mask)) if is_file else [mask]).grey(0)
     name = f"--mask {mask}" if is_file else "the mask"
     if levels.shape != shape:
         raise PgsError(
@@ -124,85 +98,25 @@ def read_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _files(inputs: Sequence[PathLike], leave_out: PathLike | None) -> Pictures:
-    named = expand(picture_folders(inputs))
-    masks = [Path(leave_out).resolve()] if leave_out else []
-    files = [path for path in named if path.resolve() not in masks and is_picture(path)]
-    if not files:
-        raise PgsError(
-            f"{next(iter(named))}: no picture was found. Give TIFF, PNG, JPEG or BMP files, or their folder; "
-            "save a video as such frames first."
-        )
-    others = tuple(path for path in named if path not in files)
-    listed = all(named[path] for path in files)
-    for path in strays(files):
-        if not named[path] or re.search("mask|roi", path.stem.lower()):
-            warn(f"left out {path}: its name is not of the series.")
-            files.remove(path)
-    files = in_order(files, listed)
-    if numbers_repeat(files) and Pictures(list(map(Page, files))).times is None:
-        raise PgsError(
-            f"{files[0].parent}: the names differ in several numbers, as those of two cameras or specimens "
-            "do. Pick one series with a pattern such as '*_0.tif'."
-        )
-    if not listed and not names_give_order(files):
-        order = ", ".join(path.name for path in files[:6])
-        warn(
-            f"{files[0].parent}: the names do not number the pictures, which were taken as {order} and so on."
-        )
-
-    pages, sizes, simulated = [], {}, False
-    for path in files:
-        count = 0
-        try:
-            with _opened(Page(path)) as image:
-                simulated |= image.info.get("Source") == "simulated"
-                for count in range(1, 2**20 if image.format == "TIFF" else 2):
-                    sizes[str(Page(path, count - 1 if count > 1 else None))] = image.size[::-1]
-                    if not _has_page(image, count):
-                        break
-        except Unreadable:  # it is told when its turn comes
-            count += 1
-        pages += [Page(path, number if count > 1 else None) for number in range(count)]
-    _check_sizes(sizes)
-    return Pictures(pages, others, simulated)
+    files, others = series_files(inputs, leave_out)
+    if not is_picture(files[0]):
+        return Pictures(Video(files[0]).frames(), others)
+    pages = _oriented_alike([page for path in files for page in pages_of(path)])
+    _check_sizes({str(page): page.shape for page in pages if page.shape})
+    return Pictures(pages, others, any(page.simulated for page in pages))
 
 
-def _has_page(image: Image.Image, number: int) -> bool:
-    try:
-        image.seek(number)
-    except EOFError:
-        return False
-    return True
-
-
-@contextmanager
-def _opened(page: Page) -> Iterator[Image.Image]:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of odd tags, and of sizes that our own limit refuses
-            with Image.open(page.path, formats=_FORMATS) as image:
-                image.seek(page.number or 0)
-                if image.width * image.height > MOST_PIXELS:
-                    raise Image.DecompressionBombError
-                yield image
-    except Image.DecompressionBombError:
-        raise PgsError(
-            f"{page}: it is past the limit of {MOST_PIXELS:,} pixels. Crop or bin the pictures."
-        ) from None
-    except _DAMAGE as error:
-        raise Unreadable(f"{page}: it is damaged or truncated ({error}).") from None
-
-
-def _decoded(page: Page) -> np.ndarray:
-    with _opened(page) as image:
-        deep_colour = image.mode in ("RGB", "RGBA") and ";16" in str(getattr(image, "tile", ""))
-        plain = image.mode in ("L", "F", "RGB", "RGBA") or image.mode.startswith("I")
-        levels = np.asarray(image if plain else image.convert("RGB"))
-    if deep_colour and levels[..., :3].max() < 64:
-        raise PgsError(
-            f"{page}: only the top 8 bits of 16-bit colour are read, and it is dark. Save it as grey."
-        )
-    return levels
+def _oriented_alike(pages: list[Page]) -> list[Page]:
+    """A camera that looks straight down guesses which way is up, and may guess anew for each image."""
+    sound = [page for page in pages if page.shape]
+    odd = [page for page in sound if page.orientation != sound[0].orientation]
+    if not odd or len({page.stored_shape for page in sound}) > 1:
+        return pages
+    warn(
+        f"{odd[0]}: its EXIF orientation differs from the first image's. The camera was taken to stand "
+        "still, so x and y are those of the first image in all."
+    )
+    return [page._replace(orientation=sound[0].orientation) for page in pages]
 
 
 def _as_grey(values: np.ndarray) -> np.ndarray:
@@ -220,10 +134,7 @@ def _array_size(item: Any, frame: int) -> tuple[int, ...]:
         raise PgsError(
             f"picture {frame} has shape {shape}. Give a series of real arrays (H, W) or (H, W, colours)."
         )
-    if shape[0] * shape[1] > MOST_PIXELS:
-        raise PgsError(
-            f"picture {frame} is past the limit of {MOST_PIXELS:,} pixels. Crop or bin the pictures."
-        )
+    check_pixel_count(f"picture {frame}", shape[0] * shape[1])
     return shape[:2]
 
 

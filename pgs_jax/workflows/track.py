@@ -17,14 +17,14 @@ from pgs_jax.data import Measurement, Progress, carried_over
 from pgs_jax.errors import PgsError, PgsWarning, about, warn
 from pgs_jax.geometry import spread_out
 from pgs_jax.io.atomic import PathLike, check_not_input
+from pgs_jax.io.camera.loads import with_times_and_loads
 from pgs_jax.io.exports.write import check_export, export
 from pgs_jax.io.pictures import Pictures, Unreadable, open_pictures, read_mask
-from pgs_jax.io.readers.forces.joining import with_forces
 from pgs_jax.io.readers.forces.records import ForceRecord, force_files, read_forces
-from pgs_jax.io.readers.inputs import Inputs, numbers_in_names
+from pgs_jax.io.readers.inputs import Inputs
 from pgs_jax.io.readers.options import ReadOptions
 from pgs_jax.io.readers.reference import check_reference
-from pgs_jax.io.readers.selection import frame_indices, scale_and_unit, times_at_rate
+from pgs_jax.io.readers.selection import frame_indices, scale_and_unit
 from pgs_jax.io.store.containers import HDF5_SUFFIXES, entries_for
 from pgs_jax.io.store.stream import Parts
 from pgs_jax.tracking.plan import Plan, plan_tracking
@@ -166,19 +166,11 @@ class _Job:
 
     def measurement(self, points: np.ndarray, **arrays: Any) -> Measurement:
         """Of points (n, 2) in pixels and the frames' arrays, with the times, the loads and the picture."""
-        paths, options = self.pictures.paths, self.options
-        numbers = numbers_in_names(paths) if len(set(paths)) == len(self.pictures) else None
-        counts = np.array(numbers or range(len(self.pictures)), float)
-        time = (
-            times_at_rate(counts, len(counts), options.frame_rate)
-            if options.frame_rate
-            else self.pictures.times
-        )
+        options = self.options
         height, width = self.levels.shape
         data = Measurement(
             points=points * self.scale,
             **arrays,
-            time=None if time is None else time[self.frames],
             length_unit=self.unit,
             y_down=options.y_axis != "up",
             source=f"{'simulated ' if self.pictures.simulated else ''}pictures, tracked by pgs-jax",
@@ -186,10 +178,9 @@ class _Job:
             picture=_reduced(self.levels),
             picture_extent=(np.array([0, width, 0, height]) - 0.5) * self.scale,
         )
-        if self.record is None:
-            return data
-        names = [paths[frame].name for frame in self.frames] if paths else []
-        return with_forces(data, self.record, options, numbers=counts[self.frames], names=names)
+        return with_times_and_loads(
+            data, self.pictures, self.record, options, frames=self.frames, reference=self.reference
+        )
 
 
 def _job(inputs: Any, options: ReadOptions, subset: int | None, step: int | None, mask: Any) -> _Job:

@@ -8,11 +8,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from pgs_jax.errors import PgsError, warn
 from pgs_jax.io.atomic import PathLike
 from pgs_jax.io.readers.detect import ForceFile, Stored, UnknownColumns, identify
 from pgs_jax.io.readers.frames import Companion, EmptyStage, Export, NotAField, Unrecognised
 from pgs_jax.io.readers.options import ReadOptions
+from pgs_jax.io.readers.stamps import stamps_in_names
 from pgs_jax.io.readers.tables.text import explained
 
 Inputs = PathLike | Sequence[PathLike]
@@ -20,6 +23,8 @@ Inputs = PathLike | Sequence[PathLike]
 _NUMBER = re.compile(r"\d+(?:[.,]\d+)?")
 _FIRST = re.compile(r"(?<![a-z])(init|ref|start|first|undeformed|unloaded|before)")
 _LAST = re.compile(r"(?<![a-z])(final|end|last|after)")
+_REPEAT = re.compile(r"([-_~ ]\d{1,3}| ?\(\d{1,3}\))$")
+"""What a phone adds to the name of a second's later images."""
 _OUTPUT = 2
 _DATA_SUFFIXES = (".csv", ".txt", ".tsv", ".dat", ".xlsx", ".mat", ".h5", ".hdf5", ".npz")
 
@@ -83,16 +88,36 @@ def choose(inputs: Inputs, options: ReadOptions) -> Chosen:
 
 
 def numbers_in_names(paths: Sequence[Path]) -> list[float] | None:
-    """Each file's frame number: the one number in which the names differ, if there is just one."""
+    """Each file's frame number: its counter, or its place if the names hold only a time."""
+    by_place = [float(place) for place in range(len(paths))] if is_one_timed_series(paths) else None
+    return counter_in_names(paths) or by_place
+
+
+def counter_in_names(paths: Sequence[Path]) -> list[float] | None:
+    """The one number in which the names differ, apart from a time. It counts on where it wraps round."""
+    if stamps := stamps_in_names(paths):
+        paths = [Path(f"_{rest}.x") for rest in stamps.rest]
     if len({_pattern(path) for path in paths}) > 1:
         return None
     places = _numbers(paths)
     changing = [place for place in places if len(set(place)) > 1 or len(places) == len(paths) == 1]
-    return changing[0] if len(changing) == 1 else None
+    return changing[0] if len(changing) == 1 and not (stamps and len(set(changing[0])) < len(paths)) else None
+
+
+def is_one_timed_series(paths: Sequence[Path]) -> bool:
+    """Whether the names state times, and else differ only by a counter or by the mark of a repeated time."""
+    if not (stamps := stamps_in_names(paths)) or len({path.suffix.lower() for path in paths}) > 1:
+        return False
+    plain = min(stamps.rest, key=len)
+    alike = all(plain in (rest, _REPEAT.sub("", rest)) for rest in stamps.rest)
+    distinct = len(set(zip(stamps.seconds, stamps.rest, strict=True))) == len(paths)
+    return (alike and distinct) or counter_in_names(paths) is not None
 
 
 def numbers_repeat(paths: Sequence[Path]) -> bool:
     """Whether several numbers in the names vary, and none of them tells all the files apart."""
+    if is_one_timed_series(paths):
+        return False
     counts = [len(set(place)) for place in _numbers(paths)] if len(set(map(_pattern, paths))) == 1 else []
     return sum(count > 1 for count in counts) > 1 and max(counts) < len(paths)
 
@@ -111,7 +136,7 @@ def expand(inputs: Inputs) -> dict[Path, bool]:
                 raise PgsError(
                     f"{path}: there is no such file or folder, and no file matches. Check the path."
                 )
-            files = [file for match in matches for file in (_listing(match) if match.is_dir() else [match])]
+            files = [file for match in matches for file in (listing(match) if match.is_dir() else [match])]
             if not (files := [file for file in files if file.is_file()]):
                 inner = [entry.name for entry in matches[0].iterdir()] if matches[0].is_dir() else []
                 cure = (
@@ -123,7 +148,7 @@ def expand(inputs: Inputs) -> dict[Path, bool]:
     return dict(paths.values())
 
 
-def _listing(folder: Path) -> list[Path]:
+def listing(folder: Path) -> list[Path]:
     """A folder's entries, without hidden files and the lock files of spreadsheets."""
     return sorted(entry for entry in folder.iterdir() if not entry.name.startswith((".", "~$")))
 
@@ -150,7 +175,7 @@ def _best_reason(skipped: dict[Path, PgsError], paths: dict[Path, bool]) -> PgsE
     path = max(skipped, key=relevance)
     if paths[path] or relevance(path)[0]:
         return skipped[path]
-    inner = [entry.name for entry in _listing(path.parent) if entry.is_dir()]
+    inner = [entry.name for entry in listing(path.parent) if entry.is_dir()]
     cure = f"Give one of its folders: {', '.join(inner[:10])}." if inner else f"For example, {skipped[path]}"
     return PgsError(f"{path.parent}: it holds no DIC export. {cure}")
 
@@ -170,12 +195,33 @@ def _numbers(paths: Sequence[Path]) -> list[list[float]]:
         if separates and not re.search(r"\d ?(s|mm|k?n)$", paths[0].stem.lower()):
             places += [[float(part) for part in parts] for parts in (whole, fraction)]
         else:
-            places.append(decimal)
+            places.append(_unwrapped(decimal, texts))
     return places
+
+
+def _unwrapped(numbers: list[float], texts: Sequence[str]) -> list[float]:
+    """A camera's counter of fixed width goes from 9999 to 0000 or to 0001. Here it goes on to 10000."""
+    rising, width = np.unique(numbers), len(texts[0])
+    if (
+        len(rising) < 4
+        or not 3 <= width <= 9
+        or any(len(text) != width or not text.isdecimal() for text in texts)
+    ):
+        return numbers
+    steps = np.diff(rising)
+    usual, over_the_end = np.median(steps), 10**width - rising[-1] + rising[0]
+    if steps.max() < 0.5 * 10**width or over_the_end > 3 * usual + 1 or steps.max() < 10 * over_the_end:
+        return numbers
+    skips_zero = rising[0] > 0 and over_the_end > usual
+    return [number + (10**width - skips_zero) * (number <= rising[steps.argmax()]) for number in numbers]
 
 
 def in_order(paths: list[Path], named: bool) -> list[Path]:
     """The files of one series, as people number them. A list that was `named` keeps an order of its own."""
+    if is_one_timed_series(paths) and (stamps := stamps_in_names(paths)):
+        counts = counter_in_names(paths) or [int("0" + re.sub(r"\D", "", rest)[-9:]) for rest in stamps.rest]
+        lengths = [len(rest) for rest in stamps.rest]
+        return [paths[index] for index in np.lexsort(np.array([counts, lengths, stamps.seconds]))]
     patterns, folders = Counter(map(_pattern, paths)), Counter(path.parent for path in paths)
     for groups in (patterns, folders):
         if sum(count > 1 for count in groups.values()) > 1:
@@ -204,7 +250,7 @@ def strays(paths: Sequence[Path]) -> list[Path]:
     """Beside a numbered series, the lone files that are not named as its first or its last."""
     counts = Counter(_pattern(path.with_suffix("")) for path in paths)
     lone = [path for path in paths if counts[_pattern(path.with_suffix(""))] == 1 < max(counts.values())]
-    return [path for path in lone if not _marks_an_end(path)]
+    return [] if is_one_timed_series(paths) else [path for path in lone if not _marks_an_end(path)]
 
 
 def _marks_an_end(path: Path) -> bool:
@@ -215,4 +261,4 @@ def names_give_order(paths: Sequence[Path]) -> bool:
     """Whether the names alone say which frame comes first."""
     counts = Counter(map(_pattern, paths))
     marked = sum(map(_marks_an_end, paths))
-    return len(counts) == 1 or len(paths) - max(counts.values()) <= marked
+    return len(counts) == 1 or is_one_timed_series(paths) or len(paths) - max(counts.values()) <= marked

@@ -25,6 +25,7 @@ _PROGRAMS = (
     "which are free, and of VIC, GOM/ZEISS, DaVis, MatchID, Istra4D and CellScale"
 )
 _PICTURE_SUFFIXES = {".tif", ".tiff", ".png", ".jpg", ".jpeg", ".bmp"}
+_VIDEO_SUFFIXES = {".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".wmv", ".mpg", ".mpeg", ".mts", ".m2ts"}
 
 
 def refuse_known(path: Path, start: bytes) -> None:
@@ -33,7 +34,9 @@ def refuse_known(path: Path, start: bytes) -> None:
     if suffix in _CLOSED:
         raise NotAField(f"{path}: it is {_CLOSED[suffix]}, and is not read. Export the displacements as csv.")
     if _IMAGE.match(start) or _VIDEO.match(start) or suffix in _CAMERA_SUFFIXES:
-        first = "Give the pictures" if _IMAGE.match(start) else "Save its frames as TIFF or PNG and give them"
+        first = "Save its frames as TIFF or PNG and give them"
+        if _IMAGE.match(start) or _VIDEO.match(start):
+            first = "Give the pictures" if _IMAGE.match(start) else "Give it"
         raise NotAField(
             f"{path}: it is {'a video' if _VIDEO.match(start) else 'an image'}, not displacements. {first} "
             f"to `pgs track` or `pgs run`, or run a DIC program first. pgs-jax reads the exports of "
@@ -45,5 +48,12 @@ def is_picture(path: Path) -> bool:
     """By its ending, so that a damaged one counts, or else by its first bytes."""
     if path.suffix.lower() in _PICTURE_SUFFIXES:
         return True
+    if path.suffix.lower() == ".thm":  # the thumbnail that a camera saves beside a video
+        return False
     with explained(path), path.open("rb") as stream:
         return bool(_IMAGE.match(stream.read(16)))
+
+
+def is_video(path: Path) -> bool:
+    """By its ending alone, since HEIC photographs start as MP4 files do."""
+    return path.suffix.lower() in _VIDEO_SUFFIXES

@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from pgs_jax.errors import PgsError, warn
-from pgs_jax.io.pictures import picture_folders
+from pgs_jax.io.camera.folders import files_with_images
 from pgs_jax.io.readers.curves import curve_table
 from pgs_jax.io.readers.detect import ForceFile, Stored
 from pgs_jax.io.readers.forces.records import force_files
-from pgs_jax.io.readers.inputs import choose, expand
+from pgs_jax.io.readers.inputs import choose
 from pgs_jax.io.readers.options import ReadOptions
-from pgs_jax.io.readers.unreadable import is_picture
+from pgs_jax.io.readers.unreadable import is_picture, is_video
 from pgs_jax.workflows.batch.settings import RunConfig
 from pgs_jax.workflows.track import TrackConfig
 
@@ -29,12 +29,14 @@ class Source(NamedTuple):
 
 def source_of(path: Path, config: RunConfig) -> Source:
     """Another program's displacements come before pictures, unless a flag asks for tracking."""
-    options, files = config.reading, list(expand(picture_folders([path])))
-    pictures = [file for file in files if is_picture(file)]
+    options, files = config.reading, list(files_with_images([path]))
+    pictures = [file for file in files if is_picture(file) or is_video(file)]
     tables = [file for file in files if file not in pictures]
     named = [each for each in (options.forces, config.tracking.mask) if each and each not in files]
     curves = [file for file in tables if curve_table(file, options)] if config.curves.mode else []
-    if config.curves.mode and not pictures:
+    # A video or a subfolder of photographs may only document a test whose curves lie beside it.
+    set_apart = all(is_video(file) or file.parent != path for file in pictures) and path.is_dir()
+    if config.curves.mode and (not pictures or (set_apart and curves)):
         return Source("curves", curves or tables, options)
 
     def to_track() -> Source:
@@ -45,9 +47,11 @@ def source_of(path: Path, config: RunConfig) -> Source:
     try:
         chosen = choose(path, options)
     except PgsError:
-        if pictures:
+        if pictures and not set_apart:
             return to_track()
         curves, logs = [file for file in tables if curve_table(file, options)], force_files(tables, options)
+        if pictures and (logs or options.forces or options.scale or not curves):
+            return to_track()
         # Beside a sound force file, a table that cannot be read is likely the test's displacements.
         if unread := [
             file for file in tables if file not in curves + logs and file.suffix.lower() in _TABLES

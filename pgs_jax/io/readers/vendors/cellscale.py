@@ -12,7 +12,8 @@ from pgs_jax.io.readers.tables.rows import Table
 from pgs_jax.io.readers.tables.units import SECONDS, factor
 
 CONVENTION = Convention("cellscale", "CellScale tracked points", unit="px", y_down=True, current=True)
-_IMAGE_TIME = re.compile(r"\.(\d+\.\d{3})\.[a-z]+$", re.IGNORECASE)
+_IMAGE_TIME = re.compile(r"\.(\d+\.\d{3}|\d{4,}\.\d{1,2})\.[a-z]+$", re.IGNORECASE)
+"""With fewer decimals the seconds must be padded, as CellScale's are: run.1.2.jpg holds no time."""
 
 
 def time_in_name(name: str) -> float:

@@ -1,0 +1,1 @@
+"""What cameras write: their folders, image files, videos and clocks."""
