@@ -8,6 +8,7 @@ import tyro
 
 from pgs_jax.cli.console import InputFiles, print_rows, progress_bar
 from pgs_jax.errors import PgsError
+from pgs_jax.io.cards.abaqus import calculix_limit
 from pgs_jax.io.exports.write import Quantity
 from pgs_jax.io.readers.describe import summary
 from pgs_jax.io.readers.options import ReadOptions
@@ -69,4 +70,7 @@ def _write_card(flags: Flags) -> None:
     paths = write_card(
         law, flags.output, bulk_modulus=flags.bulk_modulus, name=flags.name, thickness=thickness
     )
-    print_rows({"law": law.name, "units": "mm, N, MPa", "wrote": ", ".join(map(str, paths))})
+    rows = {"law": law.name, "units": "mm, N, MPa"}
+    if flags.output.suffix.lower() == ".inp" and (limit := calculix_limit(law.name, bool(law.relaxation))):
+        rows["solver"] = limit
+    print_rows(rows | {"wrote": ", ".join(map(str, paths))})

@@ -13,6 +13,7 @@ from pgs_jax.io.cards.card import Card, identifier, mesh_of, note_lines
 from pgs_jax.laws.doubts import unstable
 from pgs_jax.laws.law import Law
 from pgs_jax.materials.stability import first_instability
+from pgs_jax.materials.tensors import rotation
 
 SOLVERS = {".inp": abaqus, ".feb": febio, ".mac": ansys}
 _AXES = {
@@ -22,6 +23,8 @@ _AXES = {
 }
 _UNTESTED = 1.5
 """The stretch to which a law is checked if its file names none."""
+_LEAST_PULL = 1.1
+"""A stretch at which fibres bear load, for a law that has no shear modulus without them."""
 _BULK_RATIO = 1000
 """Over the shear modulus. It gives a Poisson's ratio of 0.4995."""
 
@@ -100,18 +103,47 @@ def _card_of(law: Law, name: str, bulk_modulus: float | None) -> Card:
             f"the law's stress unit is {law.stress_unit or 'unknown'}, and a card is in MPa. Set "
             f"`stress_unit` to one of {', '.join(MEGAPASCALS)} in the data or in the law's file."
         )
+    if not any(law.parameters[key] for key in law.energy.moduli):
+        raise PgsError(f"the law has no stiffness: {', '.join(law.energy.moduli)} must not all be 0.")
     unit = MEGAPASCALS[law.stress_unit]
     warnings = [*law.warnings, *_instability(law)]
     if bulk_modulus is None:
-        # Tissue is soft at rest, and would lose volume under load if that alone set the modulus.
-        shear = (
-            law.stress(np.array([[1, 1e-4], [0, 1]]))[0, 1] / 1e-4 / (1 - sum(g for g, _ in law.relaxation))
-        )
-        bulk_modulus = float(f"{_BULK_RATIO * unit * max(shear, law.verdict.get('peak_stress', 0)):.3g}")
+        bulk_modulus = float(f"{_BULK_RATIO * unit * _stress_to_bear(law):.3g}")
     if not 0 < bulk_modulus < math.inf:
-        raise PgsError(f"the bulk modulus is {bulk_modulus}, but must be a positive number of MPa.")
+        raise PgsError(
+            f"the bulk modulus is {bulk_modulus}, but must be a positive number of MPa. Give --bulk-modulus."
+        )
     for text in warnings:
         warn(text)
+    moduli = law.energy.moduli
+    angle = law.parameters.get("angle", 0.0) * (-1 if law.y_down else 1)
+    return Card(
+        name=identifier(name),
+        law=law.name,
+        parameters={key: law.parameters[key] * (unit if key in moduli else 1) for key in law.energy.names},
+        angle=None if law.energy.isotropic else angle,
+        moduli=moduli,
+        relaxation=law.relaxation,
+        bulk_modulus=bulk_modulus,
+        notes=note_lines([*_notes(law, bulk_modulus), *(f"Warning: {text}" for text in warnings)]),
+    )
+
+
+def _stress_to_bear(law: Law) -> float:
+    """What the bulk modulus must dwarf. Tissue is soft at rest, so the shear modulus alone will not do."""
+    relaxed_share = 1 - sum(share for share, _ in law.relaxation)
+    shear_modulus = law.stress(np.array([[1, 1e-4], [0, 1]]))[0, 1] / 1e-4 / relaxed_share
+    if "peak_stress" in law.verdict:
+        return max(shear_modulus, law.verdict["peak_stress"])
+    most = max(law.stretch_range.get("major", (1, 1))[1], _LEAST_PULL)
+    pulls = [np.diag([most, most**-0.5]) @ rotation(angle) for angle in np.radians(np.arange(0, 180, 15))]
+    with np.errstate(all="ignore"):
+        stresses = np.abs(law.stress(np.array(pulls))) / relaxed_share
+    return stresses[np.isfinite(stresses)].max(initial=shear_modulus)
+
+
+def _notes(law: Law, bulk_modulus: float) -> list[str]:
+    """What a reader of the card must know, in any solver."""
     notes = [
         f"{law.name}, fitted by pgs-jax to {law.source or 'a test'}",
         "Units: mm, N, MPa" + ", s" * bool(law.relaxation),
@@ -121,16 +153,27 @@ def _card_of(law: Law, name: str, bulk_modulus: float | None) -> Card:
     notes += [
         f"Tested {key} stretch: {low:.3f} to {high:.3f}" for key, (low, high) in law.stretch_range.items()
     ]
+    if peak := law.verdict.get("peak_stress"):
+        notes.append(f"Tested nominal stress: up to {peak * MEGAPASCALS[str(law.stress_unit)]:.3g} MPa")
     notes += [f"{key.capitalize()}: {text}" for key, text in law.verdict.get("findings", {}).items()]
     if law.fields is not None or not law.energy.isotropic:
         notes.append(_AXES[bool(law.y_down)])
-    notes += [f"Warning: {text}" for text in warnings]
-    moduli = law.energy.moduli
-    parameters = {key: value * (unit if key in moduli else 1) for key, value in law.parameters.items()}
-    parameters |= {"angle": -parameters["angle"]} if law.y_down and "angle" in parameters else {}
-    return Card(
-        identifier(name), law.name, parameters, moduli, law.relaxation, bulk_modulus, note_lines(notes)
+    if law.fields is not None:
+        notes.append(
+            "The fibre field or stiffness map is in the mesh, and holds for that one specimen. The card "
+            "without a mesh has the mean direction and the median stiffness"
+        )
+    if law.name == "four-fibre":
+        notes += [
+            "Each family's energy is k1 / (2 k2) (exp(k2 (I4 - 1)^2) - 1), with ksi = k1 and alpha = k2",
+            "So k1 is half the c1 of most papers, which print c1 / (4 c2)",
+        ]
+    if not law.energy.isotropic and law.parameters.get("C10") == 0:
+        notes.append("C10 is 0, so slack fibres leave no stiffness. If the solver fails, add a soft matrix")
+    notes.append(
+        f"Raise the bulk modulus if stresses near {bulk_modulus / 100:.3g} MPa, which change the volume by 1%"
     )
+    return notes
 
 
 def _instability(law: Law) -> list[str]:

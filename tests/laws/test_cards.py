@@ -1,4 +1,4 @@
-"""Cards are run in CalculiX where it can, and otherwise parsed back by the solvers' own conventions."""
+"""Cards are run in CalculiX where it can, and all are parsed back into the stress of their solver."""
 
 import dataclasses
 import re
@@ -11,13 +11,22 @@ import pytest
 from scipy.spatial import Delaunay
 
 import pgs_jax as pgs
-from pgs_jax.io.cards import abaqus, febio
+from pgs_jax.cli.main import main
+from pgs_jax.io.cards import abaqus, ansys, febio
 from pgs_jax.laws.law import Fields
 from pgs_jax.laws.ranking import PARTLY_CARDED
 from pgs_jax.materials.energies import ENERGIES
-from tests.laws.closed_forms import TRUE, energy
+from tests.laws import closed_forms
+from tests.laws.closed_forms import TRUE
+from tests.laws.solvers import abaqus_solid, febio_card, sheet_stress, solid_of
 
-GRADIENTS = np.eye(2) + np.random.default_rng(0).uniform(-0.1, 0.3, (12, 2, 2))
+GRADIENTS = np.eye(2) + np.random.default_rng(0).uniform(-0.1, 0.3, (4, 2, 2))
+CARDS = [
+    (suffix, name)
+    for suffix, solver in ((".inp", abaqus), (".feb", febio), (".mac", ansys))
+    for name in solver.LAWS
+]
+PRONY = ((0.3, 1.5), (0.2, 15.0))
 CUBE = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
 needs_calculix = pytest.mark.skipif(
     not shutil.which("ccx"), reason="CalculiX (calculix-ccx) is not installed"
@@ -28,12 +37,26 @@ MORE = {
     "ogden-3": {"mu1": 200.0, "mu2": 60.0, "mu3": 5.0, "alpha1": 1.5, "alpha2": -2.0, "alpha3": 6.0},
     "arruda-boyce": {"mu": 300.0, "lambda_m": 1.8},
     "gent": {"mu": 300.0, "Jm": 12.0},
+    "four-fibre": {
+        "C10": 20.0,
+        "k1a": 50.0,
+        "k1b": 30.0,
+        "k1d": 15.0,
+        "k2a": 1.0,
+        "k2b": 2.0,
+        "k2d": 0.5,
+        "gamma": 35.0,
+    },
 }
 
 
 def law_of(name, **changes):
     law = pgs.Law(energy=ENERGIES[name], parameters=(TRUE | MORE)[name], stress_unit="kPa", length_unit="mm")
     return dataclasses.replace(law, **changes)
+
+
+def with_values(name, **values):
+    return law_of(name, parameters=(TRUE | MORE)[name] | values)
 
 
 def card_text(law, path, **settings):
@@ -93,51 +116,137 @@ def test_the_plates_card_gives_its_true_stress_in_calculix(shared, tmp_path):
     np.testing.assert_allclose(found, true, rtol=0.02)
 
 
-def febio_energy(material, degrees):
-    tags = {tag.tag: float(tag.text) for tag in material if tag.tag != "mat_axis"}
-    if material.get("type") == "Ogden":
-        squares = np.linalg.eigvalsh(GRADIENTS.mT @ GRADIENTS)
-        stretches = np.sqrt(np.c_[squares, 1 / squares.prod(axis=1)])
-        return sum(
-            tags[f"c{i}"] / tags[f"m{i}"] ** 2 * ((stretches ** tags[f"m{i}"]).sum(axis=1) - 3)
-            for i in (1, 2)
-        )
-    meanings = {
-        "incomp neo-Hookean": lambda: {"C10": tags["G"] / 2},
-        "Mooney-Rivlin": lambda: {"C10": tags["c1"], "C01": tags["c2"]},
-        "Yeoh": lambda: {f"C{i}0": tags[f"c{i}"] for i in (1, 2, 3)},
-        "Holzapfel-Gasser-Ogden": lambda: tags | {"C10": tags["c"] / 2, "angle": degrees},
-    }
-    return energy("invariants", meanings[material.get("type")](), GRADIENTS)
-
-
 def direction(text):
     x, y, *_ = map(float, text.split(","))
     return np.degrees(np.arctan2(y, x))
 
 
-@pytest.mark.parametrize("name", [name for name in TRUE if name != "fung"])
-def test_an_febio_card_has_the_laws_energy(name, tmp_path):
-    text = card_text(law_of(name, source="---> <x> é"), tmp_path / "card.feb", bulk_modulus=75.0)
-    material = ElementTree.fromstring(text).find("Material/material")
-    found = febio_energy(material, direction(material.findtext("mat_axis/a", "1, 0")))
-    np.testing.assert_allclose(1e3 * found, energy(name, TRUE[name], GRADIENTS), rtol=1e-7)
-    assert material.findtext("k") == "75"
+def assert_same_stress(found, wanted, within):
+    """In each state, as a share of that state's stress."""
+    missed, size = (np.linalg.norm(each, axis=(-2, -1)) for each in (found - wanted, wanted))
+    assert (missed <= within * size).all(), missed / size
 
 
-@pytest.mark.parametrize("name", ["holzapfel", "holzapfel-2"])
-def test_an_abaqus_holzapfel_card_has_the_laws_energy(name, tmp_path):
-    text = card_text(law_of(name), tmp_path / "card.inp", bulk_modulus=50.0)
-    count, line = re.search(r"HOLZAPFEL, LOCAL DIRECTIONS=(\d)\n(.*)", text).groups()
-    c10, d, k1, k2, kappa = map(float, line.split(","))
-    axes, _, *fibres = re.search(r"\*ORIENTATION.*\n([^*]*)", text)[1].splitlines()
-    family = {"C10": 0, "k1": k1, "k2": k2, "kappa": kappa}
-    found = energy("", {"C10": c10}, GRADIENTS)
-    found += sum(
-        energy("", family | {"angle": direction(axes) + direction(each)}, GRADIENTS) for each in fibres
+def pulls_to(stretch):
+    """Uniaxial along x, along y and askew, then pure shear."""
+    uniaxial = np.diag([stretch, stretch**-0.5])
+    askew = uniaxial @ np.array([[0.8, 0.6], [-0.6, 0.8]])
+    return np.array([uniaxial, uniaxial[::-1, ::-1], askew, np.diag([stretch, 1])])
+
+
+@pytest.mark.parametrize(("suffix", "name"), CARDS)
+def test_a_card_gives_the_laws_stress_up_to_its_largest_stretch(suffix, name, tmp_path):
+    most = 3.0 if ENERGIES[name].isotropic else 1.45
+    law = law_of(name, stretch_range={"major": (1, most)}, source="---> <x> é $ /EXIT\n*STEP")
+    states = np.r_[pulls_to(most), GRADIENTS]
+    wanted = closed_forms.stress(name, TRUE[name], states) if name in TRUE else law.stress(states)
+    (path,) = pgs.write_card(law, tmp_path / f"card{suffix}")
+    assert_same_stress(sheet_stress(solid_of(path), states), wanted, 0.01)
+    # What is left is the change of volume, and nothing else.
+    pgs.write_card(law, path, bulk_modulus=1e7)
+    assert_same_stress(sheet_stress(solid_of(path), states), wanted, 1e-5)
+    assert suffix != ".mac" or "$" not in path.read_text()
+
+
+@pytest.mark.parametrize(("suffix", "name"), CARDS)
+def test_a_card_with_prony_terms_follows_a_history(suffix, name, tmp_path):
+    law = law_of(name, relaxation=PRONY)
+    law = (
+        law if law.energy.isotropic else dataclasses.replace(law, parameters={"angle": -40} | law.parameters)
     )
-    np.testing.assert_allclose(1e3 * found, energy(name, TRUE[name], GRADIENTS), rtol=1e-7)
-    assert (int(count), d) == (len(fibres), 2 / 50)
+    time, share = np.array([0, 1, 2, 6, 7.0]), np.array([0.01, 0.5, 1, 1, 0.7])
+    history = np.eye(2) + share[:, None, None] * np.array([[0.3, 0.1], [0, 0.15]])
+    (path,) = pgs.write_card(law, tmp_path / f"card{suffix}", bulk_modulus=1e6)
+    assert_same_stress(sheet_stress(solid_of(path), history, time), law.stress(history, time=time), 1e-4)
+
+
+def test_the_formulas_give_what_febio_itself_gave(tmp_path):
+    """From a run of FEBio 4.11: Cauchy stresses in kPa at 1, 2, 6, 7 and 8 seconds."""
+    law = law_of(
+        "holzapfel",
+        parameters={"C10": 15, "k1": 120, "k2": 5, "kappa": 0.12, "angle": 0},
+        relaxation=((0.5 / 1.75, 1.5), (0.25 / 1.75, 15)),
+    )
+    time = np.linspace(0, 8, 81)
+    history = np.eye(2) + np.interp(time, [0, 2, 6, 8], [0, 1, 1, 0])[:, None, None] * np.diag([0.25, 0.15])
+    (path,) = pgs.write_card(law, tmp_path / "card.feb", bulk_modulus=2000)
+    cauchy = np.einsum("tii->ti", sheet_stress(solid_of(path), history, time) @ history)[[10, 20, 60, 70, 80]]
+    febios = [[102.34, 445.98, 338.74, -14.62, -89.14], [27.88, 76.13, 57.20, -11.50, -45.99]]
+    np.testing.assert_allclose(cauchy.T, febios, rtol=0.002, atol=0.2)
+
+
+@pytest.mark.filterwarnings("ignore::pgs_jax.PgsWarning")
+@pytest.mark.parametrize("name", ["yeoh", "arruda-boyce"])
+def test_treloars_cards_give_the_fitted_stress_at_the_end_of_the_pull(name, shared, tmp_path):
+    curves = pgs.read_curves(shared("data/curves/treloar/uniaxial.csv"), pgs.CurveOptions(mode=("uniaxial",)))
+    law = pgs.fit(curves, law=name)
+    peak = pulls_to(law.stretch_range["major"][1])[:1]
+    assert peak[0, 0, 0] > 7
+    for suffix in (".inp", ".feb", ".mac"):
+        (path,) = pgs.write_card(law, tmp_path / f"card{suffix}")
+        assert_same_stress(sheet_stress(solid_of(path), peak), 1e3 * law.stress(peak), 0.01)
+
+
+@pytest.mark.filterwarnings("ignore:.*is unstable")
+@pytest.mark.parametrize(
+    "law",
+    [
+        with_values("four-fibre", C10=0.0),
+        with_values("four-fibre", k1b=0.0, angle=20.0),
+        with_values("holzapfel", C10=0.0, kappa=1 / 3),
+        with_values("ogden", alpha2=0.0),
+        with_values("ogden-3", mu1=0.0, alpha1=0.0, alpha3=-1e-9),
+        with_values("yeoh", C10=0.0, C20=40.0, C30=-1e-7),
+        with_values("yeoh", C20=0.0, C30=1e-300),
+        with_values("arruda-boyce", mu=1e-3, lambda_m=100.0),
+        with_values("mooney-rivlin", C10=0.0),
+        with_values("neo-hookean", angle=30.0),
+    ],
+    ids=lambda law: law.name,
+)
+def test_values_at_their_bounds_make_cards_that_load(law, tmp_path):
+    states = pulls_to(1.4)
+    for suffix in (suffix for suffix, name in CARDS if name == law.name):
+        bulk_modulus = 1e3 * np.abs(law.stress(states)).max()
+        (path,) = pgs.write_card(law, tmp_path / f"card{suffix}", bulk_modulus=bulk_modulus)
+        assert_same_stress(sheet_stress(solid_of(path), states), law.stress(states), 1e-4)
+
+
+@needs_calculix
+def test_calculix_runs_an_ogden_term_with_no_exponent(tmp_path):
+    """That term is Hencky's, whose Cauchy stress in a pull is 3 mu ln(stretch)."""
+    found = pulled_cube(
+        tmp_path, card_text(with_values("ogden", alpha2=0.0), tmp_path / "card.inp"), (0,), 1.5
+    )
+    stretch = uniform_states((0,), 1.5)[:, 0, 0]
+    cauchy = 2 * 200 / 4 * (stretch**4 - stretch**-2) + 3 * 60 * np.log(stretch)
+    np.testing.assert_allclose(found, cauchy / stretch, rtol=0.01)
+
+
+@needs_calculix
+def test_calculix_gives_the_relaxed_stress_as_the_card_says(tmp_path):
+    law = law_of("neo-hookean", relaxation=PRONY)
+    text = card_text(law, tmp_path / "card.inp")
+    assert "** CalculiX ignores the Prony terms" in text
+    found = pulled_cube(tmp_path, text, (0,), 1.5)
+    np.testing.assert_allclose(found, law.stress(uniform_states((0,), 1.5))[:, 0, 0], rtol=0.01)
+
+
+@pytest.mark.parametrize(("name", "lacked"), [("holzapfel-2", "Holzapfel"), ("fung", "Fung"), ("yeoh", None)])
+def test_the_card_and_the_command_say_what_calculix_lacks(name, lacked, tmp_path, capsys):
+    pgs.save_law(law_of(name), tmp_path / "law.json")
+    assert main(["convert", str(tmp_path / "law.json"), "-o", str(tmp_path / "card.inp")]) == 0
+    for text in (capsys.readouterr().out, (tmp_path / "card.inp").read_text()):
+        assert re.findall(r"CalculiX has no (\w+) law", text) == [lacked] * bool(lacked)
+
+
+def test_the_four_fibre_laws_k1_is_half_the_papers_c1_and_its_card_says_so(tmp_path):
+    law = with_values("four-fibre", C10=0.0, k1b=0.0, k1d=0.0)
+    c1, c2, stretch = 2 * law.parameters["k1a"], law.parameters["k2a"], 1.3
+    # The slope of c1 / (4 c2) (exp(c2 (stretch^2 - 1)^2) - 1).
+    papers = c1 * stretch * (stretch**2 - 1) * np.exp(c2 * (stretch**2 - 1) ** 2)
+    assert law.stress(np.diag([stretch, 1]))[0, 0] == pytest.approx(papers)
+    assert "k1 is half the c1" in card_text(law, tmp_path / "card.feb")
 
 
 def two_squares():
@@ -153,18 +262,34 @@ def two_squares():
     return {"fields": fields, "length_unit": "cm", "thickness": 0.05}
 
 
-def test_an_febio_mesh_has_each_elements_axes_and_stiffness(tmp_path):
+@pytest.mark.parametrize("relaxation", [(), PRONY])
+@pytest.mark.parametrize(
+    ("suffix", "name"),
+    [
+        (".inp", "holzapfel"),
+        (".inp", "fung"),
+        (".feb", "holzapfel-2"),
+        (".feb", "four-fibre"),
+        (".feb", "yeoh"),
+    ],
+)
+def test_each_element_of_a_mesh_has_the_stress_of_its_place(suffix, name, relaxation, tmp_path):
+    law = law_of(name, relaxation=relaxation, **two_squares())
+    text = card_text(law, tmp_path / f"card{suffix}", bulk_modulus=1e5)
+    assert "holds for that one specimen" in text
+    for element, place in [(2, [0, 1]), (3, [1, 2])]:
+        solid = (abaqus_solid if suffix == ".inp" else febio_card)(text, element)
+        assert_same_stress(
+            sheet_stress(solid, GRADIENTS), law.stress(GRADIENTS[:, None], [place])[:, 0], 0.01
+        )
+        assert len(solid.terms) == len(relaxation)
+
+
+def test_an_febio_mesh_is_a_layer_of_quadratic_wedges(tmp_path):
     root = ElementTree.fromstring(card_text(law_of("holzapfel", **two_squares()), tmp_path / "card.feb"))
     nodes = np.array([node.text.split(",") for node in root.iter("node")], float)
-    for group, (degrees, factor) in zip(root.iter("Elements"), [(10, 1), (70, 3)], strict=True):
-        name = group.get("name")
-        axes = [
-            direction(each.text) for each in root.findall(f"MeshData/ElementData[@elem_set='{name}']/elem/a")
-        ]
-        assert axes == pytest.approx([degrees] * 2)
-        found = febio_energy(root.find(f"Material/material[@name='{name}']"), degrees)
-        wanted = factor * energy("", TRUE["holzapfel"] | {"angle": degrees}, GRADIENTS)
-        np.testing.assert_allclose(1e3 * found, wanted, rtol=0.01)
+    assert len(root.findall("Mesh/Elements/elem")) == 4
+    for group in root.iter("Elements"):
         for element in group:
             corners = nodes[np.array(element.text.split(","), int) - 1]
             assert np.linalg.det(corners[1:4] - corners[0]) / 2 == pytest.approx(50 * 0.5)
@@ -203,6 +328,7 @@ def test_a_mesh_with_a_stiffness_map_runs_in_calculix(tmp_path):
         (law_of("yeoh", stress_unit=None), {}, "stress unit is unknown"),
         (law_of("yeoh", **two_squares() | {"length_unit": "px"}), {}, "length unit is px"),
         (law_of("yeoh"), {"bulk_modulus": 0.0}, "bulk modulus"),
+        (with_values("neo-hookean", C10=0.0), {"bulk_modulus": 10.0}, "no stiffness"),
     ],
 )
 def test_what_makes_no_card_is_named(law, settings, message, tmp_path):
@@ -221,40 +347,9 @@ def test_a_missing_card_names_the_best_ranked_law_that_has_one(tmp_path):
         pgs.write_card(law_of("fung", ranking=ranking), tmp_path / "card.feb")
 
 
-def test_each_solver_gets_the_prony_series_in_its_own_convention(tmp_path):
-    law = law_of("neo-hookean", relaxation=((0.3, 1.5), (0.2, 15.0)))
-    material = ElementTree.fromstring(card_text(law, tmp_path / "card.feb")).find("Material/material")
-    found = [float(material.findtext(tag)) for tag in ("g0", "g1", "t1", "g2", "t2", "elastic/G")]
-    assert found == pytest.approx([1, 0.6, 1.5, 0.4, 15, 0.3])
-    text = card_text(law, tmp_path / "card.inp")
-    assert re.search(
-        r"MODULI=LONG TERM\n0.15, .*\n\*VISCOELASTIC, TIME=PRONY\n0.3, 0, 1.5\n0.2, 0, 15\n", text
-    )
-    text = card_text(law, tmp_path / "card.mac")
-    assert re.search(
-        r"NEO\nTBDATA, 1, 0.6, .*\nTB, PRONY, 1, , 2, SHEAR\nTBDATA, 1, 0.3, 1.5, 0.2, 15\n", text
-    )
-
-
-def test_an_ansys_ogden_card_has_the_laws_energy(tmp_path):
-    text = card_text(law_of("ogden", source="a $ /EXIT"), tmp_path / "card.mac")
-    terms = np.array(re.search(r"OGDEN\nTBDATA, 1, (.*)", text)[1].split(",")[:4], float).reshape(2, 2)
-    squares = np.linalg.eigvalsh(GRADIENTS.mT @ GRADIENTS)
-    stretches = np.sqrt(np.c_[squares, 1 / squares.prod(axis=1)])
-    found = sum(mu / alpha * ((stretches**alpha).sum(axis=1) - 3) for mu, alpha in terms)
-    np.testing.assert_allclose(1e3 * found, energy("ogden", TRUE["ogden"], GRADIENTS), rtol=1e-7)
-    assert "$" not in text
-
-
-def test_febios_polynomial_is_the_arruda_boyce_series(tmp_path):
-    material = ElementTree.fromstring(card_text(law_of("arruda-boyce"), tmp_path / "card.feb")).find(
-        "*/material"
-    )
-    stretch = np.linspace(1.1, 2, 5)
-    strain = stretch**2 + 2 / stretch - 3
-    slope = sum(i * float(material.findtext(f"c{i}")) * strain ** (i - 1) for i in range(1, 6))
-    stress = law_of("arruda-boyce").stress(np.array([np.diag([s, s**-0.5]) for s in stretch]))[:, 0, 0]
-    np.testing.assert_allclose(2e3 * slope * (stretch - stretch**-2), stress, rtol=1e-6)
+def test_more_prony_terms_than_febio_takes_are_refused(tmp_path):
+    with pytest.raises(pgs.PgsError, match="6 Prony terms at most"):
+        pgs.write_card(law_of("yeoh", relaxation=((0.1, 1.0),) * 7), tmp_path / "card.feb")
 
 
 def test_fibres_look_on_the_card_as_in_a_picture_whose_y_points_down(tmp_path):

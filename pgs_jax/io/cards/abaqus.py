@@ -1,6 +1,6 @@
 """Abaqus input, which CalculiX reads too for the isotropic elastic laws."""
 
-from pgs_jax.io.cards.card import Card, SpecimenMesh, axes_at, numbers
+from pgs_jax.io.cards.card import Card, SpecimenMesh, axes_at, numbers, ogden_terms
 
 NAME = "Abaqus"
 _FAMILIES = "ANISOTROPIC HYPERELASTIC, HOLZAPFEL, LOCAL DIRECTIONS="
@@ -27,9 +27,9 @@ def material_text(card: Card) -> str:
         *_comments(card),
         "** Solid elements need the hybrid formulation, such as C3D8H, at this bulk modulus",
     ]
-    if "angle" in card.parameters:
+    if card.angle is not None:
         lines += [f"** Give the section ORIENTATION={card.name}_AXES"]
-        lines += _orientation(card, numbers(axes_at(card.parameters["angle"])))
+        lines += _orientation(card, numbers(axes_at(card.angle)))
     return "\n".join([*lines, *_material(card), ""])
 
 
@@ -42,7 +42,7 @@ def mesh_text(card: Card, mesh: SpecimenMesh) -> str:
     for name, nodes in mesh.node_sets.items():
         lines += [f"*NSET, NSET={name}", *_lines((nodes + 1).tolist())]
     orientation = ""
-    if "angle" in card.parameters:
+    if card.angle is not None:
         lines += ["*DISTRIBUTION TABLE, NAME=TWO_AXES", "COORD3D, COORD3D"]
         lines += ["*DISTRIBUTION, NAME=ELEMENT_AXES, LOCATION=ELEMENT, TABLE=TWO_AXES", ", 1, 0, 0, 0, 1, 0"]
         lines += [f"{number}, {numbers(axes)}" for number, axes in enumerate(mesh.axes, 1)]
@@ -55,8 +55,19 @@ def mesh_text(card: Card, mesh: SpecimenMesh) -> str:
     return "\n".join([*lines, ""])
 
 
+def calculix_limit(law: str, relaxes: bool) -> str | None:
+    """Why CalculiX, which reads the same format, does not give this law's stress."""
+    if _KEYWORDS[law][0].startswith("ANISOTROPIC"):
+        author = "Fung" if law == "fung" else "Holzapfel"
+        return f"CalculiX has no {author} law, so this card is for Abaqus alone"
+    if relaxes:
+        return "CalculiX ignores the Prony terms, and gives the relaxed stress at all times. Abaqus uses them"
+    return None
+
+
 def _comments(card: Card) -> list[str]:
-    return [f"** {note}" for note in card.notes]
+    limit = calculix_limit(card.law, bool(card.relaxation))
+    return [f"** {note}" for note in [*card.notes, limit] if note]
 
 
 def _lines(values: list[float]) -> list[str]:
@@ -67,6 +78,7 @@ def _material(card: Card) -> list[str]:
     (keyword, order), first = _KEYWORDS[card.law], 2 / card.bulk_modulus
     values = card.parameters | {"D1": first, "D2": _NO_TERM * first, "D3": _NO_TERM * first}
     values |= {"none": 0.0, "shear": values.get("a4", 0.0) / 4}
+    values |= {f"alpha{term}": alpha for term, (_, alpha) in enumerate(ogden_terms(card.parameters), 1)}
     lines = [f"*MATERIAL, NAME={card.name}", f"*{keyword}" + ", MODULI=LONG TERM" * bool(card.relaxation)]
     lines += _lines([float(values[key]) for key in order.split()])
     if card.relaxation:

@@ -15,7 +15,9 @@ class Card(NamedTuple):
     name: str
     law: str
     parameters: dict[str, float]
-    """Moduli in MPa, angles in degrees."""
+    """Moduli in MPa, and gamma in degrees."""
+    angle: float | None
+    """Of the material's first axis, in degrees. None for an isotropic law, which has no axes."""
     moduli: tuple[str, ...]
     relaxation: tuple[tuple[float, ...], ...]
     """Pairs of a share of the instantaneous stiffness, and seconds. The moduli are the relaxed ones."""

@@ -5,6 +5,7 @@ from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
+from pgs_jax.errors import PgsError
 from pgs_jax.io.cards.card import Card, SpecimenMesh, axes_at, numbers, ogden_terms
 
 NAME = "FEBio"
@@ -13,13 +14,14 @@ LAWS = (
     "holzapfel", "holzapfel-2", "four-fibre",
 )  # fmt: skip
 _CHAIN_SERIES = (1 / 2, 1 / 20, 11 / 1050, 19 / 7000, 519 / 673750)
+_MOST_PRONY_TERMS = 6
 
 
 def material_text(card: Card) -> str:
     root = _root(card)
-    material = _add_material(SubElement(root, "Material"), card, 1)
-    if "angle" in card.parameters:
-        _add_axes(SubElement(material, "mat_axis", type="vector"), axes_at(card.parameters["angle"]))
+    elastic = _add_material(SubElement(root, "Material"), card, 1)
+    if card.angle is not None:
+        _add_axes(SubElement(elastic, "mat_axis", type="vector"), axes_at(card.angle))
     return _text(root)
 
 
@@ -27,7 +29,7 @@ def mesh_text(card: Card, mesh: SpecimenMesh) -> str:
     """One layer of quadratic wedges: the triangles' nodes on both faces, and their corners half way up."""
     root, count, corners = _root(card), len(mesh.nodes), mesh.triangles[:, :3].max() + 1
     materials, geometry, domains = (SubElement(root, tag) for tag in ("Material", "Mesh", "MeshDomains"))
-    data = SubElement(root, "MeshData") if "angle" in card.parameters else None
+    data = SubElement(root, "MeshData") if card.angle is not None else None
     nodes, written = SubElement(geometry, "Nodes", name="specimen"), 0
     heights = np.repeat([0, mesh.thickness, mesh.thickness / 2], [count, count, corners])
     positions = np.column_stack([np.r_[mesh.nodes, mesh.nodes, mesh.nodes[:corners]], heights])
@@ -63,6 +65,12 @@ def _root(card: Card) -> Element:
 
 
 def _add_material(parent: Element, card: Card, number: int) -> Element:
+    """Returns its elastic part, which alone can take axes."""
+    if len(card.relaxation) > _MOST_PRONY_TERMS:
+        raise PgsError(
+            f"FEBio takes {_MOST_PRONY_TERMS} Prony terms at most, and the law has {len(card.relaxation)}. "
+            "Merge those whose times are close."
+        )
     material = elastic = SubElement(parent, "material", id=str(number), name=card.name)
     if card.relaxation:
         # With g0 = 1 the elastic law is the relaxed one, and each g is a share of that.
@@ -73,12 +81,34 @@ def _add_material(parent: Element, card: Card, number: int) -> Element:
         elastic = SubElement(material, "elastic")
     if card.law == "four-fibre":
         _add_four_fibres(elastic, card.parameters)
+    elif card.law in ("yeoh", "arruda-boyce"):
+        # FEBio's Yeoh material is softer than its own energy, and its Arruda-Boyce has other coefficients.
+        elastic.set("type", "uncoupled hyperelastic")
+        SubElement(elastic, "W").text = _expression(_polynomial(card.law, card.parameters))
     else:
         kind, values = _elastic_law(card.law, card.parameters)
         elastic.set("type", kind)
         _add_values(elastic, values)
     _add_values(material, {"k": card.bulk_modulus})
-    return material
+    return elastic
+
+
+def _polynomial(law: str, given: dict[str, float]) -> list[float]:
+    """The energy's coefficients of I1 - 3, its square, and so on."""
+    if law == "yeoh":
+        return [given["C10"], given["C20"], given["C30"]]
+    in_first = [0, *(given["mu"] * c / given["lambda_m"] ** (2 * i) for i, c in enumerate(_CHAIN_SERIES))]
+    return list(np.polynomial.Polynomial(in_first)(np.polynomial.Polynomial([3, 1])).coef[1:])
+
+
+def _expression(coefficients: list[float]) -> str:
+    """In plain decimals and with no leading plus, which every version of FEBio's parser reads."""
+    terms = []
+    for power, value in enumerate(coefficients, 1):
+        size = np.format_float_positional(float(f"{abs(value):.10g}"), precision=40, trim="-")
+        if float(size):
+            terms.append(f"{'-' if value < 0 else '+'} {size}*(I1-3)" + f"^{power}" * (power > 1))
+    return " ".join(terms).removeprefix("+ ")
 
 
 def _elastic_law(law: str, given: dict[str, float]) -> tuple[str, dict[str, float]]:
@@ -86,15 +116,8 @@ def _elastic_law(law: str, given: dict[str, float]) -> tuple[str, dict[str, floa
         return "incomp neo-Hookean", {"G": 2 * given["C10"]}
     if law == "mooney-rivlin":
         return "Mooney-Rivlin", {"c1": given["C10"], "c2": given["C01"]}
-    if law == "yeoh":
-        return "Yeoh", {f"c{i}": given[f"C{i}0"] for i in (1, 2, 3)}
     if law == "gent":
         return "Gent", {"G": given["mu"], "Jm": given["Jm"]}
-    if law == "arruda-boyce":
-        # FEBio's own Arruda-Boyce law has other coefficients. The usual series is a polynomial in I1 - 3.
-        in_first = [0, *(given["mu"] * c / given["lambda_m"] ** (2 * i) for i, c in enumerate(_CHAIN_SERIES))]
-        shifted = np.polynomial.Polynomial(in_first)(np.polynomial.Polynomial([3, 1])).coef
-        return "Yeoh", {f"c{i}": value for i, value in enumerate(shifted[1:], 1)}
     if law.startswith("ogden"):
         terms = list(enumerate(ogden_terms(given), 1))
         return "Ogden", {f"c{i}": 2 * mu for i, (mu, _) in terms} | {
@@ -111,7 +134,8 @@ def _elastic_law(law: str, given: dict[str, float]) -> tuple[str, dict[str, floa
 
 def _add_four_fibres(mixture: Element, given: dict[str, float]) -> None:
     mixture.set("type", "uncoupled solid mixture")
-    _add_values(SubElement(mixture, "solid", type="incomp neo-Hookean"), {"G": 2 * given["C10"]})
+    if given["C10"] > 0:  # FEBio refuses a matrix with no stiffness
+        _add_values(SubElement(mixture, "solid", type="incomp neo-Hookean"), {"G": 2 * given["C10"]})
     for family, degrees in (("a", 0), ("b", 90), ("d", given["gamma"]), ("d", -given["gamma"])):
         solid = SubElement(mixture, "solid", type="fiber-exp-pow-uncoupled")
         _add_values(solid, {"ksi": given[f"k1{family}"], "alpha": given[f"k2{family}"], "beta": 2})
