@@ -18,9 +18,10 @@ from pgs_jax.io.readers.options import ReadOptions
 from pgs_jax.laws.config import FitConfig
 from pgs_jax.learning.config import TrainConfig
 from pgs_jax.smoothing.config import SmoothConfig
-from pgs_jax.workflows.batch.run import array_share, run_batch
+from pgs_jax.workflows.batch.outcome import Outcome
+from pgs_jax.workflows.batch.run import run_batch
 from pgs_jax.workflows.batch.settings import RunConfig, changed, flag_homes
-from pgs_jax.workflows.batch.steps import Outcome
+from pgs_jax.workflows.batch.slurm import in_array
 from pgs_jax.workflows.track import TrackConfig
 
 USAGE = "FOLDER... -o OUT"
@@ -102,32 +103,38 @@ def run(flags: Flags) -> int:
         "law": "with a law but no card",
         "strain": "with strain only",
         "failed": "failed",
+        "busy": "left to another run",
     }
     rows = {
         "specimens": ", ".join(f"{counts[status]} {text}" for status, text in words.items() if counts[status])
         or "none"
     }
-    if array_share():
+    if stale := sum(bool(outcome.stale) for outcome in outcomes):
+        rows["stale"] = (
+            f"{stale} with results of an earlier run, which are kept until finished ones replace them"
+        )
+    if in_array():
         rows["next"] = "when every task has ended, run the same command outside the array to gather them"
     else:
         rows["open"] = f"{flags.output / 'index.html'}; the figures are in {flags.output / 'summary.csv'}"
     print()
     print_rows(rows)
-    return SOME_FAILED if counts["failed"] else 0
+    return SOME_FAILED if counts["failed"] or counts["busy"] else 0
 
 
 def _tell(outcome: Outcome) -> None:
     name = printable(outcome.name)
     for text in outcome.warnings:
         warn(f"{name}: {text}")
-    if outcome.status == "failed":
+    if undone := outcome.status in ("failed", "busy"):
         print(f"error: {name}: {outcome.message}", file=sys.stderr)
     graded = {
         "good": "explains the data",
         "limited": "within the limits of its warnings",
         "doubt": "IN DOUBT",
     }
-    ended = {"failed": "FAILED", "strain": outcome.message}.get(outcome.status)
+    ended = {"failed": "FAILED", "busy": "NOT RUN", "strain": outcome.message}.get(outcome.status)
     ended = ended or f"{outcome.facts['law']}, {graded[outcome.grade]}"
-    kept = "" if outcome.redone or outcome.status == "failed" else " (unchanged)"
-    print(f"{name}: {ended}{kept}", flush=True)
+    kept = "" if outcome.redone or undone else " (unchanged)"
+    stale = f" (stale: {', '.join(outcome.stale)})" if outcome.stale else ""
+    print(f"{name}: {ended}{kept}{stale}", flush=True)

@@ -1,13 +1,20 @@
-"""Outputs are written whole or not at all."""
+"""Outputs are written whole or not at all, and by one process at a time."""
 
+import errno
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from pgs_jax.errors import PgsError
+from pgs_jax.errors import PgsError, warn
 
 PathLike = str | os.PathLike[str]
+
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
+
+
+class InUse(PgsError):
+    """Another process holds a folder's lock."""
 
 
 def check_writable(path: PathLike) -> None:
@@ -42,6 +49,37 @@ def atomic_output(path: PathLike, *, scratch_folder: Path | None = None) -> Iter
             scratch.replace(path)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def move_into_place(finished: Path | None, path: Path) -> None:
+    """Replace `path` at one stroke by a file on the same disk, or by none."""
+    with _explained(path):
+        if finished is None:
+            path.unlink(missing_ok=True)
+        else:
+            finished.replace(path)
+
+
+@contextmanager
+def locked(folder: Path, *, patience: float = 1.0) -> Iterator[None]:
+    """Hold a folder's lock, or raise InUse after `patience` seconds. A lock ends with its process."""
+    import filelock  # slow to load, and few commands lock
+
+    with ExitStack() as held:
+        with _explained(folder):
+            try:
+                held.enter_context(filelock.FileLock(folder / ".lock", timeout=patience))
+            except filelock.Timeout:
+                raise InUse(
+                    f"another run is at work in {folder}. Wait until it has ended, or choose another -o."
+                ) from None
+            except (NotImplementedError, OSError) as error:
+                if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
+                    raise
+                warn(
+                    "the output's file system has no locks, so never start two runs on one specimen at once."
+                )
+        yield
 
 
 def make_folder(path: PathLike) -> Path:

@@ -42,21 +42,24 @@ class Entry(NamedTuple):
     spread: np.ndarray | None = None
     """(K, A) of a group: the standard deviation of its specimens' curves."""
     figures: Mapping[str, float] = MappingProxyType({})
+    stale: tuple[str, ...] = ()
+    """The files in its folder that an earlier run made, and this one did not. No figure comes from them."""
 
 
 def write_index(path: Path, specimens: Sequence[Entry], groups: Sequence[Entry]) -> None:
-    sections = []
-    if plots := _plots(specimens, groups):
+    sections, present = [], [each for each in groups if each.status != "stale"]
+    if plots := _plots(specimens, present):
         note = "Thin lines are specimens. A group's law is bold, in a band of one standard deviation."
         sections.append(
-            section("Stress against stretch", f'<div class="plots">{plots}</div>', note if groups else "")
+            section("Stress against stretch", f'<div class="plots">{plots}</div>', note if present else "")
         )
     if groups:
         sections.append(
             section("Groups", table(_group_rows(groups)), "Their cards lie beside each law.json.")
         )
+    if present:
         sections.append(
-            section("Their specimens, as mean and standard deviation", table(_comparison(specimens, groups)))
+            section("Their specimens, as mean and standard deviation", table(_comparison(specimens, present)))
         )
     sections.append(
         section(
@@ -71,13 +74,13 @@ def write_index(path: Path, specimens: Sequence[Entry], groups: Sequence[Entry])
         path,
         "Specimens",
         path.resolve().parent.name,
-        _verdict(specimens),
+        _verdict(specimens, groups),
         about,
         [Part("".join(sections), _METHOD)],
     )
 
 
-def _verdict(specimens: Sequence[Entry]) -> Verdict:
+def _verdict(specimens: Sequence[Entry], groups: Sequence[Entry]) -> Verdict:
     failed = [each for each in specimens if each.status == "failed"]
     doubted = [each.name for each in specimens if each.grade == "doubt" and each.status != "failed"]
     limited, cards = (
@@ -91,6 +94,9 @@ def _verdict(specimens: Sequence[Entry]) -> Verdict:
         reasons.append(f"{limited} can be used within the limits that their reports state.")
     if only_strain := sum(each.status == "strain" for each in specimens):
         reasons.append(f"{only_strain} stopped after strain, for lack of stress.")
+    for kind, entries in (("specimens", specimens), ("groups", groups)):
+        if stale := [each.name for each in entries if each.stale]:
+            reasons.append(f"These {kind} keep stale results of an earlier run: {', '.join(stale)}.")
     grade: Grade = "doubt" if failed or doubted else "limited" if reasons else "good"
     return Verdict(grade, f"Cards were made for {cards} of {len(specimens)} specimens.", reasons)
 
@@ -124,7 +130,10 @@ def _linked(entry: Entry) -> Link:
 
 def _graded(entry: Entry) -> Link:
     text = {"failed": "failed", "strain": "strain only"}.get(entry.status, _GRADES[entry.grade])
-    return Link(text, grade=entry.grade)
+    stale = f"stale: {', '.join(entry.stale)}" if entry.stale else ""
+    return Link(
+        stale if entry.status == "stale" else "; ".join(filter(None, [text, stale])), grade=entry.grade
+    )
 
 
 def _group_rows(groups: Sequence[Entry]) -> list[list[str | Link]]:

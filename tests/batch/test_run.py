@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import openpyxl
@@ -18,6 +19,7 @@ from pgs_jax.cli.main import main
 from pgs_jax.workflows.batch import steps
 from pgs_jax.workflows.batch.settings import RunConfig, value_of
 from pgs_jax.workflows.batch.specimens import folder_name, specimens_of
+from pgs_jax.workflows.track import track_files
 from tests.tracking.scenes import as_bytes, draw, motion
 
 FLAGS = ["--specimen-size", "10", "10", "--loads", "mean", "--law", "holzapfel", "--jobs", "1"]
@@ -62,7 +64,7 @@ def test_a_broken_specimen_is_named_and_the_rest_get_cards(batch):
     assert "error: S03" in done.stderr and "markers.csv" in done.stderr and "Traceback" not in done.stderr
     assert [row["status"] for row in summary(root)] == ["card"] * 3 + ["failed"] + ["card"] * 3
     wanted = {"measured.h5", "strain.h5", "law.json", "card.inp", "card.feb", "report.html", "run.json"}
-    assert {path.name for path in (root / "out" / "S00").iterdir()} == wanted
+    assert {path.name for path in (root / "out" / "S00").glob("[!.]*")} == wanted
     assert "S00" in (root / "out" / "S00" / "card.inp").read_text()
     assert not list((root / "out" / "S03").glob("card*"))
 
@@ -130,7 +132,8 @@ def test_a_second_run_redoes_only_what_changed(tmp_path, monkeypatch):
     assert (run(tmp_path), len(fits)) == (0, 4)
     rows = summary(tmp_path)
     assert [row["status"] for row in rows] == ["card", "strain", "card"]
-    assert "no forces" in rows[1]["message"] and not (tmp_path / "out" / "S01" / "card.inp").exists()
+    assert "no forces" in rows[1]["message"] and rows[1]["stale"] == "law.json, card.inp, card.feb"
+    assert (tmp_path / "out" / "S01" / "card.inp").exists() and rows[1]["C10"] == rows[2]["stale"] == ""
     assert float(rows[2]["C10"]) == pytest.approx(1000 * stiffness, rel=1e-3)
     assert (tmp_path / "out" / "S00" / "card.inp").exists()
 
@@ -155,13 +158,18 @@ def test_a_worker_that_dies_fails_one_specimen(tmp_path):
 import os, sys
 from pgs_jax.cli.main import main
 from pgs_jax.workflows.batch import steps
-steps.fit = lambda *_, **__: os.abort()
+def abort(*_, **__):
+    print("preallocate", os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE"), flush=True)
+    os.abort()
+steps.fit = abort
 sys.argv = {[*command, *FLAGS[:-1], "2"]}
 sys.exit(main())
 """
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 1 and "--jobs" in done.stderr and "Traceback" not in done.stderr
     assert [row["status"] for row in summary(tmp_path)] == ["failed", "failed", "strain"]
+    assert "stale" not in summary(tmp_path)[0]  # what it had finished is of this run
+    assert done.stdout.count("preallocate false") == 2  # so that workers can share a GPU
 
 
 def test_names_stay_text_and_inside_the_output(tmp_path):
@@ -238,6 +246,13 @@ def test_a_table_is_read_as_spreadsheets_save_it(tmp_path, kind):
     assert (reading.thickness, reading.specimen_size, reading.tare) == (pytest.approx(0.3505), (8, 9), True)
 
 
+def test_groups_that_differ_only_in_case_get_a_warning(tmp_path):
+    (tmp_path / "t.csv").write_text("folder,name,group\nt.csv,a,Control\nt.csv,b,control\nt.csv,c,treated\n")
+    with pytest.warns(pgs.PgsWarning, match="'Control' and 'control' differ only in letter case"):
+        specimens = specimens_of([], tmp_path / "t.csv", tmp_path / "out", RunConfig())
+    assert [each.group for each in specimens] == ["Control", "control", "treated"]
+
+
 def test_a_cell_may_carry_its_unit_but_not_a_wrong_one():
     assert value_of("thickness", "300 um", None) == pytest.approx(0.3)
     assert value_of("scale", "25", "µm/px") == pytest.approx(0.025)
@@ -294,8 +309,27 @@ def test_pictures_are_tracked_once_whatever_the_thickness(tmp_path, monkeypatch)
     for thickness in (1, 2):
         assert main([*command, str(thickness)]) == 0
         assert float(summary(tmp_path)[0]["C10"]) == pytest.approx(100 / thickness, rel=0.01)
+    names = sorted(images.iterdir())  # with other names the same images are another series
+    monkeypatch.setattr(steps, "track_files", track_files)
+    names[-1].rename(images / "swap")
+    names[-2].rename(names[-1])
+    (images / "swap").rename(names[-2])
+    before = pgs.load(tmp_path / "out/test/measured.h5").displacement
+    law = pgs.load_law(tmp_path / "out/test/law.json")
+    monkeypatch.setattr(steps, "fit", lambda *_, **__: law)
+    assert main([*command, "2"]) == 0
+    after = pgs.load(tmp_path / "out/test/measured.h5").displacement
+    assert (
+        np.nanmedian(np.abs(after[[-1, -2]] - before[[-2, -1]]))
+        < 0.01
+        < np.nanmedian(np.abs(after - before)[-1])
+    )
+    names[-1].rename(images / "test.000006.500.png")  # the order stays, and the time changes
+    monkeypatch.setattr(steps, "track_files", Mock(side_effect=pgs.PgsError("tracked again")))
+    assert main([*command, "2"]) == 1 and summary(tmp_path)[0]["message"] == "tracked again"
     shutil.rmtree(images)
-    assert main([*command, "2"]) == 1 and not (tmp_path / "out" / "test" / "law.json").exists()
+    assert main([*command, "2"]) == 1 and "law.json" in summary(tmp_path)[0]["stale"]
+    assert pgs.load_law(tmp_path / "out/test/law.json").parameters["C10"] == pytest.approx(50, rel=0.01)
 
 
 def test_help_starts_with_the_few_flags_that_most_need(capsys):

@@ -1,49 +1,109 @@
 """The last step of a run: each group's law, the summary tables and the index page."""
 
+import csv
+import io
 import math
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pgs_jax.data import MEGAPASCALS, stress_factor
-from pgs_jax.errors import PgsError, PgsWarning, warn
+from pgs_jax.data import MEGAPASCALS
+from pgs_jax.digests import digest_of_file
+from pgs_jax.errors import PgsError, PgsWarning, printable
+from pgs_jax.io.atomic import InUse, atomic_output, locked
 from pgs_jax.io.exports.tables import write_rows
-from pgs_jax.laws.groups import group_law
-from pgs_jax.laws.law import Law, named_values
-from pgs_jax.laws.response import Standard, standard_stress
+from pgs_jax.laws.law import named_values
+from pgs_jax.laws.response import Standard
 from pgs_jax.report.index_page import Entry, write_index
-from pgs_jax.workflows.batch.ledger import RECORD, Ledger, digest_of_file
-from pgs_jax.workflows.batch.specimens import GROUPS, Specimen, folder_name
-from pgs_jax.workflows.batch.steps import Outcome
-from pgs_jax.workflows.cards import write_cards
-from pgs_jax.workflows.law_files import load_law, save_law
+from pgs_jax.report.stale import mark_stale
+from pgs_jax.workflows.batch.groups import Member, group_entries, to_common_unit
+from pgs_jax.workflows.batch.ledger import state_of
+from pgs_jax.workflows.batch.outcome import Outcome
+from pgs_jax.workflows.batch.specimens import Specimen
+from pgs_jax.workflows.law_files import load_law
 
+_PATIENCE = 120.0
+"""Seconds for which a run waits while another gathers."""
+_NOT_GATHERED = "A later run has begun, and its results have not been gathered."
 _TOE = 6
 """The steps of a standard curve, a tenth of it, over which the low tangent stiffness is taken."""
+
+
+def mark_summaries_stale(output: Path) -> None:
+    """As a run begins, so that they are marked if it is killed, or is a task of an array."""
+    if (output / "summary.csv").exists() or (output / "index.html").exists():
+        with locked(output, patience=_PATIENCE):
+            mark_stale(output / "index.html", _NOT_GATHERED)
+            for name in ("summary.csv", "groups.csv"):
+                _mark_rows_stale(output / name)
+
+
+def _mark_rows_stale(path: Path) -> None:
+    # A table that is missing, or that a spreadsheet has saved in its own way, is left alone.
+    with suppress(FileNotFoundError, UnicodeError, csv.Error):
+        rows = list(csv.reader(io.StringIO(path.read_bytes().decode(), newline="")))
+        if rows and "status" in rows[0]:
+            column = [*rows[0], "stale"].index("stale")
+            for row, text in zip(rows, ["stale", *[_NOT_GATHERED] * len(rows)], strict=False):
+                row[column : column + 1] = [text]
+            with atomic_output(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as stream:
+                csv.writer(stream).writerows(rows)
 
 
 def gather(
     specimens: Sequence[Specimen], outcomes: Sequence[Outcome], output: Path, at_stress: float | None
 ) -> None:
     """`at_stress` is in kPa. By default it is a round stress that every specimen reached."""
-    with warnings.catch_warnings(action="ignore", category=PgsWarning):  # each specimen has given its own
-        entries = [_entry(outcome) for outcome in outcomes]
-    groups = _groups(specimens, outcomes, entries, output)
+    with locked(output, patience=_PATIENCE):
+        found = list(map(_as_left, specimens, outcomes))
+        if changed := [each.name for each, member in zip(specimens, found, strict=True) if member is None]:
+            raise PgsError(
+                "nothing was gathered, since another run or an edit is changing the results of "
+                f"{printable(', '.join(changed))}. Give the command again when that has ended."
+            )
+        members = [each for each in found if each is not None]
+        groups = group_entries(members, output)
+        _write_summaries(specimens, [each.entry for each in members], groups, output, at_stress)
+
+
+def _as_left(specimen: Specimen, outcome: Outcome) -> Member | None:
+    """None if the specimen's folder is no longer as this run left it."""
+    asked, law_file = specimen.config.fitting.law, outcome.folder / "law.json"
+    if outcome.state is None:
+        return None if outcome.status == "busy" else Member(_entry(outcome), asked)
+    with suppress(InUse), locked(outcome.folder):
+        if state_of(outcome.folder) == outcome.state:
+            entry = _entry(outcome)
+            if entry.law is None:
+                return Member(entry, asked)
+            source = {"file": f"{outcome.folder.name}/law.json", "sha256": digest_of_file(law_file)}
+            return Member(entry, asked, np.array(outcome.facts["peaks"]), source)
+    return None
+
+
+def _write_summaries(
+    specimens: Sequence[Specimen],
+    entries: list[Entry],
+    groups: list[Entry],
+    output: Path,
+    at_stress: float | None,
+) -> None:
     tops = [each.curve.stress[-1].min() for each in entries if each.curve and each.curve.stress[-1].min() > 0]
     stress = at_stress or (_round_below(min(tops)) if tops else 0.0)
     entries, groups = (
         [each._replace(figures=_figures(each, stress)) for each in some] for some in (entries, groups)
     )
-    rows = [_row(each) for each in entries]
-    taken = {heading for row in rows for heading in row}
+    rows = _rows(entries)
+    taken = {"stale", *(heading for row in rows for heading in row)}
     for row, specimen in zip(rows, specimens, strict=True):
         row |= {f"{name} (table)" if name in taken else name: text for name, text in specimen.notes.items()}
     write_rows(rows, output / "summary.csv")
     if groups:
-        write_rows([_row(each) for each in groups], output / "groups.csv")
+        write_rows(_rows(groups), output / "groups.csv")
     else:
         (output / "groups.csv").unlink(missing_ok=True)
     write_index(output / "index.html", entries, groups)
@@ -52,11 +112,16 @@ def gather(
 def _entry(outcome: Outcome) -> Entry:
     facts, law, curve = outcome.facts, None, None
     if "stretch" in facts:
-        law = load_law(outcome.folder / "law.json")
-        stress = np.array(facts["stress"]) * _to_common_unit(law)
+        with warnings.catch_warnings(action="ignore", category=PgsWarning):  # the specimen has given them
+            law = load_law(outcome.folder / "law.json")
+        stress = np.array(facts["stress"]) * to_common_unit(law)
         curve = Standard(facts["mode"], tuple(facts["axes"]), np.array(facts["stretch"]), stress)
     said = (*(law.warnings if law else ()), *outcome.warnings)
-    page = f"{outcome.folder.name}/report.html" if facts else ""
+    page = (
+        f"{outcome.folder.name}/report.html"
+        if outcome.state and (outcome.folder / "report.html").is_file()
+        else ""
+    )
     return Entry(
         outcome.name,
         outcome.group,
@@ -67,94 +132,8 @@ def _entry(outcome: Outcome) -> Entry:
         page,
         law,
         curve,
+        stale=outcome.stale,
     )
-
-
-def _to_common_unit(law: Law) -> float:
-    return stress_factor(law.stress_unit, "kPa") if law.stress_unit in MEGAPASCALS else 1.0
-
-
-def _groups(
-    specimens: Sequence[Specimen], outcomes: Sequence[Outcome], entries: Sequence[Entry], output: Path
-) -> list[Entry]:
-    names = list(dict.fromkeys(each.group for each in entries if each.group))
-    folders = [folder_name(name) for name in names]
-    folded = [each.casefold() for each in folders]
-    folders = [
-        folder if folded.count(folder.casefold()) == 1 else folder_name(f"{name}.")
-        for name, folder in zip(names, folders, strict=True)
-    ]
-    for record in output.glob(f"{GROUPS}/*/{RECORD}"):  # of a group that the table no longer has
-        if record.parent.name not in folders and not record.parent.is_symlink():
-            Ledger(record.parent).close()
-    groups = []
-    for name, folder in zip(names, folders, strict=True):
-        members = [number for number, each in enumerate(entries) if each.group == name and each.law]
-        asked = {specimens[number].config.fitting.law for number in members}
-        law = asked.pop() if len(asked) == 1 else "auto"
-        groups.append(
-            _group(
-                name,
-                output / GROUPS / folder,
-                [outcomes[k] for k in members],
-                [entries[k] for k in members],
-                law,
-            )
-        )
-    return groups
-
-
-def _group(
-    name: str, folder: Path, outcomes: Sequence[Outcome], members: Sequence[Entry], asked: str
-) -> Entry:
-    laws = [each.law for each in members if each.law]
-    if folder.is_symlink() or folder.parent.is_symlink():
-        raise PgsError(f"{folder} leads outside the output by a link. Remove the link.")
-    ledger = Ledger(folder)
-
-    def work() -> tuple[list[Path], dict[str, Any]]:
-        if not laws:
-            raise PgsError("none of its specimens has a law.")
-        law = group_law(laws, [np.array(each.facts["peaks"]) for each in outcomes], name, asked)
-        law.verdict["made_by"] = {
-            "version": ledger.record["version"],
-            "flags": {"law": asked},
-            "inputs": sources,
-        }
-        save_law(law, folder / "law.json")
-        return [folder / "law.json", *write_cards(law, folder, name)], {}
-
-    sources = [
-        {"file": f"{each.folder.name}/law.json", "sha256": digest_of_file(each.folder / "law.json")}
-        for each in outcomes
-    ]
-    try:
-        entry = ledger.step("law", [name, asked, sources], work)
-    except PgsError as error:
-        warn(f"the group {name} has no law: {error}")
-        return Entry(name, name, "failed", "doubt", str(error))
-    finally:
-        ledger.close()
-    law, curves = load_law(folder / "law.json"), [each.curve for each in members if each.curve]
-    axes = max((each.axes for each in curves), key=len)
-    stretch = np.linspace(1, np.median([each.stretch[-1] for each in curves]), len(curves[0].stretch))
-    curve = Standard(
-        max(curves, key=lambda each: len(each.axes)).mode,
-        axes,
-        stretch,
-        standard_stress(law, axes, stretch) * _to_common_unit(law),
-    )
-    spread = np.std(
-        [standard_stress(each, axes, stretch) * _to_common_unit(each) for each in laws],
-        axis=0,
-        ddof=len(laws) > 1,
-    )
-    for doubt in law.verdict["doubts"]:
-        warn(f"the group {name}: {doubt}")
-    grade: Any = "doubt" if law.verdict["doubts"] else "limited" if law.warnings else "good"
-    said, page = tuple(dict.fromkeys([*law.warnings, *entry["warnings"]])), f"{GROUPS}/{folder.name}/law.json"
-    status = "card" if entry["files"][1:] else "law"
-    return Entry(name, name, status, grade, law.verdict["findings"]["group"], said, page, law, curve, spread)
 
 
 def _round_below(value: float) -> float:
@@ -181,12 +160,19 @@ def _figures(entry: Entry, at_stress: float) -> dict[str, float]:
     return figures | {"top stretch": stretch[-1], "loop size": np.nan if loop is None else loop}
 
 
-def _row(entry: Entry) -> dict[str, Any]:
+def _rows(entries: Sequence[Entry]) -> list[dict[str, Any]]:
+    """The column of stale files is there only if some row has any."""
+    any_stale = any(each.stale for each in entries)
+    return [_row(each, {"stale": ", ".join(each.stale)} if any_stale else {}) for each in entries]
+
+
+def _row(entry: Entry, stale: dict[str, str]) -> dict[str, Any]:
     row: dict[str, Any] = {
         "name": entry.name,
         "group": entry.group,
         "status": entry.status,
         "verdict": entry.grade,
+        **stale,
     }
     law, doubts = entry.law, entry.law.verdict.get("doubts", []) if entry.law else []
     row |= {"message": entry.message, "doubts": " | ".join(doubts)}

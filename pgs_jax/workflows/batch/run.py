@@ -1,7 +1,6 @@
 """Many specimens, from their folders to a summary."""
 
 import math
-import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -9,10 +8,12 @@ from pgs_jax.data import Progress
 from pgs_jax.errors import PgsError
 from pgs_jax.io.atomic import PathLike, check_writable, make_folder
 from pgs_jax.threads import cores
-from pgs_jax.workflows.batch.gather import gather
+from pgs_jax.workflows.batch.gather import gather, mark_summaries_stale
+from pgs_jax.workflows.batch.outcome import Outcome
 from pgs_jax.workflows.batch.settings import RunConfig
+from pgs_jax.workflows.batch.slurm import array_share, clear_tickets, in_array
 from pgs_jax.workflows.batch.specimens import Specimen, specimens_of
-from pgs_jax.workflows.batch.steps import Outcome, run_specimen
+from pgs_jax.workflows.batch.steps import run_specimen
 from pgs_jax.workflows.batch.workers import in_workers
 
 _SMALL_BYTES = 2**20
@@ -39,8 +40,9 @@ def run_batch(
     output = Path(output)
     specimens = specimens_of([Path(each) for each in folders], Path(table) if table else None, output, config)
     check_writable(make_folder(output) / "summary.csv")
-    if share := array_share():
-        specimens = specimens[share]
+    if in_array():
+        specimens = specimens[array_share(output)]
+    mark_summaries_stale(output)
     jobs = min(jobs or (len(cores()) if all(map(_is_small, specimens)) else 1), len(specimens))
     if jobs > 1:
         ended = in_workers(specimens, output, jobs, start_method)
@@ -54,30 +56,10 @@ def run_batch(
         if progress:
             progress(len(outcomes), len(specimens))
     in_order = [outcomes[number] for number in range(len(specimens))]
-    if share is None:
+    if not in_array():
         gather(specimens, in_order, output, at_stress)
+        clear_tickets(output)
     return in_order
-
-
-def array_share() -> slice | None:
-    """The specimens of this task, in a Slurm array. The last run does any that an uneven array leaves out."""
-    if "SLURM_ARRAY_TASK_ID" not in os.environ:
-        return None
-    try:
-        task = int(os.environ["SLURM_ARRAY_TASK_ID"])
-        first, step = (
-            int(os.environ.get(f"SLURM_ARRAY_TASK_{name}", usual))
-            for name, usual in (("MIN", 0), ("STEP", 1))
-        )
-        count = int(
-            os.environ.get("SLURM_ARRAY_TASK_COUNT")
-            or (int(os.environ["SLURM_ARRAY_TASK_MAX"]) - first) // step + 1
-        )
-        return slice((task - first) // step % count, None, count)
-    except (KeyError, ValueError, ZeroDivisionError):
-        raise PgsError(
-            "SLURM_ARRAY_TASK_ID is set, but SLURM_ARRAY_TASK_COUNT is no count. Set both, or neither."
-        ) from None
 
 
 def _is_small(specimen: Specimen) -> bool:

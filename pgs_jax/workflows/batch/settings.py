@@ -68,12 +68,17 @@ def changed(config: RunConfig, flags: Mapping[str, Any]) -> RunConfig:
     return dataclasses.replace(config, **own, **steps)
 
 
+def flag_values(config: RunConfig) -> dict[str, Any]:
+    return {
+        flag: getattr(getattr(config, step, config), name) for flag, (step, name, _) in flag_homes().items()
+    }
+
+
 def given_flags(config: RunConfig, *steps: str) -> dict[str, Any]:
     """The flags that differ from their defaults, as JSON values: of some steps, or of all."""
-    flags, plain = {}, RunConfig()
-    for flag, (step, name, _) in flag_homes().items():
-        value, usual = (getattr(getattr(each, step, each), name) for each in (config, plain))
-        if value != usual and (step in steps or not steps):
+    flags, usual = {}, flag_values(RunConfig())
+    for flag, value in flag_values(config).items():
+        if value != usual[flag] and (flag_homes()[flag][0] in steps or not steps):
             flags[flag] = (
                 str(value) if isinstance(value, Path) else list(value) if isinstance(value, tuple) else value
             )

@@ -71,6 +71,7 @@ def specimens_of(
     faults += _clashes(specimens, output)
     if faults:
         raise PgsError("\n  ".join(["nothing was run, because:", *faults]) if faults[1:] else faults[0])
+    _warn_of_like_groups(specimens)
     return specimens
 
 
@@ -151,6 +152,18 @@ def _with_files_found(config: RunConfig, source: Path, beside: Path) -> RunConfi
             places = [(source if source.is_dir() else source.parent) / path, beside / path, path]
             found[flag] = next((place for place in places if place.exists()), places[0])
     return changed(config, found)
+
+
+def _warn_of_like_groups(specimens: Sequence[Specimen]) -> None:
+    spellings: dict[str, list[str]] = {}
+    for group in dict.fromkeys(each.group for each in specimens):
+        spellings.setdefault("".join(group.casefold().split()), []).append(group)
+    for alike in spellings.values():
+        if len(alike) > 1:
+            warn(
+                f"the groups {' and '.join(map(repr, alike))} differ only in letter case or spaces, and each "
+                "gets its own law. If they are one group, spell them alike."
+            )
 
 
 def _clashes(specimens: Sequence[Specimen], output: Path) -> list[str]:

@@ -4,7 +4,6 @@ import dataclasses
 import json
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,18 +12,23 @@ import numpy as np
 
 from pgs_jax.curves import Curve
 from pgs_jax.data import Measurement, Progress, Smoothed
-from pgs_jax.errors import PgsError, PgsWarning, held_warnings, is_out_of_memory, out_of_memory, warn
+from pgs_jax.digests import digest_of_file
+from pgs_jax.errors import PgsError, PgsWarning, held_warnings, warn
+from pgs_jax.io.atomic import InUse
 from pgs_jax.io.readers.curves import read_curves_with_notes
 from pgs_jax.io.readers.read import NoForces, read_with_notes
 from pgs_jax.io.store import containers as store
 from pgs_jax.laws.fit import fit
 from pgs_jax.laws.law import Law
 from pgs_jax.laws.response import peaks_of, standard_of, traces_of
-from pgs_jax.report.shell import Grade, Part
+from pgs_jax.report.shell import Part
 from pgs_jax.report.specimen_page import write_specimen_report
 from pgs_jax.smoothing.baselines import strain_window
 from pgs_jax.specimen.experiment import MOST_MARKERS
-from pgs_jax.workflows.batch.ledger import Ledger, digest, digest_of_file
+from pgs_jax.workflows.batch.earlier import kept_files
+from pgs_jax.workflows.batch.keys import Inputs
+from pgs_jax.workflows.batch.ledger import Ledger, Made, digest
+from pgs_jax.workflows.batch.outcome import Outcome, concluded, cut_short, explained
 from pgs_jax.workflows.batch.settings import given_flags, training_of
 from pgs_jax.workflows.batch.sources import Source, source_of, without_forces
 from pgs_jax.workflows.batch.specimens import Specimen, folder_name
@@ -33,8 +37,6 @@ from pgs_jax.workflows.law_files import load_law, save_law
 from pgs_jax.workflows.smooth import smooth_files
 from pgs_jax.workflows.track import rejoined, track_files
 
-Made = tuple[list[Path], dict[str, Any]]
-"""A step's files, and its facts as JSON values."""
 More = Callable[[Law, Any], Sequence[Part]]
 
 _LOADED = 0.5
@@ -43,47 +45,15 @@ mistake.
 """
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """How one specimen ended.
-
-    Attributes:
-        folder: where its files are.
-        status: "card", "law" if no solver has a card for it, "strain" if it has no loads, or "failed".
-        grade: "good", "limited" or "doubt", as its report's verdict.
-        message: why it failed, or stopped where it did.
-        redone: the steps that this run had to do.
-        facts: for the summary.
-    """
-
-    name: str
-    group: str
-    folder: Path
-    status: str
-    grade: Grade = "doubt"
-    message: str = ""
-    warnings: tuple[str, ...] = ()
-    redone: tuple[str, ...] = ()
-    facts: dict[str, Any] = dataclasses.field(default_factory=dict, repr=False)
-
-
 def run_specimen(specimen: Specimen, output: Path, progress: Progress | None = None) -> Outcome:
     """Whatever goes wrong is its outcome, and stops no other specimen."""
     folder = output / folder_name(specimen.name)
     try:
         return Steps(specimen, Ledger(folder), progress).run()
+    except InUse as error:
+        return Outcome(specimen.name, specimen.group, folder, "busy", message=str(error))
     except Exception as error:
-        return Outcome(specimen.name, specimen.group, folder, "failed", message=_explained(error))
-
-
-def _explained(error: Exception) -> str:
-    if is_out_of_memory(error):
-        return out_of_memory("run")
-    return (
-        str(error)
-        if isinstance(error, PgsError)
-        else f"pgs-jax met a fault of its own: {error!r}. Please report it."
-    )
+        return cut_short(specimen, folder, explained(error))
 
 
 class Steps:
@@ -101,39 +71,30 @@ class Steps:
         self.notes: list[str] = []
 
     def run(self) -> Outcome:
-        specimen, ledger, failed = self.specimen, self.ledger, False
-        ledger.record |= {"name": specimen.name, "group": specimen.group, "flags": given_flags(self.config)}
-        try:
-            message = self._compute()
-        except Exception as error:
-            failed, message = True, _explained(error)
-        edits = digest_of_file(self.law_file) if "law" in ledger.passed else None
-        depends_on = [self.keys, edits, message, specimen.name, specimen.group, ledger.record["flags"]]
-        facts = ledger.step("report", depends_on, lambda: self._report(message, failed))["facts"]
-        ledger.close()
-        status = "failed" if failed else "card" if facts.get("cards") else "law" if edits else "strain"
-        said = (*self.notes, *ledger.warnings)
-        return Outcome(
-            specimen.name,
-            specimen.group,
-            ledger.folder,
-            status,
-            facts["grade"],
-            message,
-            said,
-            tuple(ledger.redone),
-            facts,
-        )
+        specimen = self.specimen
+        with self.ledger.opened() as ledger:
+            flags = given_flags(self.config)
+            ledger.record |= {"name": specimen.name, "group": specimen.group, "flags": flags, "inputs": []}
+            try:
+                message, failed = self._compute(), False
+                self._report_step(message, failed)
+            except Exception as error:
+                message, failed = explained(error), True
+                # A page of results is not given up for one that only tells of a failure. It is marked.
+                has_results = ledger.stale or "law" in ledger.passed
+                if not (has_results and ledger.intact("report").files):
+                    self._report_step(message, failed)
+            return concluded(specimen, ledger, message, failed=failed, notes=tuple(self.notes))
 
     def _compute(self) -> str:
         """Do the steps that the source needs. Returns why it stopped before a law, if it did."""
         with held_warnings() as self.notes:
             source = source_of(self.specimen.source, self.config)
-        self.inputs = self.ledger.inputs(source.files)
-        contents = [(Path(each["file"]).name, each["sha256"]) for each in self.inputs]
-        self.keys = [
-            digest([source.kind, contents, given_flags(self.config, "reading", "tracking", "curves")])
+        self.inputs = inputs = Inputs(self.specimen.source, source, self.config)
+        self.ledger.record["inputs"] = [
+            {"file": str(file), "sha256": sha} for file, sha in inputs.digests.items()
         ]
+        self.keys = [digest([source.kind, inputs.contents(), inputs.flags("reading", "tracking", "curves")])]
         self.source = source
         if source.kind != "curves":
             facts = self._step("measure", (), lambda: self._measure(source))
@@ -152,61 +113,67 @@ class Steps:
                     "--train needs a field of points, so nothing was learnt from these markers."
                 )
         self._step("law", ("fitting",), self._fit)
+        # The cards and the report follow the law's file, which may have been edited by hand.
+        self.keys.append(digest_of_file(self.law_file))
+        cards_step(self.ledger, self.specimen.name)
         return ""
 
-    def _step(self, name: str, flags_of: tuple[str, ...], work: Any) -> dict[str, Any]:
-        flags = given_flags(self.config, *flags_of) if flags_of else {}
+    def _step(self, name: str, flags_of: tuple[str, ...], work: Callable[[], Made]) -> dict[str, Any]:
+        flags = self.inputs.flags(*flags_of) if flags_of else {}
         self.keys.append(digest([self.keys, name, flags]))
-        return self.ledger.step(name, self.keys[-1], work)["facts"]
+        return self.ledger.step(name, self.keys[-1], work).facts
+
+    def _report_step(self, message: str, failed: bool) -> None:
+        specimen, ledger = self.specimen, self.ledger
+        shown = [message, specimen.name, specimen.group, ledger.record["flags"], ledger.notices]
+        depends_on = [self.keys, shown, kept_files(ledger.folder)]
+        ledger.step("report", depends_on, lambda: self._report(message, failed))
+
+    def _new(self, path: Path) -> Path:
+        """Where a step writes the file that is to replace `path`."""
+        return self.ledger.unfinished / path.name
 
     @property
     def _made_by(self) -> dict[str, Any]:
-        inputs = [{key: each[key] for key in ("file", "sha256")} for each in getattr(self, "inputs", [])]
-        return {
-            "version": self.ledger.record["version"],
-            "flags": self.ledger.record["flags"],
-            "inputs": inputs,
-        }
+        return {key: self.ledger.record[key] for key in ("version", "code", "flags", "inputs")}
 
     def _measure(self, source: Source) -> Made:
-        options, facts = source.options, dict[str, Any]()
+        options, facts, measured = source.options, dict[str, Any](), self._new(self.measured)
         if source.kind == "pictures":
-            facts = self._track(source)
+            facts = self._track(source, measured)
         else:
             try:
                 data = read_with_notes(self.specimen.source, options).data
             except NoForces:
                 data = read_with_notes(self.specimen.source, without_forces(options)).data
-            store.save(data, self.measured)
-        store.stamp(self.measured, json.dumps(self._made_by))
-        data = self._data
+            store.save(data, measured)
+        store.stamp(measured, json.dumps(self._made_by))
+        data = self._data = store.load(measured)
         loads = next((each for each in (data.stress, data.force) if each is not None), np.zeros((1, 2)))
         _check_reference_load(data, loads)
         has = {
             "stress": data.stress is not None and np.nan_to_num(data.stress).any(),
             "force": np.nan_to_num(loads).any(),
         }
-        return [self.measured], facts | {name: bool(value) for name, value in has.items()} | {
+        return [measured], facts | {name: bool(value) for name, value in has.items()} | {
             "markers": data.n_points <= MOST_MARKERS
         }
 
-    def _track(self, source: Source) -> dict[str, Any]:
+    def _track(self, source: Source, output: Path) -> dict[str, Any]:
         """The pictures are not correlated again for a new thickness or force file."""
         options, tracking = source.options, vars(self.config.tracking)
-        seen = [each["sha256"] for each in self.inputs if Path(each["file"]) != options.forces]
+        seen = self.inputs.contents(without=options.forces)
         placing = [
             options.reference_frame,
             options.frames,
             options.roi and np.divide(options.roi, options.scale or 1).tolist(),
         ]
-        key = digest([seen, given_flags(self.config, "tracking"), placing])
-        before = self.ledger.before["steps"].get("measure", {})
-        if before.get("key") and before["facts"].get("tracked") == key and self.measured.is_file():
-            store.save(
-                rejoined(store.load(self.measured), self.specimen.source, options, **tracking), self.measured
-            )
-            return {"tracked": key, "tracking": before["facts"]["tracking"]}
-        rows = track_files(self.specimen.source, self.measured, options, **tracking, progress=self.progress)
+        key = self.ledger.key_of([seen, self.inputs.flags("tracking"), placing])
+        before = self.ledger.intact("measure").facts
+        if before.get("tracked") == key:
+            store.save(rejoined(store.load(self.measured), self.specimen.source, options, **tracking), output)
+            return {"tracked": key, "tracking": before["tracking"]}
+        rows = track_files(self.specimen.source, output, options, **tracking, progress=self.progress)
         return {
             "tracked": key,
             "tracking": {name: rows[name] for name in ("speckle", "step", "points", "references")},
@@ -217,31 +184,31 @@ class Steps:
         return store.load(self.measured)
 
     def _smooth(self, markers: bool) -> Made:
+        output = self._new(self.strain)
         if isinstance(self._data, Smoothed):
-            store.save(self._data, self.strain)
+            store.save(self._data, output)
         elif markers:  # too few to smooth: they show one uniform strain
-            store.save(strain_window(self._data, size=2 * MOST_MARKERS + 1), self.strain)
+            store.save(strain_window(self._data, size=2 * MOST_MARKERS + 1), output)
         else:
-            smooth_files(self.measured, self.strain, self.config.smoothing, progress=self.progress)
-        store.stamp(self.strain, json.dumps(self._made_by))
+            smooth_files(self.measured, output, self.config.smoothing, progress=self.progress)
+        store.stamp(output, json.dumps(self._made_by))
         if not markers:
             from pgs_jax.report import page  # matplotlib is slow to load
 
+            self._strain = _load_strain(output)
             given = isinstance(self._data, Smoothed)  # then no smoother has warned here
             for text in page.strain_verdict(self._strain).reasons if given else page.gaps_in(self._strain):
                 warn(text)
-        return [self.strain], {}
+        return [output], {}
 
     @cached_property
     def _strain(self) -> Smoothed:
-        strain = store.load(self.strain)
-        assert isinstance(strain, Smoothed)
-        return strain
+        return _load_strain(self.strain)
 
     def _train(self) -> Made:
         from pgs_jax.workflows.learn import train_file  # Flax is slow to load
 
-        model, page = self.ledger.folder / "model.h5", self.ledger.folder / "material.html"
+        model, page = self.ledger.unfinished / "model.h5", self.ledger.unfinished / "material.html"
         try:
             with held_warnings() as of_model:
                 train_file(self.strain, model, training_of(self.config), report=page, progress=self.progress)
@@ -262,57 +229,44 @@ class Steps:
     def _fit(self) -> Made:
         with held_warnings() as of_curves:
             (data, curves), model = self._test, None
-        if self._files_of("model"):
+        if self.ledger.current("model").files:
             from pgs_jax.workflows.model_files import load_model
 
             model = load_model(self.ledger.folder / "model.h5")
         law = fit([*filter(None, [data]), *curves], self.config.fitting, model=model, progress=self.progress)
-        earlier = [text for name in ("measure", "strain") for text in self._entry(name).get("warnings", ())]
+        earlier = self.ledger.warnings_of("measure", "strain")
         cautions = list(dict.fromkeys([*self.notes, *earlier, *of_curves, *law.verdict["cautions"]]))
         for text in of_curves:
             warn(text)
         save_law(
             dataclasses.replace(law, verdict=law.verdict | {"cautions": cautions, "made_by": self._made_by}),
-            self.law_file,
+            self._new(self.law_file),
         )
-        return [self.law_file], {}
-
-    def _entry(self, name: str) -> dict[str, Any]:
-        return self.ledger.record["steps"][name] if name in self.ledger.passed else {}
-
-    def _files_of(self, name: str) -> list[str]:
-        return list(self._entry(name).get("files", ()))
+        return [self._new(self.law_file)], {}
 
     def _report(self, message: str, failed: bool) -> Made:
-        """The cards and the page, from the files as they now are."""
-        specimen, folder, facts = self.specimen, self.ledger.folder, dict[str, Any]()
-        law: Law | None = load_law(self.law_file) if self._files_of("law") else None
-        traces, cards = [], []
+        """The page, from the files as they now are."""
+        specimen, ledger, facts = self.specimen, self.ledger, dict[str, Any]()
+        law: Law | None = None if message else load_law(self.law_file)
+        traces, page = [], ledger.unfinished / "report.html"
         if law is not None:
             with warnings.catch_warnings(action="ignore", category=PgsWarning):  # the fit has given them
                 traces = traces_of(law, *self._test)
-            cards = write_cards(law, folder, specimen.name)
             standard = standard_of(law, traces)
             facts = {
                 "law": law.name,
-                "cards": [path.name for path in cards],
                 "peaks": peaks_of(traces).tolist(),
-            }
-            facts |= {
                 "mode": standard.mode,
                 "axes": standard.axes,
                 "stretch": standard.stretch.tolist(),
                 "stress": standard.stress.tolist(),
             }
-        strain = self._strain if self._files_of("strain") else None
+        strain = self._strain if "strain" in ledger.passed else None
         about = {"Specimen": specimen.name, "Group": specimen.group, "Input": str(specimen.source)}
-        tracking = self._entry("measure").get("facts", {}).get("tracking", {})
-        files = [
-            *(file for name in self.ledger.passed for file in self._files_of(name)),
-            *(path.name for path in cards),
-        ]
+        tracking = ledger.current("measure").facts.get("tracking", {})
+        files = [file for name in ledger.passed for file in ledger.current(name).files]
         facts["grade"] = write_specimen_report(
-            folder / "report.html",
+            page,
             about=about,
             measured=self._data if strain is not None else None,
             strain=strain,
@@ -321,12 +275,28 @@ class Steps:
             tracking=tracking,
             stopped=message,
             failed=failed,
-            cautions=[*self.notes, *self.ledger.warnings],
-            files=files,
+            cautions=[*self.notes, *ledger.warnings_of("measure", "strain", "model", "law"), *ledger.notices],
+            files=[*files, *kept_files(ledger.folder)],
             made_by=self._made_by,
             more=self.more(law, strain) if self.more and law and strain else (),
         )
-        return [folder / "report.html", *cards], facts
+        return [page], facts
+
+
+def cards_step(ledger: Ledger, name: str) -> None:
+    """The cards of the law that a folder now holds."""
+    law_file = ledger.folder / "law.json"
+    ledger.step(
+        "cards",
+        [digest_of_file(law_file), name],
+        lambda: (write_cards(load_law(law_file), ledger.unfinished, name), {}),
+    )
+
+
+def _load_strain(path: Path) -> Smoothed:
+    strain = store.load(path)
+    assert isinstance(strain, Smoothed)
+    return strain
 
 
 def _check_reference_load(data: Measurement, loads: np.ndarray) -> None:

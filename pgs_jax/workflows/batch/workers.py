@@ -12,8 +12,9 @@ from typing import Any
 
 from pgs_jax.errors import out_of_memory
 from pgs_jax.threads import cores
+from pgs_jax.workflows.batch.outcome import Outcome, cut_short
 from pgs_jax.workflows.batch.specimens import Specimen, folder_name
-from pgs_jax.workflows.batch.steps import Outcome, run_specimen
+from pgs_jax.workflows.batch.steps import run_specimen
 
 
 def in_workers(
@@ -48,6 +49,7 @@ def in_workers(
                     outcome, alive = _died(specimens[number], output, worker.exitcode), False
                 if not waiting:
                     worker.kill()
+                    worker.join()  # a GPU's memory is free again before the groups are fitted
                 elif alive:
                     hand_out(line, worker, slot)
                 else:
@@ -61,6 +63,8 @@ def in_workers(
 def _serve(line: Connection, output: Path, own_cores: list[int]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends us
     signal.set_wakeup_fd(-1)
+    # JAX reads this at its first operation, at which it would otherwise claim three quarters of a GPU.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     if own_cores and hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, own_cores)
     parent: Any = multiprocessing.parent_process()
@@ -71,6 +75,4 @@ def _serve(line: Connection, output: Path, own_cores: list[int]) -> None:
 
 def _died(specimen: Specimen, output: Path, status: int) -> Outcome:
     message = f"its process ended with status {status}. Most likely, {out_of_memory('run')}"
-    return Outcome(
-        specimen.name, specimen.group, output / folder_name(specimen.name), "failed", message=message
-    )
+    return cut_short(specimen, output / folder_name(specimen.name), message)
