@@ -57,7 +57,7 @@ def write_index(path: Path, specimens: Sequence[Entry], groups: Sequence[Entry])
         sections.append(
             section("Groups", table(_group_rows(groups)), "Their cards lie beside each law.json.")
         )
-    if present:
+    if any(each.figures for each in specimens if each.group):
         sections.append(
             section("Their specimens, as mean and standard deviation", table(_comparison(specimens, present)))
         )

@@ -126,7 +126,7 @@ class Ledger:
     def notices(self) -> list[str]:
         """What the user should know of the folder's files. Each notice ends when its files are deleted."""
         notices = [
-            f"{file} had been changed by hand, and a new result has replaced it. Yours is kept as {copy}."
+            f"{file} had been edited, and a new result has replaced it. The edited one is kept as {copy}."
             for name in self.passed
             for file, copy in self.steps[name].edits.items()
             if (self.folder / copy).is_file()
