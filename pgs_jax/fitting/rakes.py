@@ -26,6 +26,8 @@ _CELLS = 18
 _LEVELS = (0.2, 0.55, 1.0)
 """The shares of a path's peak strain that are solved."""
 _MOST_PATHS = 7
+_LEAST_SOLVED = 0.2
+"""Of the peak load. A sheet that gives way before that says nothing of the loaded frames."""
 
 
 def check_rakes(test: Experiment) -> None:
@@ -45,8 +47,6 @@ def check_rakes(test: Experiment) -> None:
             f"{count} tines {spacing:g} mm apart span {(count - 1) * spacing:g} mm, but the rakes beside "
             f"them are {apart.min():g} mm apart. Give --tines COUNT SPACING in mm, and check --specimen-size."
         )
-    if np.any(np.ptp(test.region.points[test.region.used], axis=0) > 1.25 * data.gauge_lengths):
-        raise PgsError("the tracked region reaches past the rakes. Keep the window between them with --roi.")
 
 
 def rake_factors(problem: Problem, guess: Guess) -> tuple[float, ...] | None:
@@ -80,7 +80,8 @@ def rake_factors(problem: Problem, guess: Guess) -> tuple[float, ...] | None:
             stress = stress_of(gradient)
             parts = [stress[0, 0], stress[1, 1], true_over_stretch(stress, gradient)[0, 1]]
             windows.append(np.sum(in_window * parts, axis=(1, 2)))
-    if len(solved) < 0.6 * sum(map(len, paths)):
+    load, asked = np.linalg.norm(test.nominal, axis=1), np.concatenate(paths or [[]]).astype(int)
+    if not solved or len(solved) < 0.6 * len(asked) or load[solved].max() < _LEAST_SOLVED * load[asked].max():
         return None
     return _fitted_factors(test.nominal[solved], strain_size(test.mean_strain[solved]), np.array(windows))
 
@@ -127,16 +128,17 @@ def _window(
 
 
 def _frames_to_solve(test: Experiment) -> list[np.ndarray]:
-    """Rising frames of each path's first cycle that is kept."""
+    """Frames of rising strain from each path's first cycle that is kept."""
     cycles, paths = test.cycles, []
     pulling = test.usable & test.kept_cycles & (np.nan_to_num(test.nominal, nan=-np.inf).sum(axis=1) > 0)
-    pulling &= (cycles.branch == LOADING) | (not (pulling & (cycles.branch == LOADING)).any())
+    # A test that only unloads starts at its peak, which alone counts as loading.
+    if np.sum(pulling & (cycles.branch == LOADING)) >= len(_LEVELS):
+        pulling &= cycles.branch == LOADING
     for path in np.unique(cycles.path[pulling]):
         frames = np.flatnonzero(pulling & (cycles.cycle == cycles.cycle[pulling & (cycles.path == path)][0]))
         level = cycles.level[frames]
-        paths.append(
-            np.unique(frames[np.abs(level[:, None] - level.max() * np.array(_LEVELS)).argmin(axis=0)])
-        )
+        nearest = np.unique(np.abs(level[:, None] - level.max() * np.array(_LEVELS)).argmin(axis=0))
+        paths.append(frames[nearest[np.argsort(level[nearest])]])
     return paths[:: -(-len(paths) // _MOST_PATHS)]
 
 

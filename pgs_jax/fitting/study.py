@@ -63,6 +63,12 @@ class Study:
         kept = {key: samples for key, samples in self._samples.items() if "sketch" not in key}
         return self if fibres == self.fibres else replace(self, fibres=fibres, _samples=kept)
 
+    def without_rakes(self) -> "Study":
+        """The same frames, with nothing said of the grips."""
+        unsaid = replace(self.experiment.config, tines=None, overhang=None)
+        first = replace(self.experiment, config=unsaid)
+        return replace(self, experiments=(first, *self.experiments[1:]), _samples={})
+
     def testing_on(self, frames: np.ndarray) -> "Study":
         return replace(self, tested=(frames,), _samples={})
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -65,9 +65,13 @@ def fit(
     with threadpool_limits(1, "blas"):
         study = _study([data] if isinstance(data, Measurement | Curve) else list(data), config, model)
         energies = [law] if isinstance(law, Energy) else _energies(config, study)
-        found = identify(
-            study, energies, config.relaxation, lambda: progress and progress(next(done), len(energies))
+        found, unraked = _identified(
+            study,
+            energies,
+            config,
+            lambda: progress and progress(min(next(done), len(energies)), len(energies)),
         )
+        study = found.study
         best = found.best(1)[0]
         stretch_range = _stretch_range(found.problem(best, "all", "full"), best.mounting)
         candidates = ranked(found, stretch_range["major"][1], config.stiffness_map)
@@ -77,12 +81,27 @@ def fit(
             )
         guess = settled_rakes(found, choice(candidates).guess)
         ranking = [each.row() for each in candidates] + ([] if model is None else [_model_row(found, model)])
-        result = _law(
-            found, guess, config, *untested_modes(study, as_good(candidates), stretch_range["major"][1])
-        )
+        rows, untested = untested_modes(study, as_good(candidates), stretch_range["major"][1])
+        result = _law(found, guess, config, rows, [unraked, untested])
     curves = curve_errors(result, study)
     return dataclasses.replace(
         result, ranking=ranking, verdict=result.verdict | ({"curves": curves} if curves else {})
+    )
+
+
+def _identified(
+    study: Study, energies: list[Energy], config: FitConfig, advance: Callable[[], object]
+) -> tuple[Findings, str | None]:
+    """With the warning if the fit had to do without its raked sheet."""
+    try:
+        return identify(study, energies, config.relaxation, advance), None
+    except PgsError:
+        if not config.tines:
+            raise
+    # If the sheet was not the cause, the same error comes again.
+    return identify(study.without_rakes(), energies, config.relaxation, advance), (
+        "the raked sheet found no equilibrium with any of the best laws, so they were fitted without it, as "
+        "if --tines had not been given. Check --tines and --specimen-size, or try another law."
     )
 
 
@@ -134,7 +153,9 @@ def _held_out_curves(curves: list[Curve], labels: tuple[str, ...]) -> tuple[tupl
     )
 
 
-def _law(found: Findings, guess: Guess, config: FitConfig, rows: dict[str, str], caution: str | None) -> Law:
+def _law(
+    found: Findings, guess: Guess, config: FitConfig, rows: dict[str, str], cautions: list[str | None]
+) -> Law:
     """It is judged on the frames that it has not seen, and only then fitted to those too."""
     study, test = found.study, found.study.experiment
     verdict = judge_guess(found.problem(guess, "tested", "full"), guess)
@@ -149,7 +170,7 @@ def _law(found: Findings, guess: Guess, config: FitConfig, rows: dict[str, str],
         guess.mounting,
         verdict,
         [misfit, mirrored, doubts.unstable(guess.energy, instability, stretch_range["major"][1])],
-        [*doubts.of_relaxation(problem, guess), doubts.not_fixed(parameters.loose), caution],
+        [*doubts.of_relaxation(problem, guess), doubts.not_fixed(parameters.loose), *cautions],
     )
     record["findings"] |= doubts.assumptions(found, problem, guess) | rows
     held_out = study.tested[0][test.usable[study.tested[0]]]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pgs_jax.data import Prediction, Smoothed
+from pgs_jax.data import MILLIMETRES, Prediction, Smoothed
 from pgs_jax.errors import PgsError
 from pgs_jax.kinematics import area_ratio
 from pgs_jax.materials.tensors import rotation
@@ -15,6 +15,8 @@ from pgs_jax.specimen.signs import narrowing_of
 
 RAKE_RANGE = (0.70, 1.09)
 """Force over section, as a share of a central window's stress, in finite-element trials of usual rakes."""
+_WIDEST_WINDOW, _FILLED = 1.1, 0.9
+"""A preload or a grid that overhangs the edge adds less width. A window fills this share of its extent."""
 _THINNEST, _THICKEST = 2e-4, 2.0
 """Thickness over the narrower side: from a 10 um film 50 mm wide, to a block."""
 
@@ -44,6 +46,7 @@ def doubts_of(experiment: Experiment) -> list[str]:
     checks = (
         _thickness,
         _unknown_section,
+        _wider_than_stated,
         _too_wide,
         _lasting_change,
         _timeless_loop,
@@ -78,7 +81,7 @@ def cautions_of(experiment: Experiment) -> list[str]:
         "the stretch is the grips' travel, which includes slip and the specimen's shoulders, so the law may "
         "be too soft. Track the specimen, or use an extensometer."
     ] = any(curve.travel_of == "grips" for curve in experiment.curves)
-    return [text for text, holds in cautions.items() if holds]
+    return [*filter(None, [_rupture(experiment)]), *(text for text, holds in cautions.items() if holds)]
 
 
 def cycle_rows(experiment: Experiment, lag: float) -> dict[str, str]:
@@ -156,6 +159,42 @@ def _unknown_section(experiment: Experiment) -> str | None:
         "the stress is taken as its mean. A grip force over a section is not that: keep the forces with "
         "--forces, --thickness and --specimen-size, in calibrated lengths. If it is the mean, give "
         "--loads mean."
+    )
+
+
+def _wider_than_stated(experiment: Experiment) -> str | None:
+    """A window that is taken to carry force over section cannot be wider than that section."""
+    data, region, loaded = experiment.data, experiment.region, experiment.loaded
+    in_pixels = (data.length_unit or "mm") not in MILLIMETRES
+    if experiment.curves or data.gauge_lengths is None or in_pixels or experiment.loads.kind != "mean":
+        return None
+    # The reference image may be stretched, so the window is measured at the lightest load.
+    load = np.where(experiment.usable, np.abs(experiment.bridged_loads).sum(axis=1), np.inf)
+    at_rest = region.points[region.used] @ experiment.mean_gradient[load.argmin()].T
+    turns = (0.0, experiment.apparent_turn)
+    window = min((np.ptp(at_rest @ rotation(turn), axis=0) for turn in turns), key=np.prod)
+    too_wide = np.any((window > _WIDEST_WINDOW * data.gauge_lengths) & loaded[::-1])
+    # A dogbone's shoulders and a cruciform's arms are rightly wider than their section.
+    is_filled = region.area.sum() > _FILLED * np.prod(window) or experiment.has_markers
+    if not (too_wide and (is_filled or region.is_rectangle or experiment.config.tines)):
+        return None
+    unit = data.length_unit or "mm"
+    return (
+        f"the tracked window is {window[0]:.3g} x {window[1]:.3g} {unit}, which is wider than the "
+        f"specimen's stated size of {data.gauge_lengths[0]:.3g} x {data.gauge_lengths[1]:.3g} {unit}. Forces "
+        "are divided by that size, so the stress may be too high. Check --specimen-size and --scale, or keep "
+        "the window between the grips with --roi."
+    )
+
+
+def _rupture(experiment: Experiment) -> str | None:
+    if experiment.intact.all():
+        return None
+    frame, time = int(experiment.intact.argmin()), experiment.data.time
+    when = "" if time is None else f" (at {time[frame]:.4g} s)"
+    return (
+        f"the load falls for good at frame {frame}{when}, as at a rupture: the specimen tears or slips from "
+        f"its grips. The {np.sum(~experiment.intact)} frame(s) from there on are left out of the fit."
     )
 
 

@@ -20,6 +20,7 @@ from pgs_jax.specimen.loops import Loop, explain_loops
 from pgs_jax.specimen.mounting import shifted
 from pgs_jax.specimen.planar import as_planar
 from pgs_jax.specimen.region import Region, region_of, with_lone_gaps_filled
+from pgs_jax.specimen.rupture import rupture_frame
 from pgs_jax.specimen.split import held_out_frames
 from pgs_jax.specimen.virtual_work import Bumps, bumps_on
 
@@ -87,8 +88,23 @@ class Experiment:
     @cached_property
     def mean_gradient(self) -> np.ndarray:
         """(F, 2, 2) F of each frame's best uniform deformation. A lost frame lies between its neighbours."""
-        planes = self._best_planes(self.data.displacement).reshape(-1, 4)
+        planes = np.where(self.intact[:, None], self._planes.reshape(-1, 4), np.nan)
         return np.transpose([bridged(each) for each in planes.T]).reshape(-1, 2, 2) + np.eye(2)
+
+    @cached_property
+    def _planes(self) -> np.ndarray:
+        return self._best_planes(self.data.displacement)
+
+    @cached_property
+    def intact(self) -> np.ndarray:
+        """(F,) the frames before any rupture. The others count as lost, and as having no load."""
+        frames, stress = np.arange(self.data.n_frames), nominal_stress(self.data)
+        if self.curves:
+            return frames >= 0
+        known = ~np.isnan(stress).all(axis=1)
+        load = np.where(known, np.linalg.norm(np.nan_to_num(stress), axis=1), np.nan)
+        strain = pull.strain_size(pull.log_strain(self._planes + np.eye(2)))
+        return frames < (rupture_frame(load, strain, self.runs) or len(frames))
 
     @cached_property
     def mean_strain(self) -> np.ndarray:
@@ -140,7 +156,7 @@ class Experiment:
     @cached_property
     def nominal(self) -> np.ndarray:
         """(F, 2) measured stress; NaN where unknown."""
-        return nominal_stress(self.data)
+        return np.where(self.intact[:, None], nominal_stress(self.data), np.nan)
 
     @cached_property
     def loaded(self) -> np.ndarray:
@@ -237,7 +253,9 @@ class Experiment:
 
     @cached_property
     def cycles(self) -> Cycles:
-        return find_cycles(self.mean_strain, self.runs, across_runs=bool(self.curves))
+        intact = self.intact
+        cycles = find_cycles(self.mean_strain[intact], self.runs[intact], across_runs=bool(self.curves))
+        return Cycles(*(np.pad(each, (0, np.sum(~intact)), "edge") for each in cycles))
 
     @cached_property
     def named_preconditioning(self) -> np.ndarray:

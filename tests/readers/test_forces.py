@@ -87,3 +87,26 @@ def test_without_thickness_only_protocols_are_given(load):
 def test_faults(load, arguments, message):
     with pytest.raises(PgsError, match=message):
         load(**arguments)
+
+
+def rake_record(later_rest):
+    """From 8 mm a preload goes to 8.4. A cycle to 10 mm ends unloaded at `later_rest`, then another."""
+    sizes = np.interp(np.arange(41), [0, 10, 20, 30, 40], [8000, 8400, 10000, later_rest, 10000])
+    forces = np.interp(np.arange(41), [0, 10, 20, 30, 40], [0, 50, 1000, 0, 1000])
+    return [["a", "1", t, sizes[t], sizes[t] + 1000, 0, 0, forces[t], forces[t]] for t in range(41)]
+
+
+@pytest.mark.parametrize("start", [0, 10, 15])
+def test_a_preload_is_no_part_of_the_specimens_size(load, start):
+    np.testing.assert_allclose(load(rows=rake_record(9000), time_offset=start).gauge_lengths, [8, 9])
+
+
+@pytest.mark.parametrize(
+    "options", [{"time_offset": 30}, {"time_offset": 27}, {"time_offset": 30, "frames": "2"}]
+)
+def test_a_specimen_that_has_lengthened_has_the_size_of_its_nearest_rest(load, options):
+    with pytest.warns(PgsWarning, match="started 8 x 9 mm apart, but were at 9 x 10 mm"):
+        data = load(rows=rake_record(9000), **options)
+    np.testing.assert_allclose(data.gauge_lengths, [9, 10])
+    np.testing.assert_allclose(data.stress, 1e3 * data.force / [10, 9] / 0.5)
+    np.testing.assert_allclose(load(rows=rake_record(8000), **options).gauge_lengths, [8, 9])

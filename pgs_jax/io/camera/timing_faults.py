@@ -5,18 +5,21 @@ pause, a reversal or a change of speed shows in the force too, and so is no faul
 """
 
 from collections.abc import Callable
+from itertools import combinations
 
 import numpy as np
 
 from pgs_jax.data import Measurement
 from pgs_jax.kinematics import green_lagrange, hencky
 
-_NEIGHBOURS = 2
-"""Steps on either side that set the pace."""
-_STEADY = 0.25
-"""How far a step may lie from that pace, as a share of it."""
-_CLEAR = 10.0
-"""A pace must be so many times the noise of one frame, so that noise mimics no fault."""
+_AROUND = 5
+"""A step is compared with the others in a run of so many."""
+_SCATTER, _GROWTH = 0.12, 0.5
+"""How far their logarithms may lie from a line, and its steepest slope. A tissue's force grows by less."""
+_NEAR = 0.3
+"""How close a fault is to whole periods, and the force to its pace."""
+_CLEAR = 3.0
+"""A step must be so many times the series' roughness, so that noise mimics no fault."""
 
 
 def missed_periods(data: Measurement, period: float) -> np.ndarray:
@@ -27,12 +30,12 @@ def missed_periods(data: Measurement, period: float) -> np.ndarray:
     strain, force = _mean_strain(data), data.force[:, np.isfinite(data.force).any(axis=0)]
     frames = np.flatnonzero(np.isfinite(np.c_[strain, force, data.time]).all(axis=1))
     steps = np.diff(data.time[frames])
-    if len(frames) < 2 * _NEIGHBOURS + 2 or steps.min() <= 0:
+    if len(steps) < _AROUND or steps.min() <= 0:
         return missed
-    moved, loaded = (_over_pace(series[frames], steps) for series in (strain, force))
+    moved, loaded = _steps_over_pace(strain[frames], force[frames], steps)
     surplus = (moved - 1) * steps / period
     whole = np.nan_to_num(surplus).round()
-    faulty = (np.abs(surplus - whole) < _STEADY) & (moved > -_STEADY) & (np.abs(loaded - 1) < 1.5 * _STEADY)
+    faulty = (np.abs(surplus - whole) < _NEAR) & (moved > -_NEAR) & (np.abs(loaded - 1) < _NEAR)
     missed[frames[1:]] = whole * faulty
     # A specimen that settles in its grips, or has a soft toe, starts with a long step of its own.
     missed[frames[1]] = min(missed[frames[1]], 0)
@@ -71,19 +74,38 @@ def _mean_strain(data: Measurement) -> np.ndarray:
     return strain
 
 
-def _over_pace(series: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """(T - 1,) each step of a series (T, k) over what its neighbours' pace gives; NaN if they keep none."""
-    rates = np.diff(series, axis=0) / steps[:, None]
-    # The lower quartile of second differences is 0.8 of the noise, whatever a few faults and turns add.
-    noise = np.quantile(np.linalg.norm(np.diff(rates, axis=0), axis=1), 0.25) * np.median(steps) / 0.8
-    ratios = np.full(len(steps), np.nan)
+def _steps_over_pace(strain: np.ndarray, force: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """(2, T - 1) each step of the strain (T, 3) and of the force (T, k), over what its neighbours suggest.
+
+    It is NaN where they keep no pace.
+    """
+    rates = [np.diff(series, axis=0) / steps[:, None] for series in (strain, force)]
+    roughness = [np.quantile(np.linalg.norm(np.diff(each, 2, axis=0), axis=1), 0.25) for each in rates]
+    ratios = np.full((2, len(steps)), np.nan)
     for step in range(len(steps)):
-        first = np.clip(step - _NEIGHBOURS, 0, len(steps) - 2 * _NEIGHBOURS - 1)
-        around = rates[[each for each in range(first, first + 2 * _NEIGHBOURS + 1) if each != step]]
-        pace = np.median(around, axis=0)
-        size = np.linalg.norm(pace)
-        # One neighbour may be off, as a doubled image is often followed by a dropped one.
-        is_steady = np.sum(np.linalg.norm(around - pace, axis=1) > _STEADY * size) <= 1
-        if is_steady and size * steps[step] > _CLEAR * noise / 4:
-            ratios[step] = rates[step] @ pace / size**2
+        first = int(np.clip(step - _AROUND // 2, 0, len(steps) - _AROUND))
+        others = [each for each in range(first, first + _AROUND) if each != step]
+        # One neighbour may be off, as at a reversal, or where a camera catches up after a duplicate.
+        for neighbours in (others, *combinations(others, len(others) - 1)):
+            found = [
+                _over_pace(each, step, np.array(neighbours), _CLEAR * rough)
+                for each, rough in zip(rates, roughness, strict=True)
+            ]
+            if np.isfinite(found).all():
+                ratios[:, step] = found
+                break
     return ratios
+
+
+def _over_pace(rates: np.ndarray, step: int, neighbours: np.ndarray, slowest: float) -> float:
+    """One of the rates (T - 1, k) over the trend of its neighbours', if they have one above the `slowest`."""
+    mean = rates[neighbours].mean(axis=0)
+    if (size := np.linalg.norm(mean)) <= slowest:
+        return np.nan
+    speeds = rates[neighbours] @ mean / size
+    if speeds.min() <= 0:
+        return np.nan
+    growth, at_step = np.polyfit(neighbours - step, np.log(speeds), 1)
+    scatter = np.abs(np.log(speeds) - at_step - growth * (neighbours - step)).max()
+    is_steady = scatter < _SCATTER and abs(growth) < _GROWTH
+    return float(rates[step] @ mean / size / np.exp(at_step)) if is_steady else np.nan

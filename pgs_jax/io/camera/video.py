@@ -3,6 +3,7 @@
 import threading
 from bisect import bisect_right
 from collections.abc import Iterator
+from itertools import dropwhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -81,47 +82,53 @@ class Video:
         self._stream = self._container.streams.best("video")
         if self._stream is None or self._stream.codec_context is None:
             raise PgsError(f"{self.path}: it holds no video that can be decoded. Save its frames as images.")
-        decoder = self._stream.codec_context
+        decoder, self._is_avi = self._stream.codec_context, self._container.format.name == "avi"
         check_pixel_count(self.path, decoder.width * decoder.height)
         self._size = decoder.width, decoder.height
         # By default a decoder paints damage over, and the guess would be tracked as motion.
         decoder.options = {"err_detect": "explode"}
 
     def _list_frames(self) -> None:
-        packets = [
-            (packet.pts, packet.dts, packet.is_keyframe, packet.is_discard)
-            for packet in self._container.demux(self._stream)
-            if packet.size
-        ]
-        # An AVI file stamps its frames only in the order of decoding, so they are counted instead.
-        self._counted = self._container.format.name == "avi" or any(pts is None for pts, *_ in packets)
-        stamps = [dts if self._counted else pts for pts, dts, _, _ in packets]
+        packets = [(each.pts, each.is_keyframe, each.is_discard) for each in self._packets() if each.size]
+        stamps = [stamp for stamp, _, is_hidden in packets if not is_hidden]
         if None in stamps or len(set(stamps)) < len(stamps):
             raise PgsError(f"{self.path}: its frames have no times. Save it as MP4, or its frames as images.")
-        self._stamps = sorted(stamp for stamp, packet in zip(stamps, packets, strict=True) if not packet[3])
-        self._keys = sorted(stamp for stamp, packet in zip(stamps, packets, strict=True) if packet[2])
-        if not self._stamps or not self._keys:
-            raise PgsError(
-                f"{self.path}: the video is damaged: it has no frames. Copy it from the camera again."
-            )
-        self.times = (np.array(self._stamps) - self._stamps[0]) * float(self._stream.time_base)
+        ticks = shown = sorted(stamps)
+        if self._is_avi and self._stream.codec_context.has_b_frames:
+            self._rewind()  # only decoding shows their order
+            shown = [frame.pts for packet in self._packets() for frame in packet.decode()]
+        self._numbers = {stamp: number for number, stamp in enumerate(shown)}
+        # A trimmed video keeps a key frame from before its start, which it does not show.
+        self._keys = [(self._numbers.get(stamp, 0), stamp) for stamp, is_key, _ in packets if is_key]
+        if not shown or not self._keys:
+            raise PgsError(f"{self.path}: the video is damaged, and has no frames. Copy it again.")
+        self.times = (np.array(ticks[: len(shown)]) - ticks[0]) * float(self._stream.time_base)
 
-        stated = max(self._stream.frames / (self._stream.average_rate or np.inf), 0)
-        if len(packets) < self._stream.frames and self.times[-1] < 0.95 * stated - self.times[:2][-1]:
-            warn(
-                f"{self.path}: the video is cut short, with {len(packets)} of its "
-                f"{self._stream.frames} frames."
-            )
+        # An AVI file also counts the empty frames that stand for dropped ones, so the duration is asked too.
+        stated, rate = self._stream.frames, self._stream.average_rate
+        if len(packets) < stated and rate and self.times[-1] < (stated - 2) / rate:
+            warn(f"{self.path}: the video is cut short, with {len(packets)} of its {stated} frames.")
         if (aspect := self._stream.sample_aspect_ratio or 1) != 1:
             warn(
                 f"{self.path}: its pixels are {float(aspect):.3g} times as wide as high, but one --scale "
                 "serves both axes, so lengths along one are wrong. Record or export it with square pixels."
             )
 
+    def _packets(self) -> Iterator[Any]:
+        """The coded frames from here on. An AVI file stamps them only in the order of their decoding."""
+        for packet in self._container.demux(self._stream):
+            if self._is_avi:
+                packet.pts = packet.dts
+            yield packet
+
+    def _rewind(self) -> None:
+        self._container.close()
+        self._open()
+
     def _decode_up_to(self, number: int) -> None:
-        key = self._keys[max(bisect_right(self._keys, self._stamps[number]) - 1, 0)]
+        key = max(bisect_right(self._keys, number, key=lambda each: each[0]) - 1, 0)
         # A seek pays only if a key frame lies between the decoder and the frame that is wanted.
-        runs_on = self._next is not None and self._next <= number and key <= self._stamps[self._next]
+        runs_on = self._next is not None and self._keys[key][0] <= self._next <= number
         backwards = number < min(self._kept, default=0)
         if not runs_on:
             self._decoding = self._frames_from(key)
@@ -135,20 +142,16 @@ class Video:
                 return
 
     def _frames_from(self, key: int) -> Iterator[tuple[int, Any]]:
-        """Each frame from a key frame on, with its number."""
+        """Each frame from the key frame `key` on, with its number."""
         # Some containers seek by the time of decoding and land late, so the key frame before is the goal.
-        earlier = self._keys[max(self._keys.index(key) - 1, 0)]
-        if earlier == self._keys[0]:
-            self._container.close()
-            self._open()
+        if key < 2:
+            self._rewind()
         else:
-            self._container.seek(earlier, stream=self._stream)
-        started, count = False, bisect_right(self._stamps, key) - 1
-        for packet in self._container.demux(self._stream):
-            started = started or (packet.is_keyframe and key == (packet.dts if self._counted else packet.pts))
-            for frame in packet.decode() if started else ():
-                yield (count if self._counted else bisect_right(self._stamps, frame.pts) - 1), frame
-                count += 1
+            self._container.seek(self._keys[key - 1][1], stream=self._stream)
+        for packet in dropwhile(lambda each: each.pts != self._keys[key][1], self._packets()):
+            for frame in packet.decode():
+                if (number := self._numbers.get(frame.pts, -1)) >= self._keys[key][0]:
+                    yield number, frame
 
     def _upright(self, frame: Any, number: int) -> np.ndarray:
         if (frame.width, frame.height) != self._size:

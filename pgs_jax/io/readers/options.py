@@ -63,7 +63,7 @@ class ReadOptions:
     thickness: float | None = None
     """The unloaded specimen's thickness in mm. It turns forces into stress, in kPa."""
     specimen_size: tuple[float, float] | None = None
-    """The unloaded specimen's size along x and y in mm. By default CellScale's first rake separations."""
+    """The unloaded specimen's size along x and y in mm. By default the rakes' distance at rest."""
     gauge_lengths: tuple[float, float] | None = None
     """Another name for --specimen-size."""
     tare: bool = False

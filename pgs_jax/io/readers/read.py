@@ -10,7 +10,7 @@ from pgs_jax.data import Measurement, Progress
 from pgs_jax.errors import PgsError, warn
 from pgs_jax.io.readers.assembly import Assembled, assemble
 from pgs_jax.io.readers.detect import ForceFile, Stored
-from pgs_jax.io.readers.forces.joining import with_forces
+from pgs_jax.io.readers.forces.joining import reference_among, with_forces
 from pgs_jax.io.readers.forces.records import chosen_channels, read_forces
 from pgs_jax.io.readers.inputs import Chosen, Inputs, choose
 from pgs_jax.io.readers.options import ReadOptions
@@ -77,8 +77,6 @@ def read_with_notes(inputs: Inputs, options: ReadOptions, *, progress: Progress 
         data = dataclasses.replace(
             data, time=times_at_rate(series.numbers, data.n_frames, options.frame_rate)
         )
-    if len(kept) < data.n_frames:
-        data = data.select(frames=kept)
     data, forces = _loaded(data, series, kept, chosen, options, files[0])
     if forces:
         notes["forces"] = forces
@@ -92,6 +90,10 @@ def _loaded(
     data: Measurement, series: Assembled, kept: np.ndarray, chosen: Chosen, options: ReadOptions, path: Path
 ) -> tuple[Measurement, str | None]:
     """The `kept` frames with their forces, and a note on where those came from."""
+    reference = None if data.time is None else reference_among(data)
+    reference_time = None if data.time is None or reference is None else float(data.time[reference])
+    if len(kept) < data.n_frames:
+        data = data.select(frames=kept)
     numbers = None if series.numbers is None else series.numbers[kept]
     names = [series.images[index] for index in kept] if series.images else []
     logs = [log.name for log, reason in chosen.skipped.items() if isinstance(reason, ForceFile)]
@@ -100,7 +102,7 @@ def _loaded(
     if options.forces or (len(own) == 1 and (sized or options.tare)):
         record = read_forces(options.forces or own[0], options)
         return with_forces(
-            data, record, options, numbers=numbers, names=names
+            data, record, options, numbers=numbers, names=names, reference_time=reference_time
         ), f"{record.path} ({record.title})"
     if series.forces and sized:
         if logs:

@@ -9,6 +9,7 @@ import numpy as np
 from pgs_jax.data import Measurement, Prediction
 from pgs_jax.errors import PgsError, warn
 from pgs_jax.io.readers.forces.records import ForceRecord
+from pgs_jax.io.readers.forces.sizes import specimen_size
 from pgs_jax.io.readers.options import ReadOptions
 from pgs_jax.io.readers.tables.units import MILLIMETRES, NEWTONS, factor, standard_unit
 
@@ -24,11 +25,14 @@ def with_forces(
     numbers: np.ndarray | None = None,
     names: Sequence[str] = (),
     rows: np.ndarray | None = None,
+    reference_time: float | None = None,
+    rakes_in_image: np.ndarray | None = None,
 ) -> Measurement:
     """`data` with the record's loads.
 
     Frames have the (F,) `numbers`, and images or files of these `names`. Forces that came with the frames
-    need no joining: `rows` (F,) says which sample is whose.
+    need no joining: `rows` (F,) says which sample is whose. The specimen's size is looked up at the
+    `reference_time`, and compared with the distance (2,) of the `rakes_in_image`, in mm.
     """
     if isinstance(data, Prediction):
         raise PgsError(f"{record.path}: a prediction's stress is the model's. Add forces to the measurement.")
@@ -51,9 +55,13 @@ def with_forces(
     force = _on_axes(record, data, options)
     if options.tare:
         force = force - force[np.isfinite(force).argmax(axis=0), (0, 1)]
-    lengths = options.specimen_size or options.gauge_lengths or record.size
-    load = force / (lengths[::-1] if lengths else 1.0)  # The x force acts on an edge as long as the y side.
     nearest = np.interp(np.nan_to_num(instants), clock, np.arange(len(clock))).round().astype(int)
+    if reference_time is not None and record.time is not None and clock is record.time:
+        reference_row = int(np.abs(record.time - reference_time - options.time_offset).argmin())
+    else:
+        reference_row = 0 if (at_rest := reference_among(data)) is None else nearest[at_rest]
+    lengths = specimen_size(record, force, options, reference_row, rakes_in_image)
+    load = force / (lengths[::-1] if lengths else 1.0)  # The x force acts on an edge as long as the y side.
     changes: dict = {}
     if (
         data.time is None and record.time is not None
@@ -93,6 +101,15 @@ def with_forces(
         sampled = np.stack([_sampled(instants, clock, channel) for channel in force.T], axis=1)
         changes["force"] = _newtons(record, options) * sampled
     return dataclasses.replace(data, **changes)
+
+
+def reference_among(data: Measurement) -> int | None:
+    """The frame that has moved least, if it is the reference or close to it."""
+    some = data.displacement[:, :: data.n_points // 200 + 1]
+    counts = np.isfinite(some).sum(axis=(1, 2))
+    motion = np.nansum(np.abs(some), axis=(1, 2)) / counts.clip(1)
+    least = int(np.where(counts > 0, motion, np.inf).argmin())
+    return least if motion[least] <= 0.1 * motion.max() else None
 
 
 def _common_clock(

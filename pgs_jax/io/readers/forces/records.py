@@ -45,7 +45,7 @@ class ForceRecord:
         image: (K,) the name of the image taken with each sample.
         frame: (K,) the number of that image.
         counted: whether `frame` merely counts the rows.
-        size: the first rake separations along x and y, in mm.
+        sizes: (K, 2) the rakes' distances along x and y, in mm.
         travel: (K, 2) rake displacement.
     """
 
@@ -58,7 +58,7 @@ class ForceRecord:
     image: np.ndarray | None = None
     frame: np.ndarray | None = None
     counted: bool = False
-    size: tuple[float, float] | None = None
+    sizes: np.ndarray | None = None
     travel: np.ndarray | None = None
 
 
@@ -211,12 +211,13 @@ def _record(table: Table, roles: Roles, options: ReadOptions) -> ForceRecord:
     if np.isnan(force).all():
         raise PgsError(f"{path}: its force columns are empty. Export it again.")
 
-    size = None
+    sizes = None
     if {"size_x", "size_y"} <= set(columns):
-        size_x, size_y = (
-            columns[r][0] * MILLIMETRES.get(units[r] or "", np.nan) for r in ("size_x", "size_y")
+        sizes = np.stack(
+            [columns[role] * MILLIMETRES.get(units[role] or "", np.nan) for role in ("size_x", "size_y")],
+            axis=1,
         )
-        size = (float(size_x), float(size_y)) if size_x > 0 and size_y > 0 else None
+        sizes = np.where(sizes > 0, sizes, np.nan) if (sizes[0] > 0).all() else None
     travel = [columns[role] for role in ("travel_x", "travel_y") if role in columns]
     kinds = {
         "CellScale force file": "xsize" in header.keys or "setname" in header.keys,
@@ -233,7 +234,7 @@ def _record(table: Table, roles: Roles, options: ReadOptions) -> ForceRecord:
         image=columns.get("image"),
         frame=columns.get("frame"),
         counted=bool(counted),
-        size=size,
+        sizes=sizes,
         travel=np.stack(travel, axis=1) if len(travel) == 2 else None,
     )
 
