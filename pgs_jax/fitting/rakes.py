@@ -80,7 +80,7 @@ def rake_factors(problem: Problem, guess: Guess) -> tuple[float, ...] | None:
             stress = stress_of(gradient)
             parts = [stress[0, 0], stress[1, 1], true_over_stretch(stress, gradient)[0, 1]]
             windows.append(np.sum(in_window * parts, axis=(1, 2)))
-    load, asked = np.linalg.norm(test.nominal, axis=1), np.concatenate(paths or [[]]).astype(int)
+    load, asked = np.linalg.norm(test.nominal, axis=1), [frame for path in paths for frame in path]
     if not solved or len(solved) < 0.6 * len(asked) or load[solved].max() < _LEAST_SOLVED * load[asked].max():
         return None
     return _fitted_factors(test.nominal[solved], strain_size(test.mean_strain[solved]), np.array(windows))

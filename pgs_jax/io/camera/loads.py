@@ -85,7 +85,7 @@ def _distances(
     inward = np.array([direction for direction, _ in rakes])
     distances = []
     for axis in (0, 1):
-        low, high = inward[:, axis].argmax(), inward[:, axis].argmin()
+        low, high = int(inward[:, axis].argmax()), int(inward[:, axis].argmin())
         if inward[low] @ inward[high] > _FACING:
             return None
         along = (inward[low] - inward[high]) / np.linalg.norm(inward[low] - inward[high])

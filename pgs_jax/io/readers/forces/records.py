@@ -61,6 +61,11 @@ class ForceRecord:
     sizes: np.ndarray | None = None
     travel: np.ndarray | None = None
 
+    @property
+    def size(self) -> tuple[float, float] | None:
+        """The rakes' distances in the first sample."""
+        return None if self.sizes is None else (float(self.sizes[0, 0]), float(self.sizes[0, 1]))
+
 
 def force_roles(table: Table, given: Roles | None = None) -> Roles | None:
     """The column of each role, or None when this is no force record.
