@@ -47,6 +47,8 @@ def series_files(inputs: Sequence[PathLike], mask: PathLike | None) -> tuple[lis
             f"{next(iter(named))}: no image was found. Give TIFF, PNG, JPEG or BMP files, their folder, or "
             "a video."
         )
+    if videos:
+        warn(f"left out {videos[0]}: the images beside it were taken. To track the video, give it by name.")
     return _ordered(images, named), others
 
 

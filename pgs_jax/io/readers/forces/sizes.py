@@ -15,8 +15,8 @@ _NEXT_LOADING = 0.1
 """A load that rises again by this share of the record's peak belongs to another cycle."""
 _SAME = 0.02
 """Within this share, the first row still holds."""
-_DISAGREE = 0.08
-"""The tips in an image lie a tine's width, some 3% of their distance, from where the machine puts them."""
+_DISAGREE = 0.1
+"""A real tine's tip reaches about its width past its hole, which took 6% off the distance on a skin."""
 
 
 def specimen_size(
@@ -38,8 +38,9 @@ def specimen_size(
     elif in_image is not None:
         x, y = in_image
         warn(
-            f"the specimen's size was taken from the rakes in the reference image, {_spelt(in_image)}. If "
-            "that image is loaded, the stress is too low by its stretch: give the unloaded --specimen-size."
+            f"the specimen's size was taken from the rakes in the reference image, {_spelt(in_image)}. "
+            "That is good to several percent, and too large if the image is loaded. Give the unloaded "
+            "--specimen-size if you know it."
         )
     else:
         return None
