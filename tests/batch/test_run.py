@@ -254,8 +254,8 @@ def test_groups_that_differ_only_in_case_get_a_warning(tmp_path):
 
 
 def test_a_cell_may_carry_its_unit_but_not_a_wrong_one():
-    assert value_of("thickness", "300 um", None) == pytest.approx(0.3)
-    assert value_of("scale", "25", "µm/px") == pytest.approx(0.025)
+    assert value_of("thickness", "300 um", None, float) == pytest.approx(0.3)
+    assert value_of("scale", "25", "µm/px", float) == pytest.approx(0.025)
     for flag, text, unit in (
         ("scale", "40", "px/mm"),
         ("thickness", "1 kg", None),
@@ -263,7 +263,7 @@ def test_a_cell_may_carry_its_unit_but_not_a_wrong_one():
         ("step", "1.5", None),
     ):
         with pytest.raises(pgs.PgsError, match=flag):
-            value_of(flag, text, unit)
+            value_of(flag, text, unit, float)
 
 
 def test_a_folder_of_curves_gets_a_card(tmp_path):

@@ -1,10 +1,14 @@
 """A table with a row for each specimen, as spreadsheets save it. Its cells are read as text."""
 
+import re
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
 
 from pgs_jax.errors import PgsError
 from pgs_jax.io.readers.options import ReadOptions
+from pgs_jax.io.readers.tables.cells import ambiguous_sign, as_typed, lone_number, number
+from pgs_jax.io.readers.tables.marks import doubt_about, marks_in, settled_mark
 from pgs_jax.io.readers.tables.rows import Header, Table, clean_name, label, split
 from pgs_jax.io.readers.tables.text import Text, is_other_code_page, open_texts
 from pgs_jax.io.readers.tables.units import is_unit_row
@@ -12,12 +16,34 @@ from pgs_jax.io.readers.tables.units import is_unit_row
 FOLDER_KEYS = "folder directory dir path input data file"
 NAME_KEYS = "name specimen specimenname sample id"
 _MOST_TITLES, _MOST_ROWS = 20, 100_000
+_NUMBER = re.compile(r"\d+(?:[.,]\d+)*")
 
 
-class Specimens(NamedTuple):
+@dataclass(frozen=True)
+class Specimens:
     header: Header
     rows: list[tuple[int, list[str]]]
     """Each one's line, and a cell for each column."""
+    delimiter: str
+    exact: set[tuple[int, int]]
+    """The lines and columns of a workbook's true numbers, where their text would be ambiguous."""
+
+    def number(self, line: int, column: int, text: str) -> float:
+        """A number of that cell. The table is typed by hand, so its cells need not share a decimal mark."""
+        sign = ambiguous_sign(text)
+        if sign is None or (line, column) in self.exact:
+            return lone_number(text)
+        own = {each for _, cells in self.rows for each in _NUMBER.findall(cells[column])}
+        if (mark := settled_mark(text, own, self._marks, self.delimiter)) is None:
+            raise PgsError(
+                f"under {self.header.names[column]!r}, {doubt_about(text)} Write {text.replace(sign, '')}, "
+                f"or {text}0 with a fourth decimal."
+            )
+        return number(text, mark)
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        return marks_in(cell for _, cells in self.rows for cell in cells)
 
 
 def read_specimen_table(path: Path, options: ReadOptions) -> Specimens:
@@ -34,6 +60,7 @@ def read_specimen_table(path: Path, options: ReadOptions) -> Specimens:
         )
     table, width = tables[0], len(tables[0].header.names)
     rows: list[tuple[int, list[str]]] = []
+    exact: set[tuple[int, int]] = set()
     for line, cells in table.numbered_rows():
         if len(rows) > _MOST_ROWS:
             raise PgsError(f"{path}: it passes the limit of {_MOST_ROWS:,} specimens. Split it.")
@@ -46,17 +73,18 @@ def read_specimen_table(path: Path, options: ReadOptions) -> Specimens:
             raise PgsError(
                 f"{path}, line {line}: its text is not UTF-8. Save it as CSV UTF-8, or give --encoding."
             )
+        exact |= {(line, column) for column, cell in enumerate(cells) if as_typed(cell) != cell}
         rows.append((line, [label(cell) for cell in [*cells, *[""] * width][:width]]))
     header = table.header
     if rows and not rows[0][1][0] and is_unit_row(rows[0][1]):
         header = Header(header.names, tuple(rows.pop(0)[1]))
     if not rows:
         raise PgsError(f"{path}: there are no rows below the header. Add one for each specimen.")
-    return Specimens(header, rows)
+    return Specimens(header, rows, table.delimiter, exact)
 
 
 def _table(text: Text) -> Table | None:
-    for number, line in zip(range(_MOST_TITLES), text.lines(), strict=False):
+    for place, line in zip(range(_MOST_TITLES), text.lines(), strict=False):
         splits = {mark: [clean_name(cell) for cell in split(line.rstrip("\n"), mark)] for mark in ",;\t|"}
         headers = {mark: Header(tuple(names)) for mark, names in splits.items()}
         known = {
@@ -64,5 +92,5 @@ def _table(text: Text) -> Table | None:
         }
         if known:
             mark = max(known, key=lambda each: len(known[each].names))
-            return Table(text, known[mark], mark, (), number + 1)
+            return Table(text, known[mark], mark, (), place + 1)
     return None

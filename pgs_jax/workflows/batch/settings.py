@@ -3,7 +3,7 @@
 import dataclasses
 import re
 import types
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -19,6 +19,8 @@ from pgs_jax.laws.config import FitConfig
 from pgs_jax.learning.config import TrainConfig
 from pgs_jax.smoothing.config import SmoothConfig
 from pgs_jax.workflows.track import TrackConfig
+
+Read = Callable[[str], float]
 
 _IN_MILLIMETRES = ("thickness", "specimen_size", "gauge_lengths", "overhang", "scale")
 _OWN_UNITS = {"subset": "px", "step": "px", "time_offset": "s", "frame_rate": "Hz", "tines": "mm"}
@@ -85,8 +87,8 @@ def given_flags(config: RunConfig, *steps: str) -> dict[str, Any]:
     return flags
 
 
-def value_of(flag: str, text: str, unit: str | None) -> Any:
-    """A cell's value for a flag. `unit` is the column's."""
+def value_of(flag: str, text: str, unit: str | None, read: Read) -> Any:
+    """A cell's value for a flag. `unit` is the column's, and `read` gives the value of a number in it."""
     hint = flag_homes()[flag][2]
     if flag in _IN_MILLIMETRES:
         stated = re.fullmatch(r"([\d.].*?)\s*([^\W\d][^\d\s.,;]*)", text)
@@ -96,21 +98,21 @@ def value_of(flag: str, text: str, unit: str | None) -> Any:
         )
         if length not in MILLIMETRES:
             raise PgsError(f"{flag} is in {unit!r}. Give it in one of {', '.join(MILLIMETRES)}.")
-        value, factor = _parsed(hint, text, flag), MILLIMETRES[str(length)]
+        value, factor = _parsed(hint, text, flag, read), MILLIMETRES[str(length)]
         return tuple(each * factor for each in value) if isinstance(value, tuple) else value * factor
     if unit and unit != _OWN_UNITS.get(flag):
         raise PgsError(
             f"{flag} cannot be given in {unit!r}. Give it as its flag takes it, and drop the unit."
         )
-    return _parsed(hint, text, flag)
+    return _parsed(hint, text, flag, read)
 
 
-def _parsed(hint: Any, text: str, flag: str) -> Any:
+def _parsed(hint: Any, text: str, flag: str, read: Read) -> Any:
     origin, arguments = get_origin(hint), get_args(hint)
     if origin in (Union, types.UnionType):
-        return _parsed(arguments[0], text, flag)
+        return _parsed(arguments[0], text, flag, read)
     if origin is tuple:
-        return _several(arguments, text, flag)
+        return _several(arguments, text, flag, read)
     if origin is Literal:
         choices = {str(each).casefold(): each for each in arguments}
         if (key := text.casefold().removesuffix(".0")) not in choices:
@@ -121,25 +123,24 @@ def _parsed(hint: Any, text: str, flag: str) -> Any:
             raise PgsError(f"{flag} is {text!r}, but must be yes or no.")
         return text.casefold() in _YES.split()
     if hint in (int, float):
-        return _number(hint, text, flag)
+        return _number(hint, text, flag, read)
     return Path(text.replace("\\", "/")) if hint is Path else text
 
 
-def _several(kinds: tuple[Any, ...], text: str, flag: str) -> tuple[Any, ...]:
+def _several(kinds: tuple[Any, ...], text: str, flag: str, read: Read) -> tuple[Any, ...]:
     """Values with spaces, semicolons, commas or a times sign between them."""
     if kinds[-1] is Ellipsis:
-        return tuple(_parsed(kinds[0], part.strip(), flag) for part in re.split(r"[;\s]+|,\s", text))
+        return tuple(_parsed(kinds[0], part.strip(), flag, read) for part in re.split(r"[;\s]+|,\s", text))
     parts = [part.strip(",") for part in re.split("[\\s;x\N{MULTIPLICATION SIGN}]+", text.strip("()[]"))]
-    parts = parts[0].split(",") if len(parts) == 1 and "." in text else parts
+    if len(parts) == 1 and "." in text and not cells.is_number(parts[0]):  # 1,402.5 may be one number
+        parts = parts[0].split(",")
     if len(parts) != len(kinds):
         raise PgsError(f"{flag} is {text!r}, but must be {len(kinds)} numbers with spaces between them.")
-    return tuple(_parsed(kind, part, flag) for kind, part in zip(kinds, parts, strict=True))
+    return tuple(_parsed(kind, part, flag, read) for kind, part in zip(kinds, parts, strict=True))
 
 
-def _number(kind: type, text: str, flag: str) -> Any:
-    # No flag is in the thousands, so a comma is a decimal mark.
-    mark = "," if "," in text else "."
-    value = cells.number(text, mark) if cells.reads_as(text, mark) else float("nan")
+def _number(kind: type, text: str, flag: str, read: Read) -> Any:
+    value = read(text) if cells.is_number(text) else float("nan")
     if (
         not abs(value) < 1e300
         or (kind is int and value != int(value))

@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 from pgs_jax.errors import PgsError, printable, warn
@@ -80,12 +81,12 @@ def _default_name(path: Path) -> str:
 
 
 def _from_table(table: Path, folders: Sequence[Path], config: RunConfig) -> tuple[list[Specimen], list[str]]:
-    header, rows = read_specimen_table(table, config.reading)
-    roles = _roles(table, header)
+    listed = read_specimen_table(table, config.reading)
+    header, roles = listed.header, _roles(table, listed.header)
+    columns = {role: column for column, role in roles.items()}
     specimens, faults = [], []
-    for line, cells in rows:
+    for line, cells in listed.rows:
         own = {roles[column]: cell for column, cell in enumerate(cells) if cell and column in roles}
-        units = {role: header.units[column] for column, role in roles.items()}
         folder, name, group = (own.pop(role, "") for role in ("folder", "name", "group"))
         notes = {
             header.names[column]: cell
@@ -94,10 +95,13 @@ def _from_table(table: Path, folders: Sequence[Path], config: RunConfig) -> tupl
         }
         try:
             source = _located(folder or name, table, folders)
-            settings = changed(
-                config, {flag: value_of(flag, text, units[flag]) for flag, text in own.items()}
-            )
-            settings = _with_files_found(settings, source, table.parent)
+            values = {
+                flag: value_of(
+                    flag, text, header.units[columns[flag]], partial(listed.number, line, columns[flag])
+                )
+                for flag, text in own.items()
+            }
+            settings = _with_files_found(changed(config, values), source, table.parent)
             specimens.append(Specimen(source, name or _default_name(source), group, settings, notes))
         except PgsError as error:
             faults.append(f"{table}, line {line}: {printable(str(error))}")

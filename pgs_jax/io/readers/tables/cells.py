@@ -1,7 +1,7 @@
 """Cells of text as numbers, with either decimal mark."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -15,6 +15,13 @@ NUMBER = r"([-+]?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?)"
 _WORDS = {"true": 1.0, "false": 0.0}
 _SPACES = "\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}'"
 _TYPOGRAPHIC = {0x2212: "-"} | {0xFEE0 + ord(letter): letter for letter in "+-.,0123456789"}  # Full-width.
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+_EXACT = "e000"
+_STATED = (
+    rf"([-+]?[1-9]\d{{0,2}}(?:(?:,\d{{3}})+\.\d+|(?:\.\d{{3}})+,\d+|(?:[{_SPACES}]\d{{3}})+(?:[.,]\d+)?)"
+    rf"(?![\d.eE])|{NUMBER[1:-1]})"
+)
+"""A number whose thousands are set apart beyond doubt, or a plain one."""
 _OTHER = {".": ",", ",": "."}
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other}{_SPACES}]\d{{3}})+([{mark}]\d*)?")
@@ -53,8 +60,8 @@ def numbers(cells: Sequence[str], mark: str) -> np.ndarray:
 
 def stated(pattern: str, lines: Sequence[str]) -> float | None:
     """The number that the first match of a pattern has at its {}, in the lines above a table."""
-    match = re.search(pattern.format(NUMBER), "\n".join(lines), re.IGNORECASE | re.MULTILINE)
-    return float(match[1].replace(",", ".")) if match else None
+    match = re.search(pattern.format(_STATED), "\n".join(lines), re.IGNORECASE | re.MULTILINE)
+    return lone_number(match[1]) if match else None
 
 
 def is_infinite(values: np.ndarray) -> np.ndarray:
@@ -75,14 +82,32 @@ def is_number(cell: str) -> bool:
     return bool(cell.strip()) and (reads_as(cell, ".") or reads_as(cell, ","))
 
 
-def decimal_mark(cells: Iterable[str]) -> tuple[str | None, str | None]:
-    """The mark that some cell proves, else None; and a cell such as 1,234 that could be read either way."""
-    doubtful = None
-    for cell in cells:
-        if "," in cell or "." in cell:
-            point, comma = reads_as(cell, "."), reads_as(cell, ",")
-            if point != comma:
-                return "." if point else ",", None
-            if point and "," in cell:
-                doubtful = doubtful or cell
-    return None, doubtful
+def proven_mark(cell: str) -> str | None:
+    """The decimal mark of a cell that is a number with that mark only, as 0.5 and 1.310,5 are."""
+    if cell.isdecimal():
+        return None
+    point, comma = reads_as(cell, "."), reads_as(cell, ",")
+    return None if point == comma else "." if point else ","
+
+
+def ambiguous_sign(cell: str) -> str | None:
+    """The comma of 1,402 or the point of 1.402, which could mark decimals or thousands."""
+    match = _AMBIGUOUS.fullmatch(cell.strip().translate(_TYPOGRAPHIC))
+    return match[1] if match else None
+
+
+def lone_number(text: str) -> float:
+    """A number that a program wrote outside any table. There a single sign marks decimals."""
+    return number(text, proven_mark(text) or ambiguous_sign(text) or ".")
+
+
+def spelt_exactly(value: float, mark: str) -> str:
+    """A workbook's number as text. An exponent keeps 1.402 from being taken for thousands."""
+    text = str(value).replace(".", mark)
+    return text + _EXACT if ambiguous_sign(text) else text
+
+
+def as_typed(cell: str) -> str:
+    """Without the exponent that `spelt_exactly` added."""
+    plain = cell.removesuffix(_EXACT)
+    return plain if plain != cell and ambiguous_sign(plain) else cell

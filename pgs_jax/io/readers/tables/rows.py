@@ -7,13 +7,14 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain, islice, zip_longest
+from itertools import islice, zip_longest
 
 import numpy as np
 
 from pgs_jax.errors import PgsError, warn
 from pgs_jax.io.readers.tables import cells
 from pgs_jax.io.readers.tables.blocks import Row, own_rows
+from pgs_jax.io.readers.tables.marks import doubt_about, marks_in, settled_mark
 from pgs_jax.io.readers.tables.text import Text, is_other_code_page, repaired
 from pgs_jax.io.readers.tables.units import is_unit_row, split_name, standard_unit
 
@@ -61,10 +62,9 @@ class Table:
     def read(self, numeric: Iterable[int], labels: Iterable[int] = ()) -> dict[int, np.ndarray]:
         """Each asked column as an (R,) array of numbers or of text."""
         numeric, labels = sorted(set(numeric)), sorted(set(labels))
-        columns = None if self.text.decimal == "comma" else self._read_regular(numeric, labels)
-        if columns is None and self._has_decimal_commas(numeric):
-            columns = self._read_regular(numeric, labels, swap_marks=True)
-        columns = columns or self._read_any(numeric, labels)
+        mark = self.decimal_mark(numeric) or "."
+        plain = mark != self.delimiter and self._read_regular(numeric, labels, swap_marks=mark == ",")
+        columns = plain or self._read_any(numeric, labels, mark)
         return columns | {index: self._labels(columns[index]) for index in labels}
 
     def holds_words(self, column: int) -> bool:
@@ -78,11 +78,37 @@ class Table:
     def line_of(self, row: int) -> int:
         return next(islice(self._rows(), row, None))[0]
 
-    def _has_decimal_commas(self, numeric: list[int]) -> bool:
-        if self.delimiter == "," or self.text.decimal != "auto":
-            return self.delimiter != "," and self.text.decimal == "comma"
-        opening = (row[index] for _, row in islice(self._rows(), 1000) for index in numeric)
-        return cells.decimal_mark(opening)[0] == ","
+    def decimal_mark(self, numeric: Iterable[int]) -> str | None:
+        """The one mark of these columns, from the first cell that proves it. None if they have no sign."""
+        if self.text.decimal != "auto":
+            return "," if self.text.decimal == "comma" else "."
+        numeric, ambiguous = list(numeric), dict[int, dict[str, int]]()
+        for line, row in self._rows():
+            for index in numeric:
+                if mark := cells.proven_mark(row[index]):
+                    return mark
+                if cells.ambiguous_sign(row[index]):
+                    ambiguous.setdefault(index, {}).setdefault(row[index], line)
+        return self._settled_mark(ambiguous) if ambiguous else None
+
+    def ambiguity(self, line: int, cell: str) -> PgsError:
+        return PgsError(
+            f"{self.text.path}, line {line}: {doubt_about(cell)} Give --decimal comma or --decimal point."
+        )
+
+    def _settled_mark(self, ambiguous: dict[int, dict[str, int]]) -> str | None:
+        """Where no cell proves it. `ambiguous` has, by column, the cells with a sign and their lines."""
+        elsewhere, columns, mark = set[str](), {index: set[str]() for index in ambiguous}, None
+        for _, row in self._rows():
+            elsewhere |= marks_in(row)
+            for index, seen in columns.items():
+                seen.add(row[index])
+        for index, lines in ambiguous.items():
+            # The shortest cell with each sign is the likeliest to be in doubt.
+            for cell in {cells.ambiguous_sign(each): each for each in sorted(lines, key=len)[::-1]}.values():
+                if (mark := settled_mark(cell, columns[index], elsewhere, self.delimiter)) is None:
+                    raise self.ambiguity(lines[cell], cell)
+        return mark
 
     def _read_regular(
         self, numeric: list[int], labels: list[int], *, swap_marks: bool = False
@@ -107,26 +133,22 @@ class Table:
             rows[str(index)] = [cell.translate(_SWAP_MARKS) for cell in rows[str(index)]]
         return {index: rows[str(index)].copy() for index in (*numeric, *labels)}
 
-    def _read_any(self, numeric: list[int], labels: list[int]) -> dict[int, np.ndarray]:
+    def _read_any(self, numeric: list[int], labels: list[int], mark: str) -> dict[int, np.ndarray]:
         parts: dict[int, list[np.ndarray]] = {index: [] for index in (*numeric, *labels)}
-        mark = {"point": ".", "comma": ","}.get(self.text.decimal)
         others: list[Row] = []
         rows, count = self._rows(others.append), 0
         while chunk := list(islice(rows, 1 + _CHUNK_CELLS // len(self.header.names))):
             count += len(chunk)
             columns = {index: [row[index] for _, row in chunk] for index in parts}
-            mark = mark or self._decimal_mark(chain.from_iterable(columns[index] for index in numeric))
+            if self.text.sheet is not None and (self.text.decimal, mark) == ("auto", "."):
+                self._refuse_commas_in_text(chunk, numeric)
             for index, column in columns.items():
                 try:
-                    values = (
-                        np.array(column, object) if index in labels else cells.numbers(column, mark or ".")
-                    )
+                    values = np.array(column, object) if index in labels else cells.numbers(column, mark)
                 except ValueError:
-                    line, row = next(
-                        item for item in chunk if not cells.reads_as(item[1][index], mark or ".")
-                    )
+                    line, row = next(item for item in chunk if not cells.reads_as(item[1][index], mark))
                     raise PgsError(
-                        f"{self.text.path}, line {line}: {repaired(row[index])[:40]!r} in column "
+                        f"{self.text.path}, line {line}: {label(row[index])[:40]!r} in column "
                         f"{self.header.names[index] or index + 1!r} is not a number with a decimal "
                         f"{'comma' if mark == ',' else 'point'}. Correct it, or leave it empty."
                     ) from None
@@ -141,14 +163,12 @@ class Table:
             )
         return {index: np.concatenate(part) for index, part in parts.items()}
 
-    def _decimal_mark(self, values: Iterable[str]) -> str | None:
-        mark, doubtful = cells.decimal_mark(values)
-        if doubtful and self.delimiter != ";":
-            raise PgsError(
-                f"{self.text.path}: the comma in {doubtful.strip()!r} could mark decimals or thousands. "
-                "Give --decimal comma or --decimal point."
-            )
-        return "," if doubtful else mark
+    def _refuse_commas_in_text(self, chunk: list[Row], numeric: list[int]) -> None:
+        """A workbook's true numbers do not show how its typist meant 1,402 in a cell of text."""
+        for line, row in chunk:
+            for cell in (row[index] for index in numeric if "," in row[index]):
+                if cells.ambiguous_sign(cell):
+                    raise self.ambiguity(line, cell)
 
     def _rows(self, passed: Callable[[Row], None] = lambda header: None) -> Iterator[Row]:
         """The data rows, of every block that has this header. Those of other blocks are `passed`."""
@@ -237,4 +257,4 @@ def clean_name(cell: str) -> str:
 
 def label(cell: str) -> str:
     text = unicodedata.normalize("NFC", repaired(cell)).replace("\N{NO-BREAK SPACE}", " ").strip("\x00 \t")
-    return _FORMULA_GUARD.sub(r"\1", text)
+    return cells.as_typed(_FORMULA_GUARD.sub(r"\1", text))

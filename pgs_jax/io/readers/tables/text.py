@@ -16,6 +16,7 @@ from pgs_jax.errors import PgsError
 from pgs_jax.io.readers import limits
 from pgs_jax.io.readers.frames import Unrecognised
 from pgs_jax.io.readers.options import ReadOptions
+from pgs_jax.io.readers.tables.cells import spelt_exactly
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -174,7 +175,7 @@ def _as_csv(sheet: Any, path: Path, options: ReadOptions) -> bytes:
     mark = "," if options.decimal == "comma" else "."
     rows, width, characters = [], 1, 0
     for values in sheet.iter_rows(values_only=True):
-        row = [str(cell).replace(".", mark) if isinstance(cell, float) else cell for cell in values]
+        row = [spelt_exactly(cell, mark) if isinstance(cell, float) else cell for cell in values]
         width = max(width, len(row))
         rows.append(row)
         characters += sum(

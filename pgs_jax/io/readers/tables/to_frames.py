@@ -10,9 +10,9 @@ import numpy as np
 
 from pgs_jax.errors import PgsError, warn
 from pgs_jax.io.readers.frames import Frame, NotAField
-from pgs_jax.io.readers.tables.cells import is_infinite
+from pgs_jax.io.readers.tables.cells import ambiguous_sign, is_infinite
 from pgs_jax.io.readers.tables.roles import LENGTHS, Roles, TableFormat
-from pgs_jax.io.readers.tables.rows import Header, Table
+from pgs_jax.io.readers.tables.rows import Header, Table, split
 from pgs_jax.io.readers.tables.units import KILOPASCALS, MILLIMETRES, SECONDS, factor
 
 _PER_FRAME = ("time", "protocol", "force", "p11", "p22", "ratio_x", "ratio_y")
@@ -43,11 +43,12 @@ def table_frames(table: Table, table_format: TableFormat, roles: Roles) -> list[
     path = table.text.path
     named = [roles[role] for role in ("id", "frame") if role in roles and table.holds_words(roles[role])]
     labels = named + [index for role, index in roles.items() if role == "protocol"]
-    values = table.read(set(roles.values()) - set(labels), labels)
+    numeric = set(roles.values()) - set(labels)
+    values = table.read(numeric, labels)
     if "frame" in roles and roles["frame"] in named:  # Its words may be the names of images.
         values[-1], roles = values[roles["frame"]], roles | {"image": -1}
     values |= {index: _ranks(values[index]) for index in named}
-    facts = table_format.facts(path, table.preamble, table.delimiter)
+    facts = _stated_facts(table, table_format, numeric)
     frames = column_frames(
         path, table.header, table_format, roles, values, facts, lambda r: f"line {table.line_of(r)}"
     )
@@ -60,6 +61,22 @@ def table_frames(table: Table, table_format: TableFormat, roles: Roles) -> list[
         if stops_early:
             warn(f"{cause}. The file may be truncated; the missing points count as lost.")
     return frames
+
+
+def _stated_facts(table: Table, table_format: TableFormat, numeric: set[int]) -> dict[str, Any]:
+    """From the lines above the table. A spreadsheet may have set thousands apart in their cells too."""
+    lines = list(table.preamble)
+    facts = table_format.facts(table.text.path, lines, table.delimiter)
+    for place, line in enumerate(table.preamble if table.delimiter != " " else ()):
+        for cell in split(line, table.delimiter):
+            if (sign := ambiguous_sign(cell)) and table.decimal_mark(numeric) not in (sign, None):
+                alone = rf"(?<!\d){re.escape(cell)}(?!\d)"
+                lines[place] = re.sub(alone, cell.replace(sign, ""), lines[place])
+                as_thousands = table_format.facts(table.text.path, lines, table.delimiter)
+                if as_thousands != facts and table.text.decimal == "auto":
+                    raise table.ambiguity(place + 1, cell)
+                facts = as_thousands
+    return facts
 
 
 def _ranks(names: np.ndarray) -> np.ndarray:

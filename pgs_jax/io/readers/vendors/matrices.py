@@ -9,7 +9,7 @@ import numpy as np
 from pgs_jax.errors import PgsError, warn
 from pgs_jax.io.readers.frames import Companion, Convention, Export, tracked_frames
 from pgs_jax.io.readers.options import ReadOptions
-from pgs_jax.io.readers.tables.cells import is_infinite, is_number
+from pgs_jax.io.readers.tables.cells import is_infinite, is_number, lone_number
 from pgs_jax.io.readers.tables.headers import head, numeric_table
 from pgs_jax.io.readers.tables.text import Text, open_texts
 
@@ -87,7 +87,7 @@ def _numbers(text: Text) -> np.ndarray:
     if (matrix := _matrix(text)) is not None and matrix.shape[1] > 1:
         return matrix
     words = "".join(text.lines()).replace(";", " ").split()
-    return np.array([float(word.replace(",", ".")) if is_number(word) else np.nan for word in words])
+    return np.array([lone_number(word) if is_number(word) else np.nan for word in words])
 
 
 def _is_bare(text: Text, lines: Sequence[str]) -> bool:
