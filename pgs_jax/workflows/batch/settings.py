@@ -140,7 +140,8 @@ def _several(kinds: tuple[Any, ...], text: str, flag: str, read: Read) -> tuple[
 
 
 def _number(kind: type, text: str, flag: str, read: Read) -> Any:
-    value = read(text) if cells.is_number(text) else float("nan")
+    joined = text.replace(" ", "\N{NO-BREAK SPACE}")  # in a lone number, a space can only part thousands
+    value = read(joined) if cells.is_number(joined) else float("nan")
     if (
         not abs(value) < 1e300
         or (kind is int and value != int(value))

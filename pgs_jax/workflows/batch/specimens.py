@@ -161,7 +161,8 @@ def _with_files_found(config: RunConfig, source: Path, beside: Path) -> RunConfi
 def _warn_of_like_groups(specimens: Sequence[Specimen]) -> None:
     spellings: dict[str, list[str]] = {}
     for group in dict.fromkeys(each.group for each in specimens):
-        spellings.setdefault("".join(group.casefold().split()), []).append(group)
+        letters = "".join(unicodedata.normalize("NFKC", group).casefold().split())
+        spellings.setdefault(letters, []).append(group)
     for alike in spellings.values():
         if len(alike) > 1:
             warn(
