@@ -29,11 +29,13 @@ class Flags:
 
 def loaded(flags: Flags) -> tuple[np.ndarray, np.ndarray]:
     """The pictures, and the specimen's mask."""
+    from pgs_jax.tracking.silhouette import silhouette_of
     from pgs_jax.tracking.speckle import speckle_of
 
     paths = sorted(flags.pictures.glob("*.png"), key=lambda path: int(path.stem.rpartition("_")[2]))
     pictures = np.array([np.asarray(Image.open(path)) for path in paths])
-    return pictures, speckle_of(pictures[0].astype(np.float32)).textured
+    reference = pictures[0].astype(np.float32)
+    return pictures, silhouette_of(reference, speckle_of(reference))
 
 
 def ours(flags: Flags) -> tuple[float, int, float]:

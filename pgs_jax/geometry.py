@@ -152,3 +152,30 @@ def spread_out(items: np.ndarray, count: int) -> np.ndarray:
     if len(items) <= count:
         return items
     return items[(np.arange(count) * 0.6180339887 % 1 * len(items)).astype(int)]
+
+
+def within(outline: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """(N,) which points (N, 2) lie inside an outline (L, 2), whose closed rings are parted by rows of NaN.
+
+    It is quick for points that share their y, as on a grid.
+    """
+    start, end, inside = outline[:-1], outline[1:], np.zeros(len(points), bool)
+    heights, row_of = np.unique(points[:, 1], return_inverse=True)
+    rows = np.split(np.argsort(row_of, kind="stable"), np.cumsum(np.bincount(row_of))[:-1])
+    for y, row in zip(heights, rows, strict=False):
+        crossed = (start[:, 1] - y) * (end[:, 1] - y) <= 0
+        crossed &= (start[:, 1] > y) != (end[:, 1] > y)
+        share = (y - start[crossed, 1]) / (end - start)[crossed, 1]
+        x = start[crossed, 0] + share * (end - start)[crossed, 0]
+        inside[row] = np.searchsorted(np.sort(x), points[row, 0]) % 2 == 1
+    return inside
+
+
+def covered_share(outline: np.ndarray, points: np.ndarray, subset: float) -> float:
+    """Of the area inside an outline (L, 2), the share in the subsets of a grid's points (N, 2) or between."""
+    tree = KDTree(points)
+    side = max(subset, float(np.median(tree.query(points, 2)[0][:, 1])) if len(points) > 1 else 0)
+    x, y = np.linspace(np.nanmin(outline, axis=0), np.nanmax(outline, axis=0), 302)[1:-1].T
+    probes = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
+    probes = probes[within(outline, probes)]
+    return float(np.mean(tree.query(probes, p=np.inf)[0] <= side / 2)) if len(probes) else 0.0

@@ -103,7 +103,7 @@ def _marker_part(strain: Smoothed) -> Part:
 
 
 def _tracking(strain: Smoothed, tracking: Mapping[str, str]) -> str:
-    if not tracking:
+    if "step" not in tracking:
         return ""
     return (
         f"Displacement was measured by subset correlation in pgs-jax (zero-normalised squared difference, "

@@ -70,6 +70,9 @@ class Field:
         """
         self._predict(last, trend)
         self._spread(self.tracked)
+        if self.plan.repeat_distance and self.tracked.any():  # a search would find any of the repeats
+            self._drop_doubtful()
+            return
         searched = np.zeros_like(self.tracked)
         for _ in range(_SEARCHED_PIECES):  # a piece that has broken off has no neighbour to start from
             pieces = self.plan.pieces(last.tracked & ~self.tracked & ~searched)
@@ -149,10 +152,13 @@ class Field:
             pending = np.isnan(self.quality[points]) & ~np.isnan(view.warps[points, 0, 0])
             if pending.any():
                 found = self._matched(view, points[pending], guesses[pending])
-                good = acceptable(found)
-                kept = points[pending][good]
-                self.warps[kept], self.quality[kept] = found.warp[good], found.quality[good]
-                self.uncertainty[kept] = found.uncertainty[good]
+                self.keep(points[pending], found, acceptable(found))
+
+    def keep(self, points: np.ndarray, found: Match, good: np.ndarray) -> None:
+        """Take the `good` (n,) of the matches of points (n,)."""
+        kept = points[good]
+        self.warps[kept], self.quality[kept] = found.warp[good], found.quality[good]
+        self.uncertainty[kept] = found.uncertainty[good]
 
     def _matched(self, view: View, points: np.ndarray, guesses: np.ndarray) -> Match:
         return view.found_in(self.picture, self.plan, points, guesses, self.order)
@@ -164,14 +170,14 @@ class Field:
         self._lose(self.uncertainty > max(_SURE, _UNUSUAL * float(np.nanmedian(self.uncertainty))))
         # What the reference in use had already is no evidence against this picture's match.
         gained, before = self.warps - self.references[0].warps, self.references[0].tracked
-        wrong = self._contradicted(gained)
+        wrong = self.contradicted(gained)
         if (self.tracked & ~before).any():
-            wrong |= self._contradicted(self.warps) & ~before
+            wrong |= self.contradicted(self.warps) & ~before
         self._lose(wrong)
         pieces, room = self.plan.pieces(self.tracked), self.plan.pieces(np.ones_like(wrong))
         self._lose(np.bincount(pieces)[pieces] < np.minimum(_LEAST_PIECE, np.bincount(room)[room] / 2))
 
-    def _contradicted(self, warps: np.ndarray) -> np.ndarray:
+    def contradicted(self, warps: np.ndarray) -> np.ndarray:
         """(N,) the points whose warps (N, 2, 6) do not lead to those of most of their neighbours."""
         neighbours, points = self.plan.neighbours, self.plan.points
         offsets = points[neighbours] - points[:, None]

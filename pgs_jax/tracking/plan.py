@@ -1,4 +1,4 @@
-"""Where to track, and with which subset: chosen from the reference picture alone. Host code."""
+"""Where to track, and with which subset: chosen from the reference image. Host code."""
 
 from dataclasses import dataclass
 
@@ -6,8 +6,10 @@ import numpy as np
 from scipy import ndimage
 
 from pgs_jax.errors import PgsError
-from pgs_jax.tracking.rakes import rakes_of
-from pgs_jax.tracking.speckle import Speckle, glare_size, speckle_of
+from pgs_jax.tracking.rakes import Rake, rakes_of
+from pgs_jax.tracking.sensor import Survey
+from pgs_jax.tracking.silhouette import narrowest_part, silhouette_of
+from pgs_jax.tracking.speckle import Speckle, glare_size, repeat_distance, speckle_of
 from pgs_jax.tracking.subset import SMALLEST_SUBSET
 
 Region = tuple[float, float, float, float]
@@ -18,12 +20,17 @@ _SUBSETS = np.array([15, 21, 31, 41, 51, 61, 81, 101, 131])
 _LARGEST_SUBSET = 301
 _GRAINS_ACROSS = {1: 10, 2: 12}
 """By the warp's order: the seven or eight speckles that it needs to be unique."""
+_FEWEST_GRAINS = 6
 _NOISE_GAIN = {1: 2**0.5, 2: 7**0.5}
-"""The error at the centre is this times noise / (slope x subset), with two noisy pictures."""
+"""The error at the centre is this times noise / (gradient x subset), with two noisy pictures."""
 _WANTED_ERROR = 0.02
 _USUAL_POINTS, _MOST_POINTS = 40_000, 2_000_000
 _LEAST_INSIDE = 0.92
 """The share of a subset that must be specimen."""
+
+
+class NoSpeckle(PgsError):
+    """The reference has none, or too little for subsets."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +53,13 @@ class Plan:
     """(N, 8) -1 where there is none."""
     region: str
     """How the points were chosen, in words."""
+    specimen: np.ndarray
+    """(H, W) its pixels in the reference, as far as one image shows them."""
+    rakes: list[Rake]
+    repeat_distance: float | None
+    """The shift in pixels after which the pattern looks the same, as a printed grid does."""
+    pattern: np.ndarray | None
+    """(H, W) the camera's fixed pattern, which is taken from every image."""
 
     def pieces(self, chosen: np.ndarray) -> np.ndarray:
         """(N,) a number from 1 for each connected piece of the chosen points (N,); 0 for the others."""
@@ -55,16 +69,26 @@ class Plan:
 
 
 def plan_tracking(
-    reference: np.ndarray, subset: int | None, step: int | None, mask: np.ndarray | None, roi: Region | None
+    reference: np.ndarray,
+    subset: int | None,
+    step: int | None,
+    mask: np.ndarray | None,
+    roi: Region | None,
+    survey: Survey | None = None,
 ) -> Plan:
-    """For a picture (H, W). A `mask` (H, W) or a region for the points replaces the search for them."""
+    """For a picture (H, W). A `mask` (H, W) or a region for the points replaces the search for them.
+
+    What the `survey` of the series shows to stay still is likely background, so it does not size the subset.
+    """
     _check_sizes(reference.shape, subset, step)
-    if (speckle := speckle_of(reference)) is None:
-        raise PgsError(
+    pattern, still = survey or Survey(None, np.zeros(reference.shape, bool))
+    raw, reference = reference, reference if pattern is None else reference - pattern
+    if (speckle := speckle_of(reference, ~still if mask is None else mask)) is None:
+        raise NoSpeckle(
             "it shows no texture, only noise or shading, so nothing can be tracked. "
             "Speckle the specimen, and check the focus and the exposure."
         )
-    specimen = speckle.textured if mask is None else mask
+    specimen = silhouette_of(reference, speckle) if mask is None else mask
     subset = subset or _subset_for(speckle, specimen)
     region = "the textured part" if mask is None else "the mask"
     half, (height, width) = subset // 2, reference.shape
@@ -78,20 +102,21 @@ def plan_tracking(
     grid = np.stack(np.meshgrid(columns, rows), axis=-1)
     inside = ndimage.uniform_filter(specimen.astype(np.float32), subset) >= _LEAST_INSIDE
     chosen = (inside & specimen)[np.ix_(rows, columns)]
-    if mask is None and roi is None and (rakes := rakes_of(reference, specimen, subset)):
+    rakes = rakes_of(reference, specimen, subset) if specimen.any() else []
+    if mask is None and roi is None and rakes:
         # A tip bends the tissue round it more sharply than a subset can follow.
         chosen &= np.all([rake.clearance(grid) > 0.75 * subset for rake in rakes], axis=0)
         region = f"the window inside {len(rakes)} rakes"
     if roi is not None:
         region += " within --roi"
     if np.count_nonzero(chosen) < 4:
-        raise PgsError(
+        raise NoSpeckle(
             f"{region} has no room for subsets of {subset} px with texture. Give a smaller --subset, or "
             f"check the speckle, --mask and --roi; the picture is {width} x {height} px."
         )
     # Interpolation reaches two pixels beyond those that it is asked for.
     usable = np.ones_like(specimen) if mask is None else ndimage.maximum_filter(mask, 5)
-    size, cells = glare_size(reference, specimen, subset), np.argwhere(chosen)
+    size, cells = glare_size(raw, specimen, subset), np.argwhere(chosen)
     points = grid[chosen].astype(float)
     return Plan(
         subset,
@@ -104,6 +129,10 @@ def plan_tracking(
         points,
         _neighbours(chosen),
         region,
+        specimen,
+        rakes,
+        repeat_distance(reference, specimen, speckle.grain),
+        pattern,
     )
 
 
@@ -129,15 +158,17 @@ def _is_faint(speckle: Speckle) -> bool:
 
 def _noise_error(speckle: Speckle, order: int) -> float:
     """A displacement's standard deviation times the subset's side, in square pixels."""
-    return _NOISE_GAIN[order] * speckle.noise / speckle.slope
+    return _NOISE_GAIN[order] * speckle.noise / speckle.gradient
 
 
 def _subset_for(speckle: Speckle, specimen: np.ndarray) -> int:
     """Enough speckles to be unique and enough pixels to average the noise, if the specimen is wide enough."""
     order = 1 if _is_faint(speckle) else 2
     quiet, unique = _noise_error(speckle, order) / _WANTED_ERROR, _GRAINS_ACROSS[order] * speckle.grain
-    room = 2 * ndimage.distance_transform_cdt(np.pad(specimen, 1)).max()
-    wanted = max(min(np.clip(quiet, unique, 2 * unique), room / 3), 1)
+    wanted = float(np.clip(quiet, unique, 2 * unique))
+    # A subset must resolve the strain in a neck, and fit beside a hole, but still needs a few speckles.
+    neck = narrowest_part(ndimage.binary_fill_holes(specimen), 3 * wanted)
+    wanted = max(min(neck / 3, narrowest_part(specimen, 2 * wanted) / 2), _FEWEST_GRAINS * speckle.grain)
     return int(_SUBSETS[np.abs(np.log(_SUBSETS / wanted)).argmin()])
 
 

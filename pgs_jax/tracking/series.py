@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial import KDTree
 
+from pgs_jax.tracking.drift import Chain, match_back
 from pgs_jax.tracking.field import Field, View
 from pgs_jax.tracking.matching import Picture
 from pgs_jax.tracking.plan import Plan
@@ -13,13 +13,19 @@ from pgs_jax.tracking.references import Choice, choose_reference
 from pgs_jax.tracking.speckle import glare
 
 Tracked = Mapping[str, np.ndarray]
-"""One picture's `warps` (N, 2, 6) and `quality` (N,), and the frames (3,) that the next one `goes_on_from`.
-"""
+"""One image's `warps` (N, 2, 6) and `quality` (N,), the fields of its `Chain`, and the frames (3,) that the
+next one `goes_on_from`."""
 
 _PATIENCE = 3
 """After so many lost pictures in a row, the specimen has likely torn or the light is off."""
-_STILL, _MOVING = 0.3, 3.0
-"""In pixels."""
+
+
+def legs_of(frames: Sequence[int], reference: int) -> list[list[int]]:
+    """The frames after the reference and those before it, each leading away from it."""
+    return [
+        [each for each in frames if each > reference],
+        [each for each in frames if each < reference][::-1],
+    ]
 
 
 def follow(
@@ -35,30 +41,35 @@ def follow(
         load: a frame's grey levels (H, W), or None if it cannot be read.
         earlier: a frame's result if it has one, from this run or one that was killed. Those are skipped.
     """
-    count = len(plan.points)
+    zeros = np.zeros(len(plan.points), np.float32)
+    at_rest = {"warps": np.zeros((len(zeros), 2, 6), np.float32), "quality": zeros + 1} | Chain.unchained(
+        zeros
+    )._asdict()
+    lost = {name: values * np.nan for name, values in at_rest.items()}
 
     def picture(frame: int) -> Picture | None:
         if (levels := load(frame)) is None:
             return None
         usable = ~glare(levels, plan.glare_size)
+        if plan.pattern is not None:
+            levels = levels - plan.pattern
         if plan.faint:
             levels = ndimage.gaussian_filter(levels, 1, radius=2)
         return Picture(levels, usable & plan.usable if frame == reference else usable)
 
-    def warps_of(frame: int) -> np.ndarray:
-        result = None if frame == reference else earlier(frame)
-        return np.zeros((count, 2, 6), np.float32) if result is None else result["warps"]
+    def result_of(frame: int) -> Tracked:
+        return (frame != reference and earlier(frame)) or at_rest
 
     def view(frame: int) -> View:
         if frame not in views:
             levels = picture(frame)
-            views[frame] = views[reference] if levels is None else View(levels, warps_of(frame))
+            views[frame] = views[reference] if levels is None else View(levels, result_of(frame)["warps"])
         return views[frame]
 
     views: dict[int, View] = {}
     if reference in frames:
-        yield reference, _result(view(reference).warps, np.ones(count), [reference] * 3)
-    for leg in ([f for f in frames if f > reference], [f for f in frames if f < reference][::-1]):
+        yield reference, at_rest | {"goes_on_from": np.array([reference] * 3)}
+    for leg in legs_of(frames, reference):
         before = last = key = reference
         for place, frame in enumerate(leg):
             missed = place - (leg.index(last) + 1 if last != reference else 0)
@@ -66,17 +77,19 @@ def follow(
                 before, last, key = known["goes_on_from"].tolist()
                 continue
             views = {each: views[each] for each in views.keys() & {reference, last, key}}
-            first, target = view(reference), picture(frame)
+            target = picture(frame)
             if target is None or not np.ptp(target.levels):
-                yield frame, _result(first.warps * np.nan, np.full(count, np.nan), [before, last, key])
+                yield frame, lost | {"goes_on_from": np.array([before, last, key])}
                 continue
-            trend = np.nan_to_num(view(last).warps - warps_of(before))
+            trend = np.nan_to_num(view(last).warps - result_of(before)["warps"])
             candidates = {each: view(each) for each in (reference, key, last)}
             field, key = _tracked(plan, target, candidates, key, last, trend, thorough=missed < _PATIENCE)
+            chain = match_back(field, Chain(*(result_of(key)[name] for name in Chain._fields)))
+            result = {"warps": field.warps, "quality": field.quality} | chain._asdict()
             # A picture that was mostly hidden is no place to go on from.
             if field.tracked.sum() > view(last).tracked.sum() / 2:
                 before, last, views[frame] = last, frame, View(target, field.warps)
-            yield frame, _result(field.warps, field.quality, [before, last, key])
+            yield frame, result | {"goes_on_from": np.array([before, last, key])}
 
 
 def _tracked(
@@ -109,33 +122,3 @@ def _tracked(
     if (choice := choose_reference(plan, target, candidates, field.warps) or tried) != tried:
         field = field_by(choice, start, np.nan_to_num(field.warps - start.warps))
     return field, choice.frame
-
-
-def _result(warps: np.ndarray, quality: np.ndarray, goes_on_from: list[int]) -> Tracked:
-    return {"warps": warps, "quality": quality.astype(np.float32), "goes_on_from": np.array(goes_on_from)}
-
-
-def specimen_points(plan: Plan, motions: Iterator[np.ndarray]) -> np.ndarray:
-    """(N,) which points to keep, from the displacements (N, 2) of every picture but the reference.
-
-    Points that were never tracked are left out. So is a textured background: pieces that stay still while
-    the specimen moves away from them.
-    """
-    farthest = np.full(len(plan.points), np.nan)
-    widest, at_widest = 0.0, np.zeros(len(farthest), bool)
-    for motion in motions:
-        distance = np.linalg.norm(motion, axis=1)
-        farthest = np.fmax(farthest, distance)
-        if (total := np.nansum(distance)) > widest:
-            widest, at_widest = total, ~np.isnan(distance)
-    kept, still = ~np.isnan(farthest), ~(farthest > _STILL)
-    if np.nanmax(farthest, initial=0) < _MOVING:
-        return kept
-    # A clamped end is still too, but its points lead on to moving ones without a gap.
-    pieces = plan.pieces(at_widest)
-    moving = np.bincount(pieces, ~still) > np.bincount(pieces) / 10
-    specimen = kept & (~still | (moving[pieces] & at_widest))
-    background = kept & at_widest & ~moving[pieces]
-    if background.any():  # a subset that lies partly on it is held back
-        specimen &= KDTree(plan.points[background]).query(plan.points, p=np.inf)[0] >= plan.subset
-    return specimen

@@ -1,92 +1,151 @@
-"""The pattern in one picture (H, W): where there is texture, how fine it is, and glare. Host code."""
+"""The pattern in one image (H, W): where there is speckle, how fine it is, and glare. Host code."""
 
 from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
 from scipy import ndimage
 
+WINDOW = 13
+"""The side over which texture is judged, in pixels of an image whose speckle has the usual grain."""
 _USUAL_GRAIN = 2.7
 """In pixels, of the 3 to 5 pixel speckles that the iDICs guide (2018) asks for. Filters scale from it."""
-_FAINT = 0.3
-"""Texture above this share of the specimen's usual one is never taken for background."""
-_NOISE_IN_BAND = 0.127
-"""The RMS of unit white noise between Gaussians of 1.5 and 3 pixels."""
-_ONE_WAY = 0.01
-"""A ratio of the squared slopes along a window's two principal directions. Speckle has about 1."""
+_STRIDE = 4
+_FAINT = (0.15, 0.4)
+"""Texture under the first share of the specimen's usual one is background, and over the second is speckle."""
+_NOISE_IN_TEXTURE = 0.096
+"""The usual `_texture` of unit white noise."""
+_ONE_WAY = 0.04
+"""A ratio of the squared gradients along a window's two principal directions. Speckle has about a half."""
+_REPEATS = 0.75
+"""A pattern repeats if it correlates this well with a shifted copy of itself."""
 _HALO = 3
 """Pixels round a saturated patch that go with it."""
 
 
 class Speckle(NamedTuple):
-    textured: np.ndarray
-    """(H, W)"""
+    speckled: np.ndarray
+    """(H, W) It reaches up to a window beyond the specimen's edge, and has gaps where speckle is sparse."""
+    window: int
+    """The side over which that was judged, in pixels."""
     grain: float
-    """RMS contrast over RMS slope, in pixels: about two thirds of a speckle's diameter."""
-    slope: float
-    """RMS along one axis, a pixel, with the picture's range of grey as 1."""
+    """RMS contrast over RMS gradient, in pixels: about two thirds of a speckle's diameter."""
+    gradient: float
+    """RMS along one axis, in grey levels a pixel."""
     noise: float
-    """In the same unit."""
+    """In grey levels."""
 
 
-def speckle_of(picture: np.ndarray) -> Speckle | None:
-    """None if the picture holds nothing but noise and shading."""
-    if not (span := float(np.ptp(picture))):
-        return None
-    picture = (picture - picture.min()) / span
-    scale, found = 1.0, None
-    for _ in range(3):  # coarse speckle is only seen whole through wider filters
-        if (found := _seen_at(picture, scale)) is not None and found.grain < 1.5 * _USUAL_GRAIN * scale:
+def speckle_of(image: np.ndarray, likely: np.ndarray | None = None) -> Speckle | None:
+    """None if the image holds nothing but noise, shading, edges and lone marks.
+
+    The speckle is measured where the specimen is `likely` (H, W) to be, if there is some there.
+    """
+    likely = np.ones(image.shape, bool) if likely is None else likely
+    found = None
+    for scale in (1, 2, 4):  # coarse speckle is only seen whole through wider filters
+        if min(image.shape) < 2 * WINDOW * scale and scale > 1:
             break
-        scale *= 2
+        found = _seen_at(image, likely, scale) or found
+        if found is not None and found.grain < 1.5 * _USUAL_GRAIN * scale:
+            break
     return found
 
 
-def _seen_at(picture: np.ndarray, scale: float) -> Speckle | None:
-    band = ndimage.gaussian_filter(picture, 1.5 * scale) - ndimage.gaussian_filter(picture, 3 * scale)
-    window, floor = int(12 * scale) + 1, 1e-4
-    strength = np.sqrt(np.maximum(ndimage.uniform_filter(band**2, window), floor**2))
-    split, usual = _two_classes(strength[::3, ::3])
+def pixel_noise(image: np.ndarray) -> np.ndarray:
+    """(H, W) with the variance of the image's white noise, and little else (Immerkaer, 1996)."""
+    return np.pad(np.diff(np.diff(image, 2, axis=0), 2, axis=1) / 6, 1, mode="edge")
 
-    def wide(pixels: np.ndarray) -> np.ndarray:
-        """A gap between speckles is no hole."""
-        patches, _ = ndimage.label(pixels)
-        return (patches > 0) & (np.bincount(patches.ravel()) > 2 * window**2)[patches]
 
-    plain = wide(strength < min(split, _FAINT * usual))
-    # An edge shows in every window that the filters' reach touches, so the plain part is grown back to it.
-    textured = ~ndimage.maximum_filter(plain, window + 2 * int(4 * scale))
-    striped = wide(textured & _runs_one_way(band, window))
-    textured &= ~ndimage.maximum_filter(striped, window)
-    if not textured.any():
+def enlarged(cells: np.ndarray, side: int, shape: tuple[int, ...]) -> np.ndarray:
+    """Each pixel's value, of this shape, from those of square cells. The last cells reach to the border."""
+    rows, columns = (
+        np.minimum(np.arange(size) // side, count - 1) for size, count in zip(shape, cells.shape, strict=True)
+    )
+    return cells[rows][:, columns]
+
+
+def _seen_at(image: np.ndarray, likely: np.ndarray, scale: int) -> Speckle | None:
+    stride = _STRIDE * scale
+    samples = np.s_[stride // 2 :: stride, stride // 2 :: stride]
+    reduced = ndimage.uniform_filter(image, scale)[::scale, ::scale]
+    texture = _texture(reduced)[_STRIDE // 2 :: _STRIDE, _STRIDE // 2 :: _STRIDE]
+    noise = 1.25 * ndimage.uniform_filter(np.abs(pixel_noise(image)), WINDOW * scale)[samples]
+    texture, likely = texture[: noise.shape[0], : noise.shape[1]], likely[samples]
+    # Corners and lone marks are textured too, but only over a window. Sparse speckle has gaps of that size.
+    texture = ndimage.median_filter(texture, 3 * WINDOW // _STRIDE | 1)
+    clear = texture > np.maximum(1.6 * _NOISE_IN_TEXTURE * noise / scale, 3e-4 * np.ptp(image))
+    if not (wide := ndimage.minimum_filter(clear, 3)).any():
         return None
+    wide = wide & likely if (wide & likely).any() else wide
+    usual = _weighted_median(texture[wide])
+    speckled = clear & (texture > _least_speckle(texture, usual))
+    typical = wide & (texture > 0.7 * usual)
+    inner = typical & ndimage.minimum_filter(speckled, 7)
+    typical = inner if inner.any() else typical
 
-    second_difference = np.diff(np.diff(picture, 2, axis=0), 2, axis=1) / 6  # Immerkaer (1996)
-    noise = 1.48 * float(np.median(np.abs(second_difference[textured[1:-1, 1:-1]])))
-    if usual < max(2 * _NOISE_IN_BAND * noise / scale, 20 * floor):
-        return None
-    detail = ndimage.gaussian_filter(picture, 0.7 * scale) - ndimage.gaussian_filter(picture, 8 * scale)
+    detail = ndimage.gaussian_filter(image, 0.7 * scale) - ndimage.gaussian_filter(image, 8 * scale)
     down, across = np.gradient(detail)
-    contrast, slope = (
-        float(np.sqrt(np.median(ndimage.uniform_filter(squared, 2 * window)[textured])))
+    contrast, gradient = (
+        float(np.sqrt(np.median(ndimage.uniform_filter(squared, 2 * WINDOW * scale)[samples][typical])))
         for squared in (detail**2, (down**2 + across**2) / 2)
     )
-    return Speckle(textured, contrast / slope, slope, noise)
+    white_noise = 1.48 * float(np.median(np.abs(pixel_noise(image)[samples][typical])))
+    return Speckle(
+        enlarged(speckled, stride, image.shape), WINDOW * scale, contrast / gradient, gradient, white_noise
+    )
 
 
-def _runs_one_way(band: np.ndarray, window: int) -> np.ndarray:
-    """(H, W) where all edges are parallel, as among tines. A subset could slide along them unseen."""
-    down, across = np.gradient(band)
-    xx, yy, xy = (ndimage.uniform_filter(each, window) for each in (across**2, down**2, across * down))
-    return xx * yy - xy**2 < _ONE_WAY * (xx + yy) ** 2
-
-
-def _two_classes(strength: np.ndarray) -> tuple[float, float]:
-    """The level that best parts weak from strong texture (Otsu, 1979), and the median of the strong."""
-    ranked = np.sort(np.log(strength, dtype=float), axis=None)
+def _least_speckle(texture: np.ndarray, usual: float) -> float:
+    """The level that best parts weak from strong texture (Otsu, 1979), within `_FAINT`."""
+    least, most = np.multiply(_FAINT, usual)
+    ranked = np.sort(np.log(np.clip(texture, least / 2, usual), dtype=float), axis=None)
     weak = np.arange(1, len(ranked))
     between = np.cumsum(ranked - ranked.mean())[:-1] ** 2 / (weak * (len(ranked) - weak))
-    first_strong = int(between.argmax()) + 1
-    return float(np.exp(ranked[first_strong])), float(np.exp(np.median(ranked[first_strong:])))
+    return float(np.clip(np.exp(ranked[between.argmax()]), least, most))
+
+
+def _texture(image: np.ndarray) -> np.ndarray:
+    """(H, W) the RMS gradient of the fine detail along the direction in which it is weakest.
+
+    It is zero where all edges are parallel, as along a grip or among tines. A subset could slide there.
+    """
+    down, across = np.gradient(ndimage.gaussian_filter(image, 1.2) - ndimage.gaussian_filter(image, 3))
+    xx, yy, xy = (ndimage.uniform_filter(each, WINDOW) for each in (across**2, down**2, across * down))
+    mean, deviation = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
+    weakest, strongest = np.maximum(mean - deviation, 0), mean + deviation
+    return np.sqrt(weakest) * (weakest > _ONE_WAY * strongest)
+
+
+def _weighted_median(strengths: np.ndarray) -> float:
+    """Each counts by its square, so that a wide, faint background does not outvote the speckle."""
+    ranked = np.sort(strengths)
+    energy = np.cumsum(ranked**2, dtype=float)
+    return float(ranked[np.searchsorted(energy, energy[-1] / 2)])
+
+
+def repeat_distance(image: np.ndarray, specimen: np.ndarray, grain: float) -> float | None:
+    """The least shift in pixels after which the pattern on the specimen (H, W) looks the same, if any."""
+    reach = int(32 * grain)
+    depth = ndimage.distance_transform_cdt(np.pad(specimen, 1)[::4, ::4])
+    middle = 4 * np.array(np.unravel_index(depth.argmax(), depth.shape))
+    box = tuple(slice(max(place - reach, 0), place + reach) for place in middle)
+    inside = ndimage.minimum_filter(specimen[box], int(4 * grain) + 1).astype(float)
+    detail = (image[box] - ndimage.gaussian_filter(image[box], 3 * grain)) * inside
+
+    def correlated(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        size = [2 * length for length in first.shape]
+        product = scipy.fft.rfft2(first, size) * scipy.fft.rfft2(second, size).conj()
+        return scipy.fft.fftshift(scipy.fft.irfft2(product, size))
+
+    energy = np.maximum(correlated(detail**2, inside) * correlated(inside, detail**2), 1e-30)
+    overlaps = correlated(inside, inside) > inside.sum() / 2
+    alike = overlaps & (correlated(detail, detail) > _REPEATS * np.sqrt(energy))
+    peaks, count = ndimage.label(alike, np.ones((3, 3)))
+    if count < 2:
+        return None
+    places = np.array(ndimage.center_of_mass(alike, peaks, range(1, count + 1)))
+    return float(np.sort(np.linalg.norm(places - detail.shape, axis=1))[1])
 
 
 def glare(picture: np.ndarray, size: int) -> np.ndarray:

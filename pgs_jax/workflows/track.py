@@ -1,21 +1,23 @@
 """From pictures to a Measurement, in memory or from file to file."""
 
+import contextlib
 import dataclasses
 import hashlib
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
-from importlib.metadata import version
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from PIL import Image
+from scipy.spatial import KDTree
 
-from pgs_jax.data import Measurement, Progress, carried_over
+from pgs_jax.data import Measurement, Progress
+from pgs_jax.digests import digest_of_code, digest_of_file
 from pgs_jax.errors import PgsError, PgsWarning, about, warn
-from pgs_jax.geometry import spread_out
+from pgs_jax.geometry import evenly
 from pgs_jax.io.atomic import PathLike, check_not_input
 from pgs_jax.io.camera.loads import with_times_and_loads
 from pgs_jax.io.exports.write import check_export, export
@@ -27,14 +29,19 @@ from pgs_jax.io.readers.reference import check_reference
 from pgs_jax.io.readers.selection import frame_indices, scale_and_unit
 from pgs_jax.io.store.containers import HDF5_SUFFIXES, entries_for
 from pgs_jax.io.store.stream import Parts
-from pgs_jax.tracking.plan import Plan, plan_tracking
-from pgs_jax.tracking.series import Tracked, follow, specimen_points
+from pgs_jax.tracking.choice import subsets_or_dots
+from pgs_jax.tracking.dots import Dots, follow_dots
+from pgs_jax.tracking.plan import Plan
+from pgs_jax.tracking.sensor import survey_of
+from pgs_jax.tracking.series import Tracked, follow
+from pgs_jax.workflows.track_outcome import Outcome
+from pgs_jax.workflows.track_warnings import warn_of_tracks
 
 _FOR_EXPORTS = ("format", "columns", "coordinates", "displacement_scale", "zeros", "plane", "planar")
 _KEPT_SIDE = 900
 """The most pixels along a side of the picture that is stored for reports."""
-_SAMPLE = 64
-"""Points that are enough to tell along which axis a lone force pulls."""
+_SURVEYED = 13
+"""Images from all along the series, in which to look for the camera's fixed pattern."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +54,8 @@ class TrackConfig:
     """The distance between points, in pixels."""
     mask: Path | None = None
     """A picture that is white on the specimen in the reference picture, and black elsewhere."""
+    dots: Literal["auto", "on", "off"] = "auto"
+    """Follow ink dots as markers. By default only where the specimen has no speckle."""
 
 
 def track(
@@ -56,6 +65,7 @@ def track(
     subset: int | None = None,
     step: int | None = None,
     mask: Any = None,
+    dots: Literal["auto", "on", "off"] = "auto",
     progress: Progress | None = None,
 ) -> Measurement:
     """Correlate one camera's pictures. Whatever is not given is chosen from the reference picture.
@@ -66,16 +76,17 @@ def track(
         subset: the side of the square that is matched, in pixels.
         step: the distance between points, in pixels.
         mask: a picture or an array (H, W) that is bright on the specimen in the reference picture.
+        dots: whether to follow ink dots as markers. By default only where the specimen has no speckle.
         progress: called with the pictures done and their total.
 
     Returns:
         A frame for each picture, the reference included, with NaN at lost points. Pixel centres are whole
         numbers, and y points down.
     """
-    job, results = _job(pictures, options or ReadOptions(), subset, step, mask), dict[int, Tracked]()
+    job, results = _job(pictures, options or ReadOptions(), subset, step, mask, dots), dict[int, Tracked]()
     for frame, result in job.results(results.get, progress):
         results[frame] = result
-    return _Outcome(job, results.__getitem__).whole()
+    return Outcome(job, results.__getitem__).whole()
 
 
 def track_files(
@@ -86,11 +97,12 @@ def track_files(
     subset: int | None = None,
     step: int | None = None,
     mask: PathLike | None = None,
+    dots: Literal["auto", "on", "off"] = "auto",
     progress: Progress | None = None,
 ) -> dict[str, str]:
     """What `pgs track` does, with a summary. Each picture's result goes to disk, so a killed run resumes."""
     check_export(output)
-    job = _job(inputs, options or ReadOptions(), subset, step, mask)
+    job = _job(inputs, options or ReadOptions(), subset, step, mask, dots)
     check_not_input(output, [*job.pictures.paths, *([job.record.path] if job.record else [])])
     parts = Parts(output, job.fingerprint)
     finished = set(parts.finished()) & set(job.frames)
@@ -102,7 +114,7 @@ def track_files(
     for frame, result in job.results(lambda frame: stored(frame) if frame in finished else None, progress):
         parts.write(frame, result)
         finished.add(frame)
-    outcome = _Outcome(job, stored)
+    outcome = Outcome(job, stored)
     summary = outcome.summary()
     if Path(output).suffix.lower() in HDF5_SUFFIXES:
         rows = ((np.array([row]), outcome.arrays([frame])) for row, frame in enumerate(job.frames))
@@ -116,20 +128,35 @@ def track_files(
 def rejoined(earlier: Measurement, inputs: Inputs, options: ReadOptions, **tracking: Any) -> Measurement:
     """What tracking the same pictures in the same way would give, with another scale or other forces."""
     job = _job(inputs, options, **tracking)
-    assert earlier.subset is not None
-    before = earlier.subset / job.plan.subset
-    _warn_of_losses(job, dict(zip(job.frames, (~earlier.lost).mean(axis=1), strict=True)))
-    displacement = earlier.displacement * (job.scale / before)
-    return job.measurement(
-        np.rint(earlier.points / before), displacement=displacement, quality=earlier.quality
+    assert earlier.picture_extent is not None
+    before = np.ptp(earlier.picture_extent[:2]) / job.levels.shape[1]
+    rows = KDTree(job.plan.points).query(earlier.points / before)[1]
+
+    def on_plan(values: np.ndarray | None, frame: int) -> np.ndarray:
+        """A frame's row of stored values (F, n, ...), in pixels at all the plan's points."""
+        assert values is not None
+        everywhere = np.full((len(job.plan.points), *values.shape[2:]), np.nan)
+        everywhere[rows] = values[job.frames.index(frame)] / before
+        return everywhere
+
+    warn_of_tracks(
+        job,
+        np.isin(np.arange(len(job.plan.points)), rows),
+        None if earlier.outline is None else earlier.outline / before,
+        partial(on_plan, earlier.displacement),
+        partial(on_plan, earlier.drift),
     )
+    lengths = {name: getattr(earlier, name) for name in ("displacement", "drift", "outline")}
+    rescaled = {name: each * (job.scale / before) for name, each in lengths.items() if each is not None}
+    return job.measurement(job.plan.points[rows], quality=earlier.quality, **rescaled)
 
 
 @dataclass(frozen=True, eq=False)
 class _Job:
     pictures: Pictures
     options: ReadOptions
-    plan: Plan
+    plan: Plan | Dots
+    masked: bool
     reference: int
     levels: np.ndarray
     """(H, W) of the reference."""
@@ -141,16 +168,22 @@ class _Job:
     @property
     def fingerprint(self) -> str:
         """Equal for two runs only if their pictures' results can be mixed."""
-        files = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in self.pictures.paths]
-        settings = repr([version("pgs-jax"), files, self.reference, self.frames, self.plan.subset])
-        return hashlib.sha256(
-            settings.encode() + self.plan.points.tobytes() + self.plan.usable.tobytes()
-        ).hexdigest()
+        files = [digest_of_file(path) for path in dict.fromkeys(self.pictures.paths)]
+        settings = (
+            repr([digest_of_code(), files, self.reference, self.frames]).encode() + self.plan.points.tobytes()
+        )
+        if isinstance(self.plan, Plan):
+            settings += repr(self.plan.subset).encode() + self.plan.usable.tobytes()
+        return hashlib.sha256(settings).hexdigest()
 
     def results(
         self, earlier: Callable[[int], Tracked | None], progress: Progress | None
     ) -> Iterator[tuple[int, Tracked]]:
-        for frame, result in follow(self.plan, self._load, self.reference, self.frames, earlier):
+        if isinstance(self.plan, Dots):
+            results = follow_dots(self.plan, self._load, self.reference, self.frames)
+        else:
+            results = follow(self.plan, self._load, self.reference, self.frames, earlier)
+        for frame, result in results:
             yield frame, result
             if progress:
                 done = sum(self.reference <= each for each in self.frames) if frame < self.reference else 0
@@ -161,7 +194,7 @@ class _Job:
     def _load(self, frame: int) -> np.ndarray | None:
         try:
             return self.levels if frame == self.reference else self.pictures.grey(frame)
-        except Unreadable:  # `_Outcome` names it, also if an earlier run met it
+        except Unreadable:  # `Outcome` names it, also if an earlier run met it
             return None
 
     def measurement(self, points: np.ndarray, **arrays: Any) -> Measurement:
@@ -174,7 +207,7 @@ class _Job:
             length_unit=self.unit,
             y_down=options.y_axis != "up",
             source=f"{'simulated ' if self.pictures.simulated else ''}pictures, tracked by pgs-jax",
-            subset=self.plan.subset * self.scale,
+            subset=self.plan.subset * self.scale if isinstance(self.plan, Plan) else None,
             picture=_reduced(self.levels),
             picture_extent=(np.array([0, width, 0, height]) - 0.5) * self.scale,
         )
@@ -183,7 +216,9 @@ class _Job:
         )
 
 
-def _job(inputs: Any, options: ReadOptions, subset: int | None, step: int | None, mask: Any) -> _Job:
+def _job(
+    inputs: Any, options: ReadOptions, subset: int | None, step: int | None, mask: Any, dots: str
+) -> _Job:
     """Every check and choice that can be made before the long work."""
     for name in _FOR_EXPORTS:
         if getattr(options, name) != getattr(ReadOptions(), name):
@@ -202,10 +237,18 @@ def _job(inputs: Any, options: ReadOptions, subset: int | None, step: int | None
         raise PgsError(f"{error} It is the reference: choose another with --reference-frame.") from None
     painted = None if mask is None else read_mask(mask, levels.shape)
     roi: Any = options.roi and tuple(np.divide(options.roi, scale))
+    survey = survey_of(levels, lambda: _sampled(pictures, [each for each in frames if each != reference]))
     with about(pictures.name(reference)):
-        plan = plan_tracking(levels, subset, step, painted, roi)
-    job = _Job(pictures, options, plan, reference, levels, frames, scale, unit, None)
+        plan = subsets_or_dots(levels, survey, subset, step, painted, roi, dots)
+    job = _Job(pictures, options, plan, mask is not None, reference, levels, frames, scale, unit, None)
     return _with_record(job, place)
+
+
+def _sampled(pictures: Pictures, frames: list[int]) -> Iterator[np.ndarray]:
+    """A few images (H, W) from all along the frames."""
+    for place in evenly(len(frames), _SURVEYED) if frames else ():
+        with contextlib.suppress(Unreadable):
+            yield pictures.grey(frames[place])
 
 
 def _with_record(job: _Job, place: Path) -> _Job:
@@ -233,90 +276,6 @@ def _with_record(job: _Job, place: Path) -> _Job:
         warn(f"no forces were joined. {error}")
         return job
     return joined
-
-
-@dataclass(frozen=True, eq=False)
-class _Outcome:
-    """A finished job, whose frames are fetched one at a time."""
-
-    job: _Job
-    fetch: Callable[[int], Tracked]
-
-    @cached_property
-    def kept(self) -> np.ndarray:
-        """(N,) the plan's points that are on the specimen."""
-        job = self.job
-        moved = [frame for frame in job.frames if frame != job.reference]
-        kept = specimen_points(job.plan, (self.fetch(frame)["warps"][..., 0] for frame in moved))
-        if moved and not kept.any():
-            raise PgsError(
-                f"{job.pictures.name(moved[0])}: no point of the reference was found in it, or in any other "
-                "picture. Check that they show one speckled specimen, or try a larger --subset."
-            )
-        return kept if moved else ~kept
-
-    def arrays(self, frames: list[int], points: Any = slice(None)) -> Mapping[str, Any]:
-        """The store's arrays for some frames, at some of the kept points."""
-        rows = np.flatnonzero(self.kept)[points]
-        displacement, quality = np.empty((len(frames), len(rows), 2)), np.empty((len(frames), len(rows)))
-        for place, result in enumerate(map(self.fetch, frames)):
-            displacement[place], quality[place] = result["warps"][rows, :, 0], result["quality"][rows]
-        return {"displacement": displacement * self.job.scale, "quality": quality}
-
-    @cached_property
-    def header(self) -> dict[str, Any]:
-        """All but those arrays. Lost pictures are told here."""
-        job, points = self.job, self.job.plan.points[self.kept]
-        _warn_of_losses(job, self._shares)
-        some = np.unique(spread_out(np.arange(len(points)), _SAMPLE))
-        sample = job.measurement(points[some], **self.arrays(job.frames, some))
-        return carried_over(sample) | {"points": points * job.scale}
-
-    @cached_property
-    def _shares(self) -> dict[int, float]:
-        """Of the kept points that each frame has."""
-        return {
-            frame: np.isfinite(self.fetch(frame)["quality"][self.kept]).mean() for frame in self.job.frames
-        }
-
-    def whole(self) -> Measurement:
-        return Measurement(**self.header, **self.arrays(self.job.frames))
-
-    def summary(self) -> dict[str, str]:
-        job, plan, shares = self.job, self.job.plan, list(self._shares.values())
-        references = {job.reference, *(int(self.fetch(frame)["goes_on_from"][2]) for frame in job.frames)}
-        rows = {
-            "pictures": f"{len(job.frames)}, of {job.levels.shape[1]} x {job.levels.shape[0]} px",
-            "reference": job.pictures.name(job.reference),
-            "speckle": f"about {1.5 * plan.grain:.0f} px across" + (", and faint" if plan.faint else ""),
-            "subset": f"{plan.subset} px",
-            "step": f"{plan.step} px",
-            "points": f"{self.kept.sum()}, in {plan.region}",
-            "references": f"{len(references)}"
-            + (": the look changed, and errors add up at each" if len(references) > 1 else ""),
-            "tracked": f"{np.mean(shares):.1%} of the values, and {min(shares):.1%} in the worst picture",
-        }
-        return rows | ({"forces": f"{job.record.path} ({job.record.title})"} if job.record else {})
-
-
-def _warn_of_losses(job: _Job, shares: Mapping[int, float]) -> None:
-    """From the share of the points that each frame has."""
-    for frame, share in shares.items():
-        if share == 0:
-            warn(f"{_why_lost(job.pictures, frame)} Its frame is lost.")
-    if poor := [frame for frame, share in shares.items() if 0 < share < 0.5]:
-        warn(
-            f"over half the points are lost in {len(poor)} pictures, from {job.pictures.name(poor[0])}. "
-            "Check the focus, the light and the speckle there, or try a larger --subset."
-        )
-
-
-def _why_lost(pictures: Pictures, frame: int) -> str:
-    try:
-        pictures.grey(frame)
-    except Unreadable as error:
-        return str(error)
-    return f"{pictures.name(frame)}: no point was found in it."
 
 
 def _reduced(levels: np.ndarray) -> np.ndarray:

@@ -8,7 +8,6 @@ from scipy.interpolate import CloughTocher2DInterpolator
 
 import pgs_jax as pgs
 from pgs_jax.cli.main import main
-from pgs_jax.io.pictures import Pictures
 from tests.tracking.scenes import as_bytes, draw, misses, ramp
 
 MOTIONS = ramp(4)
@@ -87,7 +86,7 @@ def test_a_picture_that_is_not_of_the_series_is_left_out(tmp_path):
         assert pgs.track(tmp_path).n_frames == 4
 
 
-def test_a_killed_run_resumes_to_the_same_result(tmp_path, monkeypatch):
+def test_a_killed_run_resumes_to_the_same_result(tmp_path):
     (folder := tmp_path / "pictures").mkdir()
     whole, output = pgs.track(saved(folder)), tmp_path / "measured.h5"
 
@@ -97,10 +96,11 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path, monkeypatch):
 
     with pytest.raises(KeyboardInterrupt):
         pgs.track_files(folder, output, progress=die)
-    read, grey = [], Pictures.grey
-    monkeypatch.setattr(Pictures, "grey", lambda self, frame: read.append(frame) or grey(self, frame))
-    assert pgs.track_files(folder, output)["resumed"].startswith("3 pictures")
-    assert 1 not in read
+    done = []
+    assert pgs.track_files(folder, output, progress=lambda *count: done.append(count))["resumed"].startswith(
+        "3 pictures"
+    )
+    assert done == [(1, 4), (4, 4)]
     stored = pgs.load(output)
     for name in ("points", "displacement", "quality", "subset", "picture", "picture_extent"):
         np.testing.assert_array_equal(getattr(stored, name), getattr(whole, name))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.interpolate import LinearNDInterpolator
 
 import pgs_jax as pgs
 from tests.tracking.scenes import PIXELS, as_bytes, draw, misses, motion, pattern, plate, ramp
@@ -60,12 +61,14 @@ def test_cycles_and_jumps_back_to_rest_gather_no_error():
 def test_points_under_glare_come_back(height, radius):
     pictures = draw(PULL)
     pictures[2:4] += height * np.exp(-((X - 170) ** 2 + (Y - 140) ** 2) / 2 / radius**2)
-    assert not tracked(pictures, PULL, kept=0.85, error=0.02).lost[4:].any()
+    with pytest.warns(pgs.PgsWarning, match=r"lost from picture 2, in 2 of 6 images: it turned white"):
+        assert not tracked(pictures, PULL, kept=0.85, error=0.02).lost[4:].any()
 
 
 def test_a_shadow_that_sweeps_over_and_an_overexposed_pattern():
     shade = 1 - 0.6 / (1 + np.exp((X - 40 * np.arange(6)[:, None, None]) / 8))
-    tracked(draw(PULL) * shade, PULL, kept=0.9, error=0.03)
+    with pytest.warns(pgs.PgsWarning, match="lost"):
+        tracked(draw(PULL) * shade, PULL, kept=0.9, error=0.03)
     tracked(draw(PULL) * 1.7, PULL)
 
 
@@ -73,7 +76,8 @@ def test_a_bar_that_creeps_over_the_specimen_drags_nothing():
     pictures = draw(PULL)
     for frame in range(1, 6):
         pictures[frame, 150:160, : 80 + 12 * frame] = 40
-    assert tracked(pictures, PULL, kept=0.85).lost[-1].any()
+    with pytest.warns(pgs.PgsWarning, match="a part of the specimen is lost"):
+        assert tracked(pictures, PULL, kept=0.85).lost[-1].any()
 
 
 def test_a_textured_wall_is_left_out():
@@ -90,13 +94,15 @@ def test_both_sides_of_a_tear_are_followed():
         return lambda X: X + side(X), lambda x: np.where(abs(x[..., 1:] - 163) < gap, -500, x - side(x))
 
     motions = [torn(gap) for gap in (0, 0.5, 1, 2, 4, 20)]
-    data = tracked(draw(motions), motions, kept=0.95)
+    with pytest.warns(pgs.PgsWarning, match=r"tears.* y 1[45]9 to 1[67]9 px"):
+        data = tracked(draw(motions), motions, kept=0.95)
     assert np.nanmin(data.displacement[-1, :, 1]) < -19.9 < 19.9 < np.nanmax(data.displacement[-1, :, 1])
 
 
 def test_a_specimen_that_leaves_the_picture():
     motions = ramp(7, shift=(120, 0))
-    assert tracked(draw(motions), motions, kept=0.8).lost[-1].any()
+    with pytest.warns(pgs.PgsWarning, match=r"lost from picture 6.*it left the image.* x 189 to 209"):
+        assert tracked(draw(motions), motions, kept=0.8).lost[-1].any()
 
 
 def test_a_pattern_that_changes_its_look_gets_new_references():
@@ -139,10 +145,11 @@ def test_reference_pictures_meet_their_targets(shared):
     assert np.sqrt(np.mean((data.displacement[1] - np.stack([0 * x, wave], axis=1)) ** 2)) < 0.012
 
 
-def test_measured_skin_agrees_with_pyvale(shared):
-    peer = np.load(shared("data/images/skin_pyvale.npz"))
-    options = pgs.ReadOptions(reference_frame=-1, roi=(415, 831, 255, 719), thickness=0.5)
-    data = pgs.track(shared("data/images/skin"), options, step=16)
-    theirs = peer["displacement"][::-1, np.lexsort(peer["points"].T)]
-    assert data.lost.mean() < np.isnan(theirs).mean()
-    assert np.nanmedian(np.linalg.norm(data.displacement[:-1] - theirs, axis=2)) < 0.06
+def test_measured_skin_is_tracked_to_its_landmarks(shared):
+    landmarks = np.loadtxt(shared("data/photos/skin_landmarks.csv"), delimiter=",", skiprows=1)
+    options = pgs.ReadOptions(reference_frame=-1, frames="0:50:4,49", thickness=0.5)
+    data = pgs.track(shared("data/photos/skin"), options, step=14)
+    found = LinearNDInterpolator(data.points, data.displacement[0])(landmarks[:, :2])
+    distance = np.linalg.norm(found - landmarks[:, 2:], axis=1)
+    assert np.isfinite(distance).mean() > 0.9
+    assert np.nanquantile(distance, 0.9) < 0.8

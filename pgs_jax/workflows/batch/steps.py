@@ -36,6 +36,7 @@ from pgs_jax.workflows.cards import write_cards
 from pgs_jax.workflows.law_files import load_law, save_law
 from pgs_jax.workflows.smooth import smooth_files
 from pgs_jax.workflows.track import rejoined, track_files
+from pgs_jax.workflows.track_outcome import REPORTED
 
 More = Callable[[Law, Any], Sequence[Part]]
 
@@ -176,7 +177,7 @@ class Steps:
         rows = track_files(self.specimen.source, output, options, **tracking, progress=self.progress)
         return {
             "tracked": key,
-            "tracking": {name: rows[name] for name in ("speckle", "step", "points", "references")},
+            "tracking": {name: text for name, text in rows.items() if name in REPORTED},
         }
 
     @cached_property
