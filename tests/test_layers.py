@@ -21,7 +21,7 @@ LAYERS = [
     {"materials"},
     {"rk", "stresses"},
     {"kinematics", "geometry", "data", "curves"},
-    {"programs"},
+    {"programs", "kinds"},
     {"digests"},
     {"errors", "threads", "cache"},
 ]
@@ -58,6 +58,7 @@ def test_io_imports_no_numerics():
         "data",
         "errors",
         "geometry",
+        "kinds",
         "kinematics",
         "stresses",
     }

@@ -51,6 +51,8 @@ def run(flags: Flags) -> None:
         "free points": f"{prediction.free.sum()} of {prediction.n_points}",
         "all frames": str(score(prediction)),
     }
+    if "field" in prediction.settings:
+        rows["fibre field or map"] = prediction.settings["field"]
     if prediction.protocol is not None:
         for label in dict.fromkeys(prediction.protocol.tolist()):
             rows[f"protocol {label}"] = str(score(prediction, frames=prediction.protocol == label))

@@ -10,7 +10,14 @@ from scipy.spatial import KDTree
 from pgs_jax.curves import Curve
 from pgs_jax.data import Measurement, checked_points
 from pgs_jax.errors import PgsError
+from pgs_jax.fitting.own_specimen import (
+    check_own_specimen,
+    deformed_points,
+    off_specimen,
+    warn_off_specimen,
+)
 from pgs_jax.fitting.verdict import verdict_rows
+from pgs_jax.kinds import require
 from pgs_jax.materials.energies import Energy
 from pgs_jax.materials.relaxation import relaxing_stress, terms_of
 from pgs_jax.materials.stress import energy_stress, stress_where_defined, with_free_width
@@ -90,9 +97,12 @@ class Law:
         Args:
             F: deformation gradients (..., 2, 2) from the stress-free state, in the data's axes.
             points: (N, 2) in the reference picture. F is then (..., N, 2, 2), and each point has its own
-                direction and stiffness.
+                direction and stiffness, which hold for the fitted specimen alone. Without points, the
+                direction is the mean and the stiffness the median.
             time: (T,) seconds. F is then a history (T, ..., 2, 2), which starts relaxed at F[0].
         """
+        if points is not None and self.fields is not None:
+            self._check_place(F, checked_points(points), self.fields)
         if time is None:
             return self._relaxed_stress(F, points)
         time = np.asarray(time, float)
@@ -108,8 +118,10 @@ class Law:
         """(F, 2) what the law gives for a test's `stress`, from its measured deformation.
 
         The test is taken to be mounted as the fitted one was: with its preload, slack, lag and rakes. For a
-        curve it has the shape of that curve's stress, in the law's unit.
+        curve it has the shape of that curve's stress, in the law's unit, and is the mean material's. A fibre
+        field or a stiffness map gives a warning on a test that does not bear it out.
         """
+        require(data, "data", "measurement", "curve")
         if isinstance(data, Curve):
             stress = self._curve_stresses(experiment_of_curves([data], RigConfig(), data.stress_unit))
             return stress if data.mode == "biaxial" else stress[:, int(data.mode == "simple-shear")]
@@ -119,6 +131,13 @@ class Law:
             )
         config = RigConfig(loads=self.verdict.get("loads", "auto"), corrections=bool(self.mounting.turn))
         test = experiment_of(data, config)
+        if self.fields is not None:
+            if data.length_unit and self.length_unit and data.length_unit != self.length_unit:
+                raise PgsError(
+                    f"the law's fibre field or stiffness map is in {self.length_unit}, but the data in "
+                    f"{data.length_unit}. Convert the data."
+                )
+            check_own_specimen(self, test.data, "law")
         return self._recorded_stress(test, mounting_for(test, self.mounting))
 
     def _curve_stresses(self, test: Experiment) -> np.ndarray:
@@ -223,15 +242,20 @@ class Law:
             table.append([row["law"], str(row["parameters"] or ""), *errors, ", ".join(notes)])
         return table
 
+    @staticmethod
+    def _check_place(F: ArrayLike, points: np.ndarray, fields: Fields) -> None:
+        off = off_specimen(points[deformed_points(F, len(points))], fields.points)
+        if 2 * off.sum() > len(off):
+            raise PgsError(
+                "most points lie off the specimen that the law's fields were fitted on. Check their unit."
+            )
+        warn_off_specimen(off, "law")
+
     def _at(self, points: ArrayLike) -> tuple[Any, Any]:
         points = checked_points(points)
         if self.fields is None:
             return np.full(len(points), self.parameters.get("angle", 0.0)), np.ones(len(points))
-        distance, nearest = KDTree(self.fields.points).query(points)
-        if np.median(distance) > 0.1 * np.ptp(self.fields.points, axis=0).max():
-            raise PgsError(
-                "most points lie off the specimen that the law's fields were fitted on. Check their unit."
-            )
+        nearest = KDTree(self.fields.points).query(points)[1]
         return self.fields.degrees[nearest], self.fields.stiffness[nearest]
 
 

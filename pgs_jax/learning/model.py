@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from pgs_jax.data import checked_points
+from pgs_jax.fitting.own_specimen import deformed_points, off_specimen, warn_off_specimen
 from pgs_jax.fitting.verdict import verdict_rows
 from pgs_jax.learning.config import TrainConfig
 from pgs_jax.learning.library import Library
@@ -62,6 +63,7 @@ class Model:
         outline: for the library of invariants; None for the bond operator.
         verdict: how well it explains frames that it was not trained on: `imbalance`, what `noise` explains of
             that, and `load_error`, as shares of the stress; how the `loads` were used; and any `doubts`.
+            With a fibre field or a map, also the `fingerprint` of its test.
         mounting: how its test sat in the rig.
         sums_at_points: a model of format 3 or earlier predicts its loads from the stress at the points.
         source: where the training data came from.
@@ -98,6 +100,11 @@ class Model:
             return self.outline.points[self.outline.used]
         return self.grid.nodes @ self.mounting.reference_gradient.T
 
+    @property
+    def varies(self) -> bool:
+        """Whether it has a fibre field or a stiffness map, and so belongs to one specimen."""
+        return self.config.fibres or self.config.stiffness_map
+
     def own_coordinates(self, points: np.ndarray) -> np.ndarray:
         """(N, 2) on its grid, of points (N, 2) in the reference picture."""
         return points if self.outline else points @ np.linalg.inv(self.mounting.reference_gradient).T
@@ -126,21 +133,30 @@ class Model:
         """First Piola-Kirchhoff stress (..., 2, 2) in `stress_unit`, under deformation gradients (..., 2, 2).
 
         F is from the stress-free state. With points (N, 2), it is (..., N, 2, 2) and each point has its own
-        fibres and stiffness. Without, the fibres lie along their mean direction and the stiffness is the
-        median.
+        fibres and stiffness, which hold for the learnt specimen alone. Without, the fibres lie along their
+        mean direction and the stiffness is the median.
         """
+        if points is not None and self.varies:
+            points = checked_points(points)
+            warn_off_specimen(off_specimen(points[deformed_points(F, len(points))], self.points), "model")
         with jax.enable_x64(True):
             pno = on_device(self.pno, np.float64)
             places = self.grid.nodes if points is None else self.own_coordinates(checked_points(points))
             angle = np.asarray(_angle_at(pno, places))
             if points is None:
                 angle = np.angle(np.exp(2j * angle).mean()) / 2
-            scale = 1.0 if points is None else self.stiffness_scale(points)
+            scale = 1.0 if points is None else self.nearest_stiffness(checked_points(points))
             return self.stress_scale * stress_where_defined(partial(_uniform_stress, pno), F, angle, scale)
 
     def stiffness_scale(self, points: ArrayLike) -> np.ndarray:
         """(N,) the stiffness at points (N, 2) over the median; that of the nearest tracked point."""
         points = checked_points(points)
+        if self.outline is not None and self.config.stiffness_map:
+            warn_off_specimen(off_specimen(points, self.outline.points), "model")
+        return self.nearest_stiffness(points)
+
+    def nearest_stiffness(self, points: np.ndarray) -> np.ndarray:
+        """The same for points (N, 2) that are known to be the specimen's, or to hold no material."""
         if self.outline is None or not self.config.stiffness_map:
             return np.ones(len(points))
         nearest = KDTree(self.outline.points[self.outline.used]).query(points)[1]

@@ -9,6 +9,8 @@ from threadpoolctl import threadpool_limits
 
 from pgs_jax.data import Measurement, Prediction, Progress, carried_over
 from pgs_jax.errors import PgsError, warn
+from pgs_jax.fitting.own_specimen import check_own_specimen, fingerprint_of
+from pgs_jax.kinds import require
 from pgs_jax.kinematics import deformation_gradient, green_lagrange
 from pgs_jax.learning.model import Model
 from pgs_jax.learning.on_mesh import solve_on_mesh
@@ -42,6 +44,7 @@ def predict(
     """Solve every frame of `data` from its collar alone, in float64, on the data's points and frames.
 
     `diagnostics` holds each frame's errors and those of the no-learning baseline; `score` sums them up.
+    A fibre field or a stiffness map gives a warning on data that does not bear it out.
 
     Args:
         model: from `train` or `load_model`.
@@ -52,12 +55,15 @@ def predict(
         reference: what to score against in place of `data`, on the same points and frames.
         progress: called as frames are solved.
     """
+    require(model, "model", "model")
+    require(data, "data", "measurement")
     _check_units(model, data)
     reference = _checked_reference(data, reference)
     body_force = checked_body_force(body_force, data)
     data, reference = as_planar(data), as_planar(reference)
     region = region_of(data, both_diagonals=True, keep=_known_material(model, data))
     _check_place(model, model.own_coordinates(data.points[region.used]))
+    on_its_specimen = {"field": _standing_of_field(model, data, body_force)} if model.varies else {}
     test = Experiment(data, RigConfig(loads="mean"))
     mounting = mounting_for(test, model.mounting)
     before = mounting.reference_gradient
@@ -102,12 +108,13 @@ def predict(
         strain=strain,
         deformation_gradient=gradient,
         stress_field=stress_field,
-        stiffness_scale=model.stiffness_scale(data.points),
+        stiffness_scale=model.nearest_stiffness(data.points),
         converged=solved.converged,
         free=solved.free,
         fibre_angle=model.fibre_angle(data.points),
         diagnostics=diagnostics | {"newton_steps": solved.steps, "outside_training_range": outside},
         settings=solved.settings
+        | on_its_specimen
         | {
             "body_force": body_force is not None,
             "training": json.loads(json.dumps(dataclasses.asdict(model.config))),
@@ -149,12 +156,24 @@ def _check_place(model: Model, points: np.ndarray) -> None:
         "--fibres" if model.config.fibres else "--stiffness-map",
     )
     slack = max(0.5 * model.horizon, 2 * model.grid.spacing.max())
-    if (model.config.fibres or model.config.stiffness_map) and -model.grid.depth(ends).min() > slack:
+    if model.varies and -model.grid.depth(ends).min() > slack:
         raise PgsError(
             f"the data spans {_span(*ends)}, but the model's field was learnt on "
             f"{_span(model.grid.lower, model.grid.upper)}. "
             f"Use the same specimen, origin and unit, crop the data, or train without {flag}."
         )
+
+
+def _standing_of_field(model: Model, data: Measurement, body_force: np.ndarray | None) -> str:
+    """Whether the data is of the specimen that a fibre field or a map belongs to. A mismatch warns."""
+    if model.verdict.get("fingerprint") == fingerprint_of(data):
+        return "learnt on this test"
+    grips_inside = "imbalance" not in model.verdict and not model.config.collar_balance
+    if body_force is not None or grips_inside:
+        return "holds for the learnt specimen alone; not checked, as outside forces act within the window"
+    if check_own_specimen(model, data, "model"):
+        return "this data agrees with it"
+    return "belongs to another specimen, as far as this data shows: do not rely on the result"
 
 
 def _outside_training(model: Model, strain: np.ndarray) -> np.ndarray:
@@ -188,6 +207,7 @@ def _check_units(model: Model, data: Measurement) -> None:
 def _checked_reference(data: Measurement, reference: Measurement | None) -> Measurement:
     if reference is None:
         return data
+    require(reference, "reference", "measurement")
     same_shape = reference.displacement.shape == data.displacement.shape
     if not same_shape or np.abs(reference.points - data.points).max() > 1e-4 * np.ptp(data.points):
         raise PgsError("the reference must have the data's frames and points, in the same order.")

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pgs_jax.data import Measurement, Prediction
+from pgs_jax.kinds import require
 from pgs_jax.specimen.split import Split
 
 _AT_REST = 0.01  # of the largest frame's displacement
@@ -43,6 +44,7 @@ class Score(NamedTuple):
 
 def score(prediction: Prediction, *, frames: Any = slice(None)) -> Score:
     """Sum up a prediction's errors over some frames, such as `model.split.test`."""
+    require(prediction, "prediction", "prediction")
     converged = prediction.converged[frames]
     errors = {name: values[frames][converged] for name, values in prediction.diagnostics.items()}
     stress_size = _mean(errors["stress_size"]) or np.nan

@@ -12,9 +12,11 @@ from pgs_jax.data import Measurement, Progress, drawn_y_down
 from pgs_jax.errors import PgsError, warn
 from pgs_jax.fitting.findings import recorded
 from pgs_jax.fitting.identify import mounting_of
+from pgs_jax.fitting.own_specimen import fingerprint_of
 from pgs_jax.fitting.rakes import check_rakes
 from pgs_jax.fitting.study import Study
 from pgs_jax.fitting.verdict import Trial, Verdict, call_for_a_field, judge, material_of, unexplained
+from pgs_jax.kinds import require
 from pgs_jax.learning.config import TrainConfig
 from pgs_jax.learning.library_training import train_library
 from pgs_jax.learning.model import Model
@@ -58,6 +60,7 @@ def train(
         on_checkpoint: called after each round of the warm start and each epoch of the bond operator.
         resume: where to go on from. One from other data or settings is ignored, with a warning.
     """
+    require(data, "data", "measurement")
     if data.n_points <= MOST_MARKERS:
         raise PgsError(
             f"training needs a field, and {data.n_points} markers give only a mean strain. "
@@ -73,7 +76,8 @@ def train(
         if forced or (
             takes_bonds and config.preset == "fast" and not config.collar_balance and not config.tines
         ):
-            return bonds(None, IDEAL)  # outside forces act within the window, so its stress is not in balance
+            # Outside forces act within the window, so its stress is not in balance.
+            return _knowing_its_test(bonds(None, IDEAL), test)
         check_learnable(test, varying=config.stiffness_map or (config.fibres and not takes_bonds))
         if config.tines:
             check_rakes(test)
@@ -92,7 +96,14 @@ def train(
         as_default = (
             given.operator == "auto" and given.preset == "fast" and given.steps is given.epochs is None
         )
-        return _with_verdict(model, study, split, may_switch=takes_bonds and as_default)
+        model = _with_verdict(model, study, split, may_switch=takes_bonds and as_default)
+        return _knowing_its_test(model, test)
+
+
+def _knowing_its_test(model: Model, test: Experiment) -> Model:
+    if not model.varies:
+        return model
+    return dataclasses.replace(model, verdict=model.verdict | {"fingerprint": fingerprint_of(test.data)})
 
 
 def _takes_bonds(config: TrainConfig, test: Experiment, forced: bool) -> bool:

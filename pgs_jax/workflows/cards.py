@@ -10,6 +10,7 @@ from pgs_jax.errors import PgsError, warn
 from pgs_jax.io.atomic import PathLike, atomic_output, check_writable
 from pgs_jax.io.cards import abaqus, ansys, febio
 from pgs_jax.io.cards.card import Card, identifier, mesh_of, note_lines
+from pgs_jax.kinds import require
 from pgs_jax.laws.doubts import unstable
 from pgs_jax.laws.law import Law
 from pgs_jax.materials.stability import first_instability
@@ -46,6 +47,7 @@ def write_card(
         name: of the material. By default the file's.
         thickness: of the mesh, in mm. By default the specimen's.
     """
+    require(law, "law", "law")
     path = Path(path)
     if (solver := SOLVERS.get(path.suffix.lower())) is None:
         raise PgsError(

@@ -15,6 +15,8 @@ import numpy as np
 
 from pgs_jax.errors import PgsError, about, printable, warn
 from pgs_jax.io.atomic import PathLike, atomic_output, check_writable
+from pgs_jax.io.store.kinds import check_kind
+from pgs_jax.kinds import require
 from pgs_jax.laws.law import Fields, Law
 from pgs_jax.materials.energies import ENERGIES, Energy
 from pgs_jax.specimen.config import RigConfig
@@ -41,6 +43,7 @@ def check_law_path(path: PathLike) -> None:
 
 def save_law(law: Law, path: PathLike) -> None:
     """Write a law as JSON, whole or not at all."""
+    require(law, "law", "law")
     check_law_path(path)
     entries: dict[str, Any] = {"format_version": LAW_VERSION, "kind": "law", "law": law.name}
     entries |= {"formula": law.energy.formula, "own_energy": not law.energy.is_built_in}
@@ -63,13 +66,9 @@ def save_law(law: Law, path: PathLike) -> None:
 
 def load_law(path: PathLike, *, energy: Energy | None = None) -> Law:
     """Read what `save_law` or `pgs fit` wrote. A law of your own needs its `energy` again."""
+    check_kind(path, "law", "Give the .json file that `pgs fit` wrote")
     try:
-        # From bytes, JSON's reader tells UTF-8 from UTF-16 and 32 by itself.
-        content = Path(path).read_bytes()
-        try:
-            entries = json.loads(content)
-        except UnicodeDecodeError:
-            entries = json.loads(content.decode("cp1252"))
+        entries = _parsed(Path(path).read_bytes())
         with about(path):
             law = _law_from(entries, energy)
     except PgsError:
@@ -84,6 +83,15 @@ def load_law(path: PathLike, *, energy: Energy | None = None) -> Law:
     warn(_EDITED)
     of_the_test = {key: law.verdict[key] for key in ("loads", "peak_stress") if key in law.verdict}
     return replace(law, intervals={}, loose=(), ranking=[], verdict=of_the_test | {"doubts": [_EDITED]})
+
+
+def _parsed(content: bytes) -> Any:
+    try:
+        return json.loads(content)  # from bytes, it tells UTF-8 from UTF-16 and 32 by itself
+    except UnicodeDecodeError:
+        if not content.lstrip().startswith(b"{"):
+            raise ValueError("it is not JSON text") from None
+        return json.loads(content.decode("cp1252", errors="replace"))
 
 
 def _checksum(law: Law) -> str:

@@ -9,6 +9,7 @@ from pgs_jax.errors import PgsError, about, warn
 from pgs_jax.io.atomic import PathLike, check_writable, make_folder
 from pgs_jax.io.exports.write import check_export, export
 from pgs_jax.io.readers.read import read
+from pgs_jax.io.store.kinds import check_is_data
 from pgs_jax.learning.config import TrainConfig
 from pgs_jax.learning.model import Model
 from pgs_jax.learning.predict import predict
@@ -37,6 +38,7 @@ def train_file(
         figures: a folder for the figures.
         report: an .html file for the verdict, measured against predicted loads and fields, and the maps.
     """
+    check_is_data(data)
     _check_apart(output, data, body_force)
     check_writable(output)
     if report is not None:
@@ -86,9 +88,12 @@ def predict_file(
         reference: a data file to score against in place of `data`.
         figures: a folder for the figures.
     """
+    learnt = load_model(model)
+    check_is_data(data)
+    check_is_data(reference)
     _check_apart(output, model, data, body_force, reference)
     check_export(output)
-    learnt, measurement, force = load_model(model), read(data), _read_force(body_force)
+    measurement, force = read(data), _read_force(body_force)
     wanted = measurement if reference is None else read(reference)
     if figures is not None:
         make_folder(figures)

@@ -9,6 +9,7 @@ from flax import nnx
 from pgs_jax.data import checked_points
 from pgs_jax.io.atomic import PathLike
 from pgs_jax.io.store.models import opened_arrays, save_arrays
+from pgs_jax.kinds import require
 from pgs_jax.learning.config import TrainConfig
 from pgs_jax.learning.model import Model, Outline, blank_library
 from pgs_jax.pno.networks.material import Placed, make_material
@@ -26,6 +27,7 @@ _LABELS = ("length_unit", "stress_unit", "y_down", "source")
 
 def save_model(model: Model, path: PathLike) -> None:
     """Write a model, whole or not at all: as .npz if the name ends so, and else as HDF5."""
+    require(model, "model", "model")
     entries = {
         name: getattr(model, name)
         for name in (*_SCALES, *_LABELS, "strain_range", "point_order", "sums_at_points")

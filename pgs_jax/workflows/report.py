@@ -6,6 +6,7 @@ from pgs_jax.data import Smoothed
 from pgs_jax.errors import PgsError
 from pgs_jax.io.atomic import PathLike
 from pgs_jax.io.readers.read import read
+from pgs_jax.io.store.kinds import check_is_data
 from pgs_jax.report.page import write_report
 from pgs_jax.report.shell import check_report
 
@@ -16,6 +17,8 @@ def report_file(result: PathLike, output: PathLike, *, measured: PathLike | None
     Args:
         measured: the data that it was made from, for maps of the strain before smoothing.
     """
+    check_is_data(result)
+    check_is_data(measured)
     check_report(output)
     stored = read(result)
     if not isinstance(stored, Smoothed):

@@ -10,6 +10,7 @@ import numpy as np
 from pgs_jax.errors import PgsError
 from pgs_jax.io.atomic import PathLike
 from pgs_jax.io.store.entries import check_size, open_entries, read_entry, save_entries
+from pgs_jax.io.store.kinds import check_kind
 
 MODEL_VERSION = 4
 """It adds the mounting and its settings. The earlier ones differ as the store's formats do."""
@@ -23,7 +24,8 @@ def save_arrays(path: PathLike, kind: str, entries: Mapping[str, Any]) -> None:
 @contextmanager
 def opened_arrays(path: PathLike, kind: str) -> Iterator[dict[str, np.ndarray]]:
     """A file's arrays. A missing key or a bad value inside the block is reported against the file."""
-    cure = f"Give the {kind} that `pgs train` wrote; `pgs predict` takes it before the data"
+    cure = f"Give the {kind} that `pgs train` wrote"
+    check_kind(path, kind, cure)
     with open_entries(path, cure) as lazy:
         if "kind" not in lazy or read_entry(lazy["kind"]).item() != kind:
             raise PgsError(f"it holds no {kind}. {cure}.")
