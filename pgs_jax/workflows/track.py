@@ -211,8 +211,16 @@ class _Job:
             picture=_reduced(self.levels),
             picture_extent=(np.array([0, width, 0, height]) - 0.5) * self.scale,
         )
+        seen = self.plan.rakes if isinstance(self.plan, Plan) else []
+        rakes = [(rake.inward, rake.tips * self.scale) for rake in seen]
         return with_times_and_loads(
-            data, self.pictures, self.record, options, frames=self.frames, reference=self.reference
+            data,
+            self.pictures,
+            self.record,
+            options,
+            frames=self.frames,
+            reference=self.reference,
+            rakes=rakes,
         )
 
 

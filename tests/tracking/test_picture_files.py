@@ -127,3 +127,5 @@ def test_a_simulated_biotester_folder_gives_its_window_times_and_forces(tmp_path
             data.points + origin
         )
         assert np.sqrt(np.nanmean((data.displacement[-1] - truth) ** 2)) < 0.03 * 0.03
+    with pytest.warns(pgs.PgsWarning, match=r"rakes are 1[0-9.]+ x 1[0-9.]+ mm apart in the reference image"):
+        pgs.track(tmp_path / "test", pgs.ReadOptions(scale=0.04, thickness=0.5, frames="0:2"))
