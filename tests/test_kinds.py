@@ -106,6 +106,13 @@ def test_a_law_is_not_converted_as_data(files):
         pgs.convert("law.json", "out.csv")
 
 
+def test_a_law_that_a_shell_lists_beside_the_exports_is_passed_over(files):
+    pgs.export(data := pgs.load("data.h5"), "table.csv")
+    with pytest.warns(pgs.PgsWarning, match=r"left out law\.json"):
+        found = pgs.convert(["law.json", "table.csv"], "out.npz")
+    assert found.displacement.shape == data.displacement.shape
+
+
 def test_bytes_that_are_no_law_give_no_talk_of_codecs(tmp_path):
     (tmp_path / "law.json").write_bytes(b"\x89PNG\x90\x81" + bytes(range(256)))
     with pytest.raises(pgs.PgsError, match=r"cannot be read as a law \(it is not JSON text\)"):

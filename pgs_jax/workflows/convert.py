@@ -8,7 +8,7 @@ from pgs_jax.io.exports.write import Quantity, check_export, export
 from pgs_jax.io.readers.inputs import Inputs
 from pgs_jax.io.readers.options import ReadOptions
 from pgs_jax.io.readers.read import DEFAULTS, read_with_notes
-from pgs_jax.io.store.kinds import check_is_data
+from pgs_jax.io.store.kinds import reading_as_data
 
 
 def convert(
@@ -28,9 +28,9 @@ def convert(
         quantities: what to add for a result; see `export`.
         progress: called with (files read, files in all).
     """
-    check_is_data(inputs)
     check_export(output, quantities=quantities)
-    reading = read_with_notes(inputs, options, progress=progress)
+    with reading_as_data(inputs) as paths:
+        reading = read_with_notes(paths, options, progress=progress)
     check_not_input(output, reading.sources)
     export(reading.data, output, quantities=quantities)
     return reading.data

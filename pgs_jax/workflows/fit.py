@@ -1,7 +1,6 @@
 """File-to-file fitting of a classical law."""
 
 import dataclasses
-import os
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -13,7 +12,7 @@ from pgs_jax.io.readers.curves import CurveOptions, curve_table, read_curves_wit
 from pgs_jax.io.readers.options import ReadOptions
 from pgs_jax.io.readers.read import DEFAULTS, Reading, read_with_notes
 from pgs_jax.io.store.containers import is_store
-from pgs_jax.io.store.kinds import check_is_data
+from pgs_jax.io.store.kinds import reading_as_data
 from pgs_jax.laws.config import FitConfig
 from pgs_jax.laws.fit import fit
 from pgs_jax.laws.law import Law
@@ -41,14 +40,13 @@ def fit_file(
         model: a file from `pgs train`, whose errors join the ranking.
         report: an .html file for the parameters, the ranking, and measured against fitted loads.
     """
-    check_is_data(data)
     check_law_path(output)
     if report is not None:
         check_report(report)
-    paths = [Path(data)] if isinstance(data, str | os.PathLike) else [Path(path) for path in data]
     said = curves or CurveOptions()
-    reading, curve_paths = _sorted_out(paths, said, options)
-    read, notes = read_curves_with_notes(curve_paths, said, options) if curve_paths else ([], {})
+    with reading_as_data(data) as paths:
+        reading, curve_paths = _sorted_out(paths, said, options)
+        read, notes = read_curves_with_notes(curve_paths, said, options) if curve_paths else ([], {})
     sources, learnt = [*curve_paths, *(reading.sources if reading else [])], None
     if model is not None:
         from pgs_jax.workflows.model_files import load_model  # Flax is slow to load

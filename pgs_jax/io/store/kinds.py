@@ -3,7 +3,8 @@
 import os
 import re
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import h5py
@@ -43,18 +44,31 @@ def check_kind(path: PathLike, wanted: str, cure: str) -> None:
         raise PgsError(f"{path}: it holds no {wanted}, but {KINDS[kind].title}. {cure}. {KINDS[kind].use}.")
 
 
-def check_is_data(inputs: PathLike | Sequence[PathLike] | None) -> None:
-    """Refuse a law, a model or a checkpoint among some files. Folders and patterns pass."""
-    if inputs is None:
+def check_is_data(path: PathLike | None) -> None:
+    """Refuse a law, a model or a checkpoint. Folders and patterns pass."""
+    if path is None:
         return
-    for path in inputs if isinstance(inputs, Sequence) and not isinstance(inputs, str) else [inputs]:
+    _check_is_path(path, "the data")
+    if (kind := kind_of_file(path)) in _MATERIALS:
+        title, _, use = KINDS[kind]
+        raise PgsError(f"{path}: it holds {title}, not displacement fields. Give a data file here. {use}.")
+
+
+@contextmanager
+def reading_as_data(inputs: PathLike | Sequence[PathLike]) -> Iterator[list[Path]]:
+    """The inputs as a list. If the block cannot read them, a law or a model among them is named as the cause.
+
+    It is not refused beforehand, since a shell's `folder/*` may hold an earlier law that readers pass over.
+    """
+    listed = [inputs] if isinstance(inputs, str) or not isinstance(inputs, Iterable) else list(inputs)
+    for path in listed:
         _check_is_path(path, "the data")
-        if (kind := kind_of_file(path)) in _MATERIALS:
-            raise PgsError(f"{path}: {not_data(kind)}")
-
-
-def not_data(kind: str) -> str:
-    return f"it holds {KINDS[kind].title}, not displacement fields. Give a data file here. {KINDS[kind].use}."
+    try:
+        yield [Path(path) for path in listed]
+    except PgsError:
+        for path in listed:
+            check_is_data(path)
+        raise
 
 
 def _check_is_path(path: object, subject: str) -> None:
