@@ -46,7 +46,9 @@ def signs_of(experiment: Experiment) -> Signs:
         return Signs()
     if experiment.loaded.all():  # fibres bias the apparent turn, and only a uniform test feels a small one
         turned = not sections and (
-            _is_sheared(experiment) if experiment.is_uniform else abs(turn) > 4 * LEAST_TURN
+            _is_sheared(experiment)
+            if experiment.is_uniform
+            else abs(turn) > 4 * LEAST_TURN and _loads_differ(experiment)
         )
     else:
         turned = not sections and abs(turn) > LEAST_TURN
@@ -144,6 +146,12 @@ def _side_stress(experiment: Experiment, turn: float) -> tuple[float, float]:
     work = (loads.sides.along_x @ stress[:, 0].T + loads.sides.along_y @ stress[:, 1].T).mean(axis=0)
     pulling = np.mean(loads.weights @ size_of(stress)) * np.sign(stress[along, along].sum())
     return float(work[1 - along] / pulling), float(work[along] / pulling)
+
+
+def _loads_differ(experiment: Experiment) -> bool:
+    """Two loads that are about equal have no axes, and an uneven field would lead a fitted turn astray."""
+    loads = experiment.bridged_loads
+    return bool(np.linalg.norm(loads @ (1, -1)) > 0.1 * np.linalg.norm(loads.sum(axis=1)))
 
 
 def _is_sheared(experiment: Experiment) -> bool:

@@ -7,7 +7,9 @@ import pytest
 
 import pgs_jax as pgs
 from pgs_jax.materials.membrane import Equilibrium, Membrane
+from pgs_jax.specimen.experiment import experiment_of
 from pgs_jax.specimen.rupture import rupture_frame
+from pgs_jax.specimen.signs import signs_of
 
 C10 = 100.0
 POINTS = np.mgrid[-3:3:9j, -3:3:9j].reshape(2, -1).T
@@ -77,3 +79,11 @@ def test_the_rake_factor_is_the_same_for_a_test_that_only_unloads():
     config = pgs.FitConfig(law="neo-hookean", tines=(5, 1.3))
     loading, unloading = (pgs.fit(sheet(1 + 0.05 * ramp), config) for ramp in (RAMP, RAMP[::-1]))
     np.testing.assert_allclose(unloading.mounting.rakes, loading.mounting.rakes, atol=0.01)
+
+
+@pytest.mark.parametrize(("ratio", "suspected"), [(0.95, False), (0.5, True)])
+def test_equal_loads_show_no_rotation_of_the_camera_in_an_uneven_field(ratio, suspected):
+    data = sheet(1 + 0.2 * RAMP)
+    uneven = RAMP[:, None, None] * (0.03 * POINTS[:, ::-1] + 0.1 * np.sin(POINTS))
+    data = dataclasses.replace(data, displacement=data.displacement + uneven, force=data.force * [1, ratio])
+    assert ("turn" in signs_of(experiment_of(data, pgs.FitConfig())).suspected) == suspected

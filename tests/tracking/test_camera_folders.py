@@ -228,6 +228,7 @@ PATHS = {
         + np.interp(t, np.arange(61), np.cumsum(np.random.default_rng(1).choice([0, 1, 1, 1, 1, 2], 61)))
         / 100
     ),
+    "slow start": lambda t: 1 + 0.01 * np.maximum(t - 0.56, 0),
     "still": lambda t: 1 + 0 * t,
 }
 

@@ -86,14 +86,15 @@ def _steps_over_pace(strain: np.ndarray, force: np.ndarray, steps: np.ndarray) -
         first = int(np.clip(step - _AROUND // 2, 0, len(steps) - _AROUND))
         others = [each for each in range(first, first + _AROUND) if each != step]
         # One neighbour may be off, as at a reversal, or where a camera catches up after a duplicate.
-        for neighbours in (others, *combinations(others, len(others) - 1)):
+        readings = []
+        for neighbours in combinations(others, len(others) - 1):
             found = [
                 _over_pace(each, step, np.array(neighbours), _CLEAR * rough)
                 for each, rough in zip(rates, roughness, strict=True)
             ]
-            if np.isfinite(found).all():
-                ratios[:, step] = found
-                break
+            readings += [found] if np.isfinite(found[0]) else []
+        # A step that any steady neighbours explain is no fault.
+        ratios[:, step] = min(readings, key=lambda found: abs(found[0] - 1), default=np.nan)
     return ratios
 
 
