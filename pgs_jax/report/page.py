@@ -57,7 +57,7 @@ def strain_verdict(result: Smoothed) -> Verdict:
         return Verdict("limited", "The strain needs a look before it is used.", cautions)
     if result.strain_std is None or np.isnan(result.strain_std).all():
         return Verdict("limited", "This strain has no estimate of its uncertainty.")
-    typical = np.nanmedian(result.strain_std[:, :: 1 + result.n_points // 2000])
+    typical = np.nanmedian(result.strain_std[_measured_frames(result), :: 1 + result.n_points // 2000])
     return Verdict("good", f"The strain passed its checks. Its uncertainty is {typical:.1g} at the median.")
 
 
@@ -69,7 +69,8 @@ def _settings(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def strain_summary(measured: Measurement | None, result: Smoothed) -> dict[str, str]:
-    constrained = constrained_axes(result).sum(axis=0)
+    frames = _measured_frames(result)
+    constrained = constrained_axes(result)[frames].sum(axis=0)
     axes = [
         f"{name} in {count:,} frames"
         for name, count in zip(("E11", "E22"), constrained, strict=True)
@@ -78,9 +79,9 @@ def strain_summary(measured: Measurement | None, result: Smoothed) -> dict[str, 
     cracks = result.settings.get("cracks")
     rows = {
         "Data": f"{result.n_frames:,} frames of {result.n_points:,} points",
-        "Lost values": None if measured is None else _share(measured.lost),
-        "Without a result": _share(result.lost),
-        "Rejected as outliers": None if result.outlier is None else _share(result.outlier),
+        "Lost values": None if measured is None else _share(measured.lost[frames]),
+        "Without a result": _share(result.lost[frames]),
+        "Rejected as outliers": None if result.outlier is None else _share(result.outlier[frames]),
         "Discontinuities": None
         if cracks is None or not result.settings["discontinuities"]
         else str(len(cracks) or "none"),
@@ -88,6 +89,7 @@ def strain_summary(measured: Measurement | None, result: Smoothed) -> dict[str, 
         "Subset": result.subset and f"{result.subset:.3g} {result.length_unit or 'length units'}",
         "Noise": _typical_length(result, "noise"),
         "Gauge length": _typical_length(result, "gauge_length"),
+        "Tracker's drift": _largest_drift(result),
         "Constrained": ", ".join(axes) or "no axis",
     }
     return {name: str(text) for name, text in rows.items() if text}
@@ -108,10 +110,10 @@ def _cautions(result: Smoothed) -> list[str]:
 
 def gaps_in(result: Smoothed) -> list[str]:
     """What the fit left out or did not cross. Smoothing prints these in its summary, and does not warn."""
-    cautions, present = [], ~result.lost.all(axis=0)
-    if (share := result.lost[:, present].mean()) > _MUCH_MISSING:
+    cautions, present, frames = [], ~result.lost.all(axis=0), _measured_frames(result)
+    if (share := result.lost[frames][:, present].mean()) > _MUCH_MISSING:
         cautions.append(f"{share:.0%} of the values have no result, as their points were lost.")
-    if result.outlier is not None and (share := result.outlier.mean()) > _MUCH_MISSING / 4:
+    if result.outlier is not None and (share := result.outlier[frames].mean()) > _MUCH_MISSING / 4:
         cautions.append(
             f"{share:.0%} of the values stood out from their neighbours, as mistracked ones do, and were "
             "left out. Distrust the strain round them."
@@ -140,13 +142,24 @@ def _thinning(result: Smoothed, frames: int, points: int) -> str:
     return f"The maps hold {', and '.join(parts)}. Curves and counts use all the data." if parts else ""
 
 
+def _measured_frames(result: Smoothed) -> np.ndarray:
+    """(F,) all but the reference frame, whose exact zeros have no noise, resolution or uncertainty."""
+    reference = result.diagnostics.get("reference", np.zeros(result.n_frames)).astype(bool)
+    return ~reference | reference.all()
+
+
 def _typical_length(result: Smoothed, name: str) -> str | None:
-    values = result.diagnostics.get(name, np.empty(0))
+    values = result.diagnostics.get(name, np.full(result.n_frames, np.nan))[_measured_frames(result)]
     if not (values := values[np.isfinite(values)]).size:
         return None
     low, median, high = (f"{value:.3g}" for value in np.quantile(values, [0, 0.5, 1]))
     typical = f"{median} {result.length_unit or 'length units'}"
     return typical if low == high else f"{typical} (median; {low} to {high})"
+
+
+def _largest_drift(result: Smoothed) -> str | None:
+    largest = np.nanmax(result.diagnostics.get("drift", np.zeros(1)), initial=0)
+    return f"{largest:.3g} {result.length_unit or 'length units'} RMS at most" if largest else None
 
 
 def _share(flags: np.ndarray) -> str:

@@ -127,4 +127,5 @@ def series_of(data: Measurement) -> Series:
         data.w,
         data.subset,
         data.quality is not None,
+        data.drift,
     )

@@ -56,10 +56,10 @@ class Plan(Protocol):
     def chunks(self, protocols: list[np.ndarray]) -> list[np.ndarray]:
         """The groups of frames to fit together."""
 
-    def fit(self, displacement: np.ndarray) -> Fit:
-        """The unconstrained fit of one chunk (f, n, C)."""
+    def fit(self, displacement: np.ndarray, drift: np.ndarray | None = None) -> Fit:
+        """The unconstrained fit of one chunk (f, n, C). Any drift (f, n) widens its covariance."""
 
-    def fit_apart(self, displacement: np.ndarray) -> Fit:
+    def fit_apart(self, displacement: np.ndarray, drift: np.ndarray | None = None) -> Fit:
         """The same, with each frame on its own."""
 
     def fit_heights(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -47,6 +47,19 @@ class Neighbours(NamedTuple):
         """How many (F, N) of each point's nearest are trusted (F, N)."""
         return self._count(trusted, np.ones_like(self.near))
 
+    def mean_square(self, values: np.ndarray) -> np.ndarray:
+        """(F, N) of the known values (F, N) at each point and its neighbours.
+
+        Where none is known, it is that of the whole frame.
+        """
+        known, squares = ~np.isnan(values), np.nan_to_num(values) ** 2
+        total = squares.copy()
+        for neighbour, near in zip(self.nearest.T, self.near.T, strict=True):
+            total += squares[:, neighbour] * near
+        count = known + self._count(known, self.near)
+        overall = squares.sum(axis=1, keepdims=True) / np.maximum(known.sum(axis=1, keepdims=True), 1)
+        return np.where(count > 0, total / np.maximum(count, 1), overall)
+
     def _count(self, trusted: np.ndarray, asked: np.ndarray) -> np.ndarray:
         if trusted.all():
             return np.broadcast_to(asked.sum(axis=1, dtype=np.uint8), trusted.shape)

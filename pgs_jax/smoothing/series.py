@@ -33,6 +33,8 @@ class Series(NamedTuple):
     subset: float | None = None
     verified: bool = False
     """Whether each value was kept only for a good correlation, so that a clear dip in strain is real."""
+    drift: Any = None
+    """(F, N), indexed as the displacement is."""
 
     def read(self, frames: np.ndarray) -> np.ndarray:
         """Displacements (f, N, C) of increasing frames (f,), with any w.
@@ -55,6 +57,19 @@ class Series(NamedTuple):
             if any((part != missing[0]).any() for part in missing[1:]):
                 values = np.where(missing.any(axis=0)[..., None], np.nan, values)
         return values
+
+    def read_drift(self, frames: np.ndarray) -> np.ndarray | None:
+        """The drift (f, N) of increasing frames (f,), NaN where it is unknown. None if they have none."""
+        if self.drift is None:
+            return None
+        values = np.asarray(self.drift[frames], float)
+        if (wrong := np.isinf(values) | (values < 0)).any():
+            frame, point = np.argwhere(wrong)[0]
+            raise PgsError(
+                f"drift is {values[frame, point]:g} at frame {frames[frame]}, point {point}, but it is a "
+                "standard deviation. Give zero or more, and NaN at lost points."
+            )
+        return values if (values > 0).any() else None
 
     def protocols(self) -> list[np.ndarray]:
         """The frames of each protocol: those with one label or, without labels, with one load ratio."""
@@ -113,6 +128,11 @@ def survey(series: Series) -> Survey:
     return Survey(tracked, usable, green_lagrange(gradient), unevenness)
 
 
+def is_reference(displacement: np.ndarray) -> np.ndarray:
+    """(f,) the frames of (f, n, C) that are exactly zero: a reference's, which is set and not measured."""
+    return ~(np.abs(displacement) > 0).any(axis=(1, 2))
+
+
 def digest_of(series: Series) -> str:
     """It changes whenever the data does."""
     digest = hashlib.sha256()
@@ -120,6 +140,7 @@ def digest_of(series: Series) -> str:
         digest.update(b"" if part is None else part.tobytes())
     for frames in split(np.arange(len(series.displacement)), max(1, _SURVEY_VALUES // len(series.points))):
         digest.update(series.read(frames).tobytes())
+        digest.update(b"" if (drift := series.read_drift(frames)) is None else drift.tobytes())
     digest.update(repr((series.subset, series.verified)).encode() if series.subset else b"")
     return digest.hexdigest()
 

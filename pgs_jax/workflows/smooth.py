@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from pgs_jax.data import DIAGNOSTICS, Measurement, Progress, Smoothed, carried_over
-from pgs_jax.errors import about
+from pgs_jax.errors import PgsError, about
 from pgs_jax.io.atomic import PathLike, check_not_input
 from pgs_jax.io.exports.write import Quantity, check_export, export
 from pgs_jax.io.readers.inputs import Inputs
@@ -20,7 +20,7 @@ from pgs_jax.io.readers.options import ReadOptions
 from pgs_jax.io.readers.read import DEFAULTS, read_with_notes
 from pgs_jax.io.store import containers as store
 from pgs_jax.io.store.stream import Parts, open_lazily
-from pgs_jax.smoothing.api import in_memory
+from pgs_jax.smoothing.api import in_memory, series_of
 from pgs_jax.smoothing.config import SmoothConfig
 from pgs_jax.smoothing.running.processes import on_first_process
 from pgs_jax.smoothing.running.run import Run, plan_run
@@ -54,13 +54,11 @@ def smooth_files(
         progress: called with the frames done and their total.
     """
     on_first_process(lambda: _check_outputs(output, report, quantities))
-    with _opened(inputs, options) as (header, displacement, w, sources, verified):
+    with _opened(inputs, options) as (header, series, sources):
         check_not_input(output, sources)
-        keys = {name: header[name] for name in Series._fields if name in header}
+        displacement, w = series.displacement, series.w
         with about(sources[0]):
-            run = plan_run(
-                Series(**keys, displacement=displacement, w=w, verified=verified), config or SmoothConfig()
-            )
+            run = plan_run(series, config or SmoothConfig())
         rows = {"data": "{:,} frames of {:,} points".format(*displacement.shape)}
         if jax.device_count() > 1:
             rows["ran on"] = f"{jax.process_count()} processes, {jax.device_count()} devices"
@@ -101,21 +99,25 @@ def _check_outputs(output: PathLike, report: PathLike | None, quantities: Sequen
 
 
 @contextmanager
-def _opened(
-    inputs: Inputs, options: ReadOptions
-) -> Iterator[tuple[dict[str, Any], Any, Any, list[Path], bool]]:
-    """The keys that a result carries over, the displacement (F, N, 2), any w (F, N), their files, and
-    whether they have a correlation's quality.
-    """
+def _opened(inputs: Inputs, options: ReadOptions) -> Iterator[tuple[dict[str, Any], Series, list[Path]]]:
+    """The keys that a result carries over, the series, which may stay on disk, and its files."""
     names = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
     first = Path(names[0]) if len(names) == 1 else Path()
     if options == DEFAULTS and first.is_file() and h5py.is_hdf5(first) and store.is_store(first):
         with open_lazily(first) as (header, displacement, w):
-            yield header, displacement, w, [first], "quality" in displacement.file
+            keys = {name: header[name] for name in Series._fields if name in header}
+            verified, drift = "quality" in displacement.file, displacement.file.get("drift")
+            if drift is not None and not _holds_numbers(drift, displacement.shape[:2]):
+                raise PgsError(f"{first}: drift must hold a number for each frame and point.")
+            series = Series(**keys, displacement=displacement, w=w, verified=verified, drift=drift)
+            yield header, series, [first]
     else:
         reading = read_with_notes(inputs, options)
-        data = reading.data
-        yield carried_over(data), data.displacement, data.w, reading.sources, data.quality is not None
+        yield carried_over(reading.data), series_of(reading.data), reading.sources
+
+
+def _holds_numbers(entry: Any, shape: tuple[int, ...]) -> bool:
+    return isinstance(entry, h5py.Dataset) and entry.dtype.kind in "fiu" and entry.shape == shape
 
 
 def _stream(run: Run, header: dict[str, Any], output: PathLike, progress: Progress | None) -> dict[str, str]:

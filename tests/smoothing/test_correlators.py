@@ -10,32 +10,7 @@ import pgs_jax as pgs
 from pgs_jax.rk.basis import Basis
 from pgs_jax.rk.halving import halved
 from pgs_jax.smoothing.auto.patches import Correlation
-
-SUBSET, STEP, SIDE, WAVE = 31, 6, 40, 0.04
-
-
-def weights(order, side=SUBSET):
-    """Those of a least-squares polynomial's value at the centre."""
-    y, x = np.mgrid[:side, :side].reshape(2, -1) - side // 2
-    design = np.stack([x**0, x, y, x * x, x * y, y * y][: 3 * order], axis=1)
-    return np.linalg.pinv(design)[0].reshape(side, side)
-
-
-def correlated(order):
-    """Twelve frames of a wavy field seen through subsets, and their true E11."""
-    y, x = np.mgrid[: SIDE * STEP + SUBSET - 1, : SIDE * STEP + SUBSET - 1]
-    rng, loads = np.random.default_rng(order), np.linspace(0.1, 1, 12)
-    noise = rng.normal(0, 0.15, (13, 2, *x.shape))
-    wave = np.array([0.1 * x + np.sin(WAVE * x) * np.cos(WAVE * y), 0 * y])
-    pixels = loads[:, None, None, None] * wave + noise[1:] - noise[0]
-    seen = scipy.signal.fftconvolve(pixels, weights(order)[None, None], "valid", axes=(2, 3))[
-        ..., ::STEP, ::STEP
-    ]
-    x, y = (each[SUBSET // 2 :: STEP, SUBSET // 2 :: STEP][:SIDE, :SIDE].ravel() for each in (x, y))
-    slope = loads[:, None] * (0.1 + WAVE * np.cos(WAVE * x) * np.cos(WAVE * y))
-    return pgs.Measurement(
-        points=np.stack([x, y], axis=1), displacement=seen.reshape(12, 2, -1).mT
-    ), slope + slope**2 / 2
+from tests.smoothing.subsets import SUBSET, correlated, coverage, weights
 
 
 @pytest.mark.parametrize("told", [False, True])
@@ -50,7 +25,18 @@ def test_the_subset_and_its_warp_are_found_and_beat_any_window(order, shape, tol
     windows = [pgs.strain_window(data, size=size, order=2) for size in (3, 5, 7, 9)]
     error, *others = (np.std(each.strain[..., 0] - truth) for each in (result, *windows))
     assert error < 0.8 * min(others)
-    assert np.mean(np.abs(result.strain[..., 0] - truth) < 1.96 * result.strain_std[..., 0]) > 0.8
+    assert coverage(result, truth) > 0.8
+
+
+@pytest.mark.parametrize("affine_frames", [12, 5], ids=["affine", "affine, then quadratic"])
+def test_intervals_hold_at_low_load_whichever_warp_matched_a_frame(affine_frames):
+    (affine, truth), (quadratic, _) = (correlated(order, noise=0.5, ripple=2.0, seed=0) for order in (1, 2))
+    values = np.concatenate([affine.displacement[:affine_frames], quadratic.displacement[affine_frames:]])
+    result = pgs.smooth(replace(affine, displacement=values, subset=SUBSET))
+    assert coverage(result, truth, np.s_[:5]) > 0.8 and 0.85 < coverage(result, truth) < 0.995
+    # An affine warp loses an eighth of this wave, which must come back in just the frames that it matched.
+    found, exact = (each - each.mean(axis=1, keepdims=True) for each in (result.strain[..., 0], truth))
+    np.testing.assert_allclose(np.sum(found * exact, axis=1)[2:] / np.sum(exact**2, axis=1)[2:], 1, atol=0.05)
 
 
 def test_a_quadratic_subsets_correlation_is_the_overlap_of_its_weights():

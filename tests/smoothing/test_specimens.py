@@ -11,6 +11,7 @@ from scipy.special import erf
 import pgs_jax as pgs
 from experiments.accuracy_specimens import errors, situation, specimen
 from pgs_jax.cli.main import main
+from pgs_jax.specimen.cuts import find_slots
 from tests.smoothing.fields import NOISE, dented, error, grid, measured, wavy
 
 POINTS = np.mgrid[-5:5:30j, -5:5:30j].reshape(2, -1).T
@@ -81,8 +82,19 @@ def test_the_fit_does_not_reach_over_a_slot():
     result = pgs.smooth(measured(POINTS, LOADS * field).select(points=kept), pgs.SmoothConfig(length=3.0))
     slope = 0.1 + 0.3 * np.where(y > 0, 0.01, -0.01) * np.maximum(x + 1, 0) / 3
     banks = (np.abs(y) < 0.6) & (x > 1) & (x < 4)
-    assert np.abs(result.strain[-1, banks[kept], 2]).mean() < 2e-3
+    assert result.settings["slots"] == 1 and np.abs(result.strain[-1, banks[kept], 2]).mean() < 2e-3
     assert np.abs(result.deformation_gradient[-1, banks[kept], 0, 0] - 1 - slope[banks & kept]).mean() < 2e-3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_points_lost_to_glare_are_no_slot(seed):
+    rng, kept = np.random.default_rng(seed), np.ones(len(POINTS), bool)
+    for centre in rng.uniform(-4, 4, (6, 2)):
+        kept &= ~np.all(np.abs(POINTS - centre) < rng.permutation([0.25, 1.2]), axis=1)
+    assert find_slots(POINTS[kept], 10 / 29, 2.0, [])
+    values, truth = wavy(POINTS[kept], LOADS.ravel(), ripple=0.1)
+    result = pgs.smooth(measured(POINTS[kept], values, seed=seed))
+    assert result.settings["slots"] == 0 and error(result.strain, truth) < 2e-3
 
 
 def test_a_neck_keeps_its_peak_while_wild_points_go():

@@ -4,12 +4,13 @@ A matrix is stored as (B, b, 2b): each of its B block rows holds the block left 
 diagonal block. Vectors are (B b, C), padded past the last node.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax.typing import ArrayLike
 
 from pgs_jax.smoothing.auto.tiles import Tiles, at_points, rows_of
 
@@ -61,17 +62,18 @@ def quadratic_form(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     return jnp.vdot(parts, jnp.einsum("kij,kj->ki", matrix, jnp.concatenate([2 * before, parts], axis=1)))
 
 
-def cholesky(matrix: jax.Array) -> Factor:
+def cholesky(matrix: jax.Array, other: jax.Array | None = None, weight: ArrayLike = 1.0) -> Factor:
+    """Of a matrix, plus `weight` times any `other`. They are added a row at a time, which saves a copy."""
     identity = jnp.eye(matrix.shape[1], dtype=matrix.dtype)
 
-    def step(previous: jax.Array, row: jax.Array) -> tuple[jax.Array, Factor]:
-        left, diagonal = jnp.split(row, 2, axis=1)
+    def step(previous: jax.Array, rows: tuple) -> tuple[jax.Array, Factor]:
+        left, diagonal = jnp.split(rows[0] if other is None else rows[0] + weight * rows[1], 2, axis=1)
         left = left @ previous.T
         diagonal = jax.lax.linalg.cholesky(diagonal - left @ left.T, symmetrize_input=False)
         inverse = jax.lax.linalg.triangular_solve(diagonal, identity, left_side=True, lower=True)
         return inverse, Factor(left, inverse)
 
-    return jax.lax.scan(step, identity, matrix)[1]
+    return jax.lax.scan(step, identity, (matrix, other))[1]
 
 
 def log_determinant(factor: Factor) -> jax.Array:
@@ -101,16 +103,14 @@ def solve(factor: Factor, target: jax.Array) -> jax.Array:
 def inverse_band(factor: Factor) -> jax.Array:
     """The entries of A^-1 that lie in A's own blocks, by Takahashi's recurrence."""
 
-    def step(carry: tuple[jax.Array, jax.Array], row: Factor) -> tuple[Any, tuple[jax.Array, jax.Array]]:
-        later, later_left = carry
-        gain = later_left @ row.inverse
-        below = -later @ gain
-        own = row.inverse.T @ row.inverse - gain.T @ below
-        return (own, row.left), (below, own)
+    def step(from_later: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
+        diagonal = factor.inverse[row].T @ factor.inverse[row] - from_later
+        gain = factor.left[row] @ factor.inverse[row - 1]  # zero in the first row, which has no left block
+        left = -diagonal @ gain
+        return gain.T @ left, jnp.concatenate([left, diagonal], axis=1)
 
-    nothing = jnp.zeros_like(factor.left[0])
-    below, own = jax.lax.scan(step, (nothing, nothing), factor, reverse=True)[1]
-    return jnp.concatenate([jnp.roll(below, 1, axis=0), own], axis=2)
+    rows = jnp.arange(len(factor.left))
+    return jax.lax.scan(step, jnp.zeros_like(factor.left[0]), rows, reverse=True)[1]
 
 
 def gradient_covariance(covariance: jax.Array, tiles: Tiles, places: jax.Array) -> jax.Array:

@@ -5,20 +5,23 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 
 from pgs_jax.geometry import segments_of
 from pgs_jax.rk.basis import Basis
 from pgs_jax.smoothing.auto import constraint
-from pgs_jax.smoothing.auto.blur import lost_to_blur
+from pgs_jax.smoothing.auto.blur import barely_passed, lost_to_blur
 from pgs_jax.smoothing.auto.fields import Evidence, Setting, fields_of
-from pgs_jax.smoothing.auto.modes import Modes, Selector
+from pgs_jax.smoothing.auto.modes import FEWEST_TOGETHER, Modes, Selector
 from pgs_jax.smoothing.auto.noise import learn_noise
 from pgs_jax.smoothing.auto.outliers import CUT, Screen
 from pgs_jax.smoothing.auto.screening import Screened, screen
 from pgs_jax.smoothing.auto.smoother import GAUGE_PER_LENGTH, Smoother
 from pgs_jax.smoothing.auto.summaries import summarise
 from pgs_jax.smoothing.auto.uncertainty import noise_covariance, surroundings_of
+from pgs_jax.smoothing.auto.warps import matched_otherwise
+from pgs_jax.smoothing.batching import take
 from pgs_jax.smoothing.config import SmoothConfig
 from pgs_jax.smoothing.fit import GAUGE_PER_SPACING, Fit
 from pgs_jax.smoothing.method.algorithm import Solver
@@ -28,6 +31,11 @@ from pgs_jax.specimen.cuts import Cut
 _AVERAGED = 0.3
 """A correlator's subsets average away most of the short waves that bare points would mistake for others. It
 sets the coverage on simulated pictures, tracked at steps of a sixth to a half of the subset."""
+_WEAKENED = 0.5
+"""How far the waves that a subset barely passes count as barely resolved. With it, the error that they are
+allowed is about their own size: subsets lose a fifth to a half of them, and all that is shorter."""
+_STILL_BLURRED = 0.1
+"""The same for what is restored of an affine warp's blur, to second order. About a fifth is still missing."""
 _OFTEN = 0.15
 _FILLING_ROUNDS = 5
 _SETTLED = 2e-3
@@ -83,30 +91,67 @@ class AutoPlan:
     def chunks(self, protocols: list[np.ndarray]) -> list[np.ndarray]:
         return chunks(protocols, len(self.points))
 
-    def fit(self, displacement: np.ndarray) -> Fit:
-        smoother, tracked = self.smoother, ~np.isnan(displacement[..., 0])
-        if self.sample is not None and (rows := _rows_in(self.sample[0], displacement)):
-            screened = self.sample[1].of_frames(smoother, rows)
-        else:
+    def fit(self, displacement: np.ndarray, drift: np.ndarray | None = None) -> Fit:
+        if self.sample is None or not (rows := _rows_in(self.sample[0], displacement)):
             weighted = displacement if (self.weights == 1).all() else displacement * self.weights
-            screened = screen(smoother, weighted, self.screen)
+            return self._by_warp(displacement, screen(self.smoother, weighted, self.screen), drift)
+        if self._never_together and drift is None:
+            return take(self._sample_fit, np.array(rows))
+        return self._by_warp(displacement, self.sample[1].of_frames(self.smoother, rows), drift)
+
+    def _by_warp(self, displacement: np.ndarray, screened: Screened, drift: np.ndarray | None) -> Fit:
+        """Fit the frames of each of a correlator's warps together, under that warp's own noise."""
+        model = self.selector.model
+        if self.config.noise_length is None or not model.from_subsets:
+            return self._fitted(displacement, screened, drift)
+        on_patches = np.asarray(screened.fields)[:, model.members]
+        otherwise = matched_otherwise(
+            on_patches, model.likelihood, self._other_warp.selector.model.likelihood
+        )
+        groups = [np.flatnonzero(~otherwise), np.flatnonzero(otherwise)]
+        fits = [
+            plan._fitted(
+                displacement[rows], screened.of_frames(self.smoother, rows.tolist()), take(drift, rows)
+            )
+            for plan, rows in zip((self, self._other_warp), groups, strict=True)
+            if len(rows)
+        ]
+        order = np.argsort(np.concatenate(groups))
+        return (
+            fits[0]
+            if len(fits) == 1
+            else jax.tree.map(
+                lambda *parts: np.concatenate([np.asarray(part) for part in parts])[order], *fits
+            )
+        )
+
+    def _fitted(self, displacement: np.ndarray, screened: Screened, drift: np.ndarray | None) -> Fit:
+        smoother, tracked = self.smoother, ~np.isnan(displacement[..., 0])
         screened, modes, coefficients, finest = self._settled(screened)
 
         model = self.selector.model
         if finest is not None and (model.shared or model.from_subsets):
             finest = _AVERAGED * finest
-        if model.from_subsets and model.correlation.shape == "box":
-            coefficients = coefficients + lost_to_blur(smoother, screened.projected, model.correlation.length)
+        measured = screened.candidates
+        if model.from_subsets:
+            weakened = _WEAKENED * barely_passed(smoother, coefficients, model.correlation.length)
+            finest = weakened if finest is None else finest + weakened
+            if model.blurs:
+                restored = lost_to_blur(smoother, coefficients, model.correlation.length)
+                coefficients, finest = coefficients + restored, finest + _STILL_BLURRED * restored
+                # Otherwise what was restored would pass for a misfit.
+                measured = smoother.hold(np.asarray(measured) + smoother.values(restored), np.nan)
 
         noise, lengths, trusted = np.sqrt(modes.variances()), modes.lengths(smoother), screened.trusted
         neighbours, outlier = self.screen.neighbours, tracked & ~trusted
+        drift_variance = None if drift is None else neighbours.mean_square(drift)
         evidence = Evidence(
-            screened.candidates,
+            measured,
             trusted,
             screened.disordered,
             neighbours.company(trusted),
             noise if self.config.length is None else np.full(len(noise), np.inf),
-            noise_covariance(smoother, modes, self.selector.gradient_power),
+            noise_covariance(smoother, modes, self.selector.gradient_power, drift_variance),
             finest,
         )
         fitted, gradient, covariance = fields_of(smoother, self._setting, coefficients, evidence)
@@ -132,8 +177,8 @@ class AutoPlan:
             disordered=screened.disordered,
         )
 
-    def fit_apart(self, displacement: np.ndarray) -> Fit:
-        return self._apart.fit(displacement)
+    def fit_apart(self, displacement: np.ndarray, drift: np.ndarray | None = None) -> Fit:
+        return (self if self._never_together else self._apart).fit(displacement, drift)
 
     def fit_heights(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         alike = np.repeat(z[None, :, None], len(self.weights), axis=2)  # so that it shares compiled code
@@ -165,7 +210,7 @@ class AutoPlan:
         scale = model.of_frames(summary.on_patches, screened.trusted, together=together)
         scale = np.maximum(scale, self.floor) if config.noise is None else np.full(len(scale), config.noise)
         if config.length is not None:
-            return self.selector.fixed(scale, self.smoother.count)
+            return self.selector.fixed(scale, self.smoother.count, known_noise=config.noise is not None)
         # Amid failed tracking, fine detail is more of the same.
         orderly = np.count_nonzero(screened.disordered, axis=0) < _OFTEN * len(scale)
         return self.selector.choose(
@@ -205,6 +250,21 @@ class AutoPlan:
             if np.all(change <= _SETTLED * self.points.shape[0] * len(self.weights) * modes.variances()):
                 break
         return screened, modes, coefficients, finest
+
+    @property
+    def _never_together(self) -> bool:
+        """Whether the sample has too few frames to share patterns, so that one fit of it serves all asks."""
+        return self.sample is not None and len(self.sample[0]) < FEWEST_TOGETHER
+
+    @cached_property
+    def _sample_fit(self) -> Fit:
+        assert self.sample is not None
+        return self._by_warp(*self.sample, None)
+
+    @cached_property
+    def _other_warp(self) -> "AutoPlan":
+        selector = Selector(self.smoother, self.selector.model.of_other_warp(), self.screen.spacing)
+        return dataclasses.replace(self, selector=selector, sample=None)
 
     @cached_property
     def _apart(self) -> "AutoPlan":

@@ -11,11 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pgs_jax.smoothing.auto.blur import unblurring_gain
 from pgs_jax.smoothing.auto.detail import Detail, ordinary_share
 from pgs_jax.smoothing.auto.noise import NoiseModel
 from pgs_jax.smoothing.auto.smoother import GAUGE_PER_LENGTH, Smoother
 from pgs_jax.smoothing.auto.summaries import Summary
 
+FEWEST_TOGETHER = 3
+"""Fewer frames are always fitted one by one."""
 _REMAINDER_SAMPLE, _AT_ONCE = 8, 16
 _BENT = 25.0
 """The energy of a quadratic part that unit noise all but never reaches."""
@@ -32,6 +35,8 @@ class Modes(NamedTuple):
     """(f, f) orthonormal, a mode in each column."""
     noise: np.ndarray
     """(f,) of each mode."""
+    image_noise: np.ndarray
+    """(f,) the part of that which the images' own noise explains. The rest may be drift."""
     blend: np.ndarray
     """(L, f) each mode's weights on the levels, summing to 1."""
     patterns: int
@@ -101,7 +106,8 @@ class Selector:
 
         self.band_power = mean(power, -np.diff(passed[: smoother.count], axis=0))
         """(L - 1,) noise power in the waves that one level keeps and the next drops."""
-        self.gradient_power = mean(power, passed * squared)
+        gain = unblurring_gain(smoother, squared, model.correlation.length) if model.blurs else 1
+        self.gradient_power = mean(power * gain**2, passed * squared)
         """(L,) noise power as each level's gradient sees it."""
         self.leftover_power = mean(power, np.outer(widths, widths) * (squared > np.pi**2) + 1e-300)
         """Noise power in the waves that are too short for the nodes."""
@@ -116,11 +122,21 @@ class Selector:
 
         self.detail = Detail(smoother, self.band_power, spacing)
 
-    def fixed(self, scale: np.ndarray, level: int) -> Modes:
+    def fixed(self, scale: np.ndarray, level: int, *, known_noise: bool) -> Modes:
         blend = np.zeros((len(self.smoother.lengths), len(scale)))
         blend[level] = 1
+        noise = np.ones(len(scale))
         return Modes(
-            scale, np.eye(len(scale)), np.ones(len(scale)), blend, 0, {}, {}, blend, np.zeros(len(scale))
+            scale,
+            np.eye(len(scale)),
+            noise,
+            noise if known_noise else _quietest(scale, noise),
+            blend,
+            0,
+            {},
+            {},
+            blend,
+            np.zeros(len(scale)),
         )
 
     def choose(
@@ -141,7 +157,8 @@ class Selector:
         moving = products.diagonal() > 0
         scaled = projected / scale[:, None, None]
         mixing, noise, patterns, distinct = np.eye(count), np.ones(count), 0, count
-        if across_frames and count >= 3:
+        image_noise = noise.copy()
+        if across_frames and count >= FEWEST_TOGETHER:
             gram = np.tensordot(
                 scaled, self.smoother.solve(self.smoother.screening_level, scaled), axes=((1, 2), (1, 2))
             )
@@ -149,9 +166,11 @@ class Selector:
             # Noise that all frames share, such as the reference image's, gathers in a mode as signal does.
             spreads = noise if known_noise else self.model.of_mixtures(values, vectors.T / scale)
             typical = max(np.median(spreads), 1e-3)
-            if self.model.shared and not known_noise:  # the patches can take it for signal
-                in_common = self.model.shared * (np.median(scale) * (moving / scale) @ vectors) ** 2
-                spreads = np.maximum(spreads, typical * np.sqrt(1 + in_common))
+            in_common = self.model.shared * (np.median(scale) * (moving / scale) @ vectors) ** 2
+            if not known_noise:
+                image_noise = typical * np.sqrt(1 + in_common)
+            if self.model.shared:  # the patches can take it for signal
+                spreads = np.maximum(spreads, image_noise)
             found = int(np.sum(energy > typical**2 * self._noise_ceiling(count)))
             if found < 0.7 * np.count_nonzero(energy > 1e-3):
                 # Motion that is all affine counts as one pattern, though no mode holds it.
@@ -160,6 +179,7 @@ class Selector:
 
         if not patterns and not known_noise:
             noise = np.maximum(self.model.of_mixtures(values, mixing / scale), 1e-3)
+            image_noise = _quietest(scale, noise)
         # The first modes of the remainder were picked for being strong, so its sample is spread over all.
         rest = np.arange(distinct, count)
         strongest, spread = rest[:_REMAINDER_SAMPLE], rest[:: max(len(rest) // _REMAINDER_SAMPLE, 1)]
@@ -197,7 +217,18 @@ class Selector:
         for target, modes in ((blend, spread), (doubt, strongest)):
             pooled = deviance[:, np.searchsorted(sampled, modes)].sum(axis=1, keepdims=True)
             target[: self.smoother.count, distinct:] = _blend_at_minimum(pooled)
-        return Modes(scale, mixing, noise, blend, patterns, local, finest, doubt, bending)
+        return Modes(
+            scale,
+            mixing,
+            noise,
+            np.minimum(image_noise, noise),
+            blend,
+            patterns,
+            local,
+            finest,
+            doubt,
+            bending,
+        )
 
     def _levels(
         self, projected: np.ndarray, patterns: int, orderly: np.ndarray
@@ -266,6 +297,13 @@ class Selector:
                 np.maximum(deviance[first], deviance[first + 1]) + 1e-9 * np.abs(deviance).max()
             )
         return deviance
+
+
+def _quietest(scale: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """(f,) the noise of the quietest of some lone frames, over each one's scale. It has the least drift."""
+    levels = scale * noise
+    measured = levels > 1e-3 * levels.max()  # not a reference frame's zeros
+    return np.minimum(levels[measured].min() / scale, noise)
 
 
 def _split_bending(

@@ -55,6 +55,16 @@ class NoiseModel:
         return self.correlation.shape == "quadratic" or (self.correlation.shape == "box" and self.shared > 0)
 
     @property
+    def blurs(self) -> bool:
+        """Whether those subsets had an affine warp, which reports the mean displacement over itself."""
+        return self.from_subsets and self.correlation.shape == "box"
+
+    def of_other_warp(self) -> "NoiseModel":
+        """That of the same subsets with a quadratic warp in place of an affine one, or the reverse."""
+        correlation = self.correlation._replace(shape="quadratic" if self.blurs else "box")
+        return dataclasses.replace(self, likelihood=Likelihood(self.likelihood.patches, correlation))
+
+    @property
     def correlation(self) -> Correlation:
         return self.likelihood.correlation
 
@@ -107,12 +117,18 @@ def component_weights(points: np.ndarray, frames: np.ndarray) -> np.ndarray:
     return np.array([1, 1, np.clip(in_plane / across, 0.05, 2)])
 
 
-def learn_noise(points: np.ndarray, frames: np.ndarray, spacing: float, length: float | None) -> NoiseModel:
-    """From frames (F, N, C) with no gaps. A given correlation `length` is taken as it is."""
+def learn_noise(
+    points: np.ndarray, frames: np.ndarray, spacing: float, length: float | None, *, from_images: bool = False
+) -> NoiseModel:
+    """From frames (F, N, C) with no gaps. A given correlation `length` is taken as it is.
+
+    Frames that are known to come `from_images` share the reference image's error, which is as large as their
+    own. That of others is measured, where there are frames enough.
+    """
     model = (
         _searched(points, frames, spacing) if length is None else _of_subset(points, frames, spacing, length)
     )
-    return dataclasses.replace(model, shared=_shared(model, frames[:, model.members]))
+    return dataclasses.replace(model, shared=1.0 if from_images else _shared(model, frames[:, model.members]))
 
 
 def _searched(points: np.ndarray, frames: np.ndarray, spacing: float) -> NoiseModel:

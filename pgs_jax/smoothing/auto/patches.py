@@ -133,7 +133,11 @@ class Likelihood:
 
     def deviance(self, values: np.ndarray) -> float:
         """-2 log likelihood for each value, up to a constant."""
-        return float(self._maximise(values)[1].mean()) / self.count
+        return float(self.deviances(values).mean())
+
+    def deviances(self, values: np.ndarray) -> np.ndarray:
+        """(S,) that of each field."""
+        return self._maximise(values)[1] / self.count
 
     def plain_deviance(self, values: np.ndarray) -> float:
         """The same if the patches held no signal, which could stand in for the long reach of some noise."""

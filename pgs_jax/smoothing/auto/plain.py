@@ -5,13 +5,14 @@ which those are looked for, are never set up.
 """
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
 from pgs_jax.rk.basis import Basis
 from pgs_jax.rk.resample import frames_by_pattern
 from pgs_jax.smoothing.auto.nodes import coarser_bases, sufficient_basis, unheld
-from pgs_jax.smoothing.auto.noise import NoiseModel, learn_noise
+from pgs_jax.smoothing.auto.noise import NoiseModel
 from pgs_jax.smoothing.auto.outliers import Screen
 from pgs_jax.smoothing.auto.screening import Screened, screen
 from pgs_jax.smoothing.auto.smoother import Smoother
@@ -48,7 +49,7 @@ def plain_fit(
     finest: Basis,
     sample: np.ndarray,
     rule: Screen,
-    noise_length: float | None,
+    noise_of: Callable[[np.ndarray], NoiseModel],
 ) -> tuple[Smoother, NoiseModel, Screened | None] | None:
     """What to fit a chunk (f, n, C) with, if nodes like the `trial` ones leave only noise of it.
 
@@ -64,7 +65,7 @@ def plain_fit(
         _holds(trial, points, spacing, sample[some]) for some in (doubtful[-8:], doubtful) if len(some)
     ):
         return None
-    model = learn_noise(points, np.asarray(screened.fields), spacing, noise_length)
+    model = noise_of(np.asarray(screened.fields))
     patterns = patterns_of(smoother, screened, model.members)
     if (basis := sufficient_basis(points, spacing, finest, patterns, model, None)) == finest:
         return None

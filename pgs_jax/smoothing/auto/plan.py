@@ -18,6 +18,7 @@ from pgs_jax.smoothing.auto.noise import component_weights, learn_noise
 from pgs_jax.smoothing.auto.outliers import Screen
 from pgs_jax.smoothing.auto.plain import holding_basis, plain_fit
 from pgs_jax.smoothing.auto.screening import Screened, screen
+from pgs_jax.smoothing.auto.slots import with_slots
 from pgs_jax.smoothing.auto.smoother import GAUGE_PER_LENGTH, Smoother
 from pgs_jax.smoothing.auto.summaries import patterns_of
 from pgs_jax.smoothing.batching import side_by_side
@@ -25,7 +26,7 @@ from pgs_jax.smoothing.config import SmoothConfig
 from pgs_jax.smoothing.fit import GAUGE_PER_SPACING
 from pgs_jax.smoothing.method.algorithm import Solver
 from pgs_jax.smoothing.neighbours import neighbours_of
-from pgs_jax.specimen.cuts import Cut, find_cuts, find_slots, near_cuts
+from pgs_jax.specimen.cuts import Cut, find_cuts, near_cuts
 from pgs_jax.specimen.mesh import mesh_of
 
 _CROWDED = 0.42
@@ -40,10 +41,22 @@ _FLANK = 3.5
 
 
 def plan_auto(
-    points: np.ndarray, sample: np.ndarray, telling: np.ndarray, config: SmoothConfig, solver: Solver
+    points: np.ndarray,
+    sample: np.ndarray,
+    telling: np.ndarray,
+    config: SmoothConfig,
+    solver: Solver,
+    *,
+    from_images: bool,
 ) -> AutoPlan:
-    """For points (n, 2), from one chunk (f, n, C) and the frames (t, n, C) in which cracks are most open."""
+    """For points (n, 2), from one chunk (f, n, C) and the frames (t, n, C) in which cracks are most open.
+
+    `from_images` says that a correlator is known to have made the data.
+    """
     spacing = point_spacing(points, 3000)
+    noise_of = partial(
+        learn_noise, points, spacing=spacing, length=config.noise_length, from_images=from_images
+    )
     grid = fine_basis(points, spacing, config)
     widest = _REACH * max(grid.spacing.max(), 1.4 * spacing)
 
@@ -67,16 +80,15 @@ def plan_auto(
     chosen_freely = config.nodes is None and config.length is None and sample.shape[2] == 2
     if chosen_freely and (trial := holding_basis(points, spacing, grid, telling)):
         rule, weights = screen_for([]), np.ones(2)
-        if plain := plain_fit(points, trial, grid, sample, rule, config.noise_length):
+        if plain := plain_fit(points, trial, grid, sample, rule, noise_of):
             smoother, model, screened = plain
             selector, planned_on = Selector(smoother, model, spacing), screened and (sample, screened)
             return AutoPlan(config, solver, points, weights, (), rule, smoother, selector, planned_on)
     cuts = []
     if config.discontinuities:
         mesh = mesh_of(points, widest)
-        cuts = find_slots(
-            points, spacing, widest, find_cuts(points, list(telling), spacing, widest, [], mesh), mesh
-        )
+        cuts = find_cuts(points, list(telling), spacing, widest, [], mesh)
+        cuts = with_slots(cuts, mesh, list(telling), spacing, widest)
     rule, smoother = screen_for(cuts), smoother_for(grid, cuts)
     if config.constrain != "none" and config.beta != 0:
         rehearse(smoother, solver)
@@ -86,7 +98,9 @@ def plan_auto(
         """With the cuts and the noise that the whole sample shows."""
         if config.discontinuities:
             # A jump that is lost in one frame's noise stands out in what the frames have in common.
-            revised = find_cuts(points, _patterns(points, screened), spacing, widest, cuts, mesh)
+            patterns = _patterns(points, screened)
+            revised = find_cuts(points, patterns, spacing, widest, cuts, mesh)
+            revised = with_slots(revised, mesh, patterns, spacing, widest)
             revised = [cut for cut in revised if not _amid_disorder(cut, points, screened, spacing)]
             if list(map(id, revised)) != list(map(id, cuts)):
                 cuts, rule, smoother = revised, screen_for(revised), smoother_for(grid, revised)
@@ -94,7 +108,7 @@ def plan_auto(
         weights = component_weights(points, np.asarray(screened.fields))
         if (weights != 1).any():
             screened = screen(smoother, sample * weights, rule)
-        model = learn_noise(points, np.asarray(screened.fields), spacing, config.noise_length)
+        model = noise_of(np.asarray(screened.fields))
         selector = Selector(smoother, model, spacing)
         return AutoPlan(
             config, solver, points, weights, tuple(cuts), rule, smoother, selector, (sample, screened)

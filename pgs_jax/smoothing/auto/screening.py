@@ -99,6 +99,7 @@ def screen(smoother: Smoother, measured: np.ndarray, rule: Screen) -> Screened:
     suspect = _suspect(smoother, rule, held, coefficients, _GROSS)
     trusted, disordered = tracked.copy(), np.zeros_like(tracked)
     levels, pending = np.full(len(measured), level), np.flatnonzero(suspect & rule.robust)
+    earlier = trusted.copy()
     for round_ in range(_ROUNDS - 1):
         if not len(pending):
             break
@@ -107,8 +108,11 @@ def screen(smoother: Smoother, measured: np.ndarray, rule: Screen) -> Screened:
             smoother.values(coefficients[pending]),
         )
         kept, disordered[pending] = rule.judge(measured[pending], fitted, so_far, _GROSS)
-        changed = (kept != trusted[pending]).any(axis=1) | (levels[pending] != level)
-        trusted[pending], pending = kept, pending[changed]
+        # A value on the borderline can go out and in for ever, at the cost of a fit each time.
+        is_new = (kept != trusted[pending]).any(axis=1) & (kept != earlier[pending]).any(axis=1)
+        changed = is_new | (levels[pending] != level)
+        earlier, pending = trusted.copy(), pending[changed]
+        trusted[pending] = kept[changed]
         # Where tracking fails often it fails in clusters, which a supple fit would follow at the edges.
         stiff = (round_ < _STIFF_ROUNDS) & (np.mean(tracked & ~trusted, axis=1) > _DIRTY)
         levels = np.where(stiff, min(level + _STIFFER, smoother.count - 1), level)

@@ -282,7 +282,7 @@ def _gram(system: System, weights: jax.Array) -> jax.Array:
 
 
 def _factorise(system: System, weight: jax.Array) -> tuple[banded.Factor, jax.Array]:
-    factor = banded.cholesky(system.gram + weight * system.penalty)
+    factor = banded.cholesky(system.gram, system.penalty, weight)
     return factor, banded.log_determinant(factor)
 
 

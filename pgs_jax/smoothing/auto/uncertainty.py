@@ -1,4 +1,4 @@
-"""How far the auto preset's gradients may be off: by noise, and by detail too sharp for the points."""
+"""How far the auto preset's gradients may be off: by noise, drift, and detail too sharp for the points."""
 
 from typing import Any, NamedTuple
 
@@ -37,9 +37,42 @@ def surroundings_of(neighbours: Neighbours, length: int) -> Surroundings:
     return replicate(Surroundings(*(np.pad(part, [(0, length - count), (0, 0)]).T for part in parts)))
 
 
-def noise_covariance(smoother: Smoother, modes: Modes, gradient_power: np.ndarray) -> Frames:
-    """(f, n, 3) posterior covariance of a component's gradient, at the levels that each mode has there."""
-    reaching = (modes.scale[:, None] * modes.mixing * modes.noise) ** 2
+def noise_covariance(
+    smoother: Smoother, modes: Modes, gradient_power: np.ndarray, drift_variance: np.ndarray | None
+) -> Frames:
+    """(f, n, 3) posterior covariance of a component's gradient, with any variance (f, n) of drift."""
+    unmixing = modes.scale[:, None] * modes.mixing
+    seen = _through_levels(smoother, modes, gradient_power, (unmixing * modes.noise) ** 2)
+    if drift_variance is None:
+        return seen
+    from_images, from_unit_drift = (
+        np.asarray(_through_levels(smoother, modes, gradient_power, reaching).cut(smoother.n_points))
+        for reaching in (
+            (unmixing * modes.image_noise) ** 2,
+            _drift_shares(modes, drift_variance.mean(axis=1)),
+        )
+    )
+    known = from_images + drift_variance[..., None] * from_unit_drift
+    # The noise that was seen in the modes holds some of the drift already, so the two are not added.
+    estimated = np.asarray(seen.cut(smoother.n_points))
+    is_larger = known[..., :2].sum(axis=2, keepdims=True) > estimated[..., :2].sum(axis=2, keepdims=True)
+    return smoother.hold(np.where(is_larger, known, estimated))
+
+
+def _drift_shares(modes: Modes, variance: np.ndarray) -> np.ndarray:
+    """(f, f) the share of each frame's drift, of this variance (f,), that comes through each mode."""
+    # In a random walk, two frames have in common all that the one with less has gathered.
+    between_frames = np.minimum.outer(variance, variance)
+    mixing = modes.mixing / modes.scale[:, None]
+    in_modes = np.sum(mixing * (between_frames @ mixing), axis=0)
+    reaching = modes.mixing**2 * np.maximum(in_modes, 0)
+    return reaching / np.maximum(reaching.sum(axis=1, keepdims=True), np.finfo(float).tiny)
+
+
+def _through_levels(
+    smoother: Smoother, modes: Modes, gradient_power: np.ndarray, reaching: np.ndarray
+) -> Frames:
+    """(f, n, 3) from the variance (f, f) that reaches each frame from each mode, at that mode's levels."""
     # Where there is fine detail, `bias_variance` allows for what the remainder hides.
     blend = (modes.blend if modes.finest_waves else modes.doubt).copy()
     blend[:, list(modes.local)] = 0

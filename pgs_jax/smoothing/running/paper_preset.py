@@ -5,12 +5,15 @@ They are run one by one here, so that frames which have stopped can leave their 
 
 import dataclasses
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
 
 from pgs_jax.rk.basis import Basis
+from pgs_jax.rk.cloud import point_spacing
+from pgs_jax.smoothing.auto.patches import Correlation
 from pgs_jax.smoothing.batching import batch_size, map_frames, replicate
 from pgs_jax.smoothing.config import SmoothConfig
 from pgs_jax.smoothing.fit import GAUGE_PER_SPACING, Fit
@@ -36,6 +39,8 @@ class PaperPlan:
     """On the devices, in the run's precision."""
     scale: float
     neighbours: Neighbours
+    subset: float | None
+    """The distance over which any drift is correlated."""
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -49,7 +54,7 @@ class PaperPlan:
         most = _CHUNK_VALUES // max(len(self.neighbours.points), self.basis.size**2 // 8)
         return split(np.sort(np.concatenate(protocols)), max(1, most))
 
-    def fit(self, displacement: np.ndarray) -> Fit:
+    def fit(self, displacement: np.ndarray, drift: np.ndarray | None = None) -> Fit:
         tracked, (field, shift) = ~np.isnan(displacement[..., 0]), centred(displacement)
         complete = bool(tracked.all())
         batch = self._batch if complete else batch_size(self.space.slopes.size, 32)
@@ -60,11 +65,14 @@ class PaperPlan:
         spare = tracked.sum(axis=1) - fit.weights.shape[2]
         noise = np.sqrt(fit.loss_u / (field.shape[2] * np.where(spare > 0, spare, np.nan)))
         gauge = np.full(len(noise), GAUGE_PER_SPACING * self.basis.spacing.max())
+        variance = noise[:, None] ** 2
+        if drift is not None:
+            variance = variance + self._drift_power * self.neighbours.mean_square(drift / self.scale)
         return Fit(
             coefficients=coefficients + shift,
             displacement=fitted + shift,
             gradient=gradient.astype(float),
-            covariance=fit.covariance * noise[:, None, None] ** 2,
+            covariance=fit.covariance * variance[..., None],
             spread=np.ones((len(field), field.shape[2])),
             supported=self.neighbours.supported(tracked, tracked, fill_gaps=self.config.fill_gaps) & fit.firm,
             outlier=np.zeros_like(tracked),
@@ -72,8 +80,8 @@ class PaperPlan:
             metric=(fit.loss_u, fit.metric),
         )
 
-    def fit_apart(self, displacement: np.ndarray) -> Fit:
-        return self.fit(displacement)
+    def fit_apart(self, displacement: np.ndarray, drift: np.ndarray | None = None) -> Fit:
+        return self.fit(displacement, drift)
 
     def fit_heights(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         fit = self.fit(z[None, :, None])
@@ -104,17 +112,27 @@ class PaperPlan:
         )
         return fit, np.asarray(states.steps), np.asarray(states.stop)
 
+    @cached_property
+    def _drift_power(self) -> float:
+        """The variance that drift gives the fit's gradient, over that from white noise of its size."""
+        if self.subset is None:
+            return 1.0
+        spacing = point_spacing(self.neighbours.points, 3000)
+        waves = np.linspace(0, np.pi / max(self.basis.spacing.max(), spacing), 24)
+        power = Correlation("box", self.subset, 0.0).power(waves, spacing)
+        return float(np.average(power, weights=waves[:, None] ** 2 + waves**2))
+
     @property
     def _batch(self) -> int:
         return batch_size(len(self.neighbours.points) * 16, 32)
 
 
-def plan_paper(points: np.ndarray, config: SmoothConfig, solver: Solver) -> PaperPlan:
-    """For points (n, 2)."""
+def plan_paper(points: np.ndarray, config: SmoothConfig, solver: Solver, subset: float | None) -> PaperPlan:
+    """For points (n, 2), and the side of their subsets if it is known."""
     basis = paper_basis(points, config)
     space = space_on(points, basis)
     return PaperPlan(
-        config, solver, basis, replicate(_cast(space, config)), float(space.scale), space.neighbours
+        config, solver, basis, replicate(_cast(space, config)), float(space.scale), space.neighbours, subset
     )
 
 

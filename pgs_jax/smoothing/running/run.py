@@ -32,7 +32,7 @@ from pgs_jax.smoothing.running.paper_preset import plan_paper
 from pgs_jax.smoothing.running.processes import share_out
 from pgs_jax.smoothing.running.results import empty_fields, on_axes, outcome, rehearse_outcome
 from pgs_jax.smoothing.running.summary import methods_paragraph, warn_of_failures
-from pgs_jax.smoothing.series import Series, canonical_order, digest_of, survey
+from pgs_jax.smoothing.series import Series, canonical_order, digest_of, is_reference, survey
 from pgs_jax.smoothing.surface import Surface, fit_surface
 from pgs_jax.threads import spare_threads
 
@@ -155,16 +155,19 @@ class Run:
         left, right = map(basis.at, np.clip(beside(self.plan.discontinuities), basis.lower, basis.upper))
         return left.matrix(basis.size) - right.matrix(basis.size)
 
-    def _fit(self, measured: np.ndarray, together: bool = True) -> Fit:
-        fit = self.plan.fit(measured) if together else self.plan.fit_apart(measured)
+    def _fit(self, measured: np.ndarray, drift: np.ndarray | None, together: bool = True) -> Fit:
+        fit = self.plan.fit(measured, drift) if together else self.plan.fit_apart(measured, drift)
         return fit if self.surface is None else self.surface.along(fit)
 
-    def _read(self, frames: np.ndarray) -> np.ndarray:
-        return np.take(self.series.read(frames), self.kept, axis=1)
+    def _read(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """The displacement (f, n, C) and any drift (f, n)."""
+        drift = self.series.read_drift(frames)
+        measured = np.take(self.series.read(frames), self.kept, axis=1)
+        return measured, None if drift is None else drift[:, self.kept]
 
     def strain_at(self, frames: np.ndarray, together: bool) -> tuple[np.ndarray, np.ndarray]:
-        measured = self._read(frames)
-        fit = self._fit(measured, together)
+        measured, drift = self._read(frames)
+        fit = self._fit(measured, drift, together)
         if together and fit.disordered is not None:  # false dips grow with the load there, as true ones do
             fit = fit._replace(supported=fit.supported & ~fit.disordered)
         fields, _ = self._outcome(fit, measured)
@@ -187,11 +190,15 @@ class Run:
 
     def _run(self, whole: Arrays, number: int) -> Arrays:
         frames = self.chunks[number]
-        measured, axes, rows = self._read(frames), self.axes[frames], slice(frames[0], frames[-1] + 1)
+        (measured, drift), axes, rows = (
+            self._read(frames),
+            self.axes[frames],
+            slice(frames[0], frames[-1] + 1),
+        )
         room = {name: values[rows] for name, values in whole.items() if len(values[rows]) == len(frames)}
         steps, stop, moved = np.zeros(len(axes), int), np.full(len(axes), Stop.CLEAN), np.zeros(len(axes))
         with _precision(self.config):
-            fit = self._fit(measured)
+            fit = self._fit(measured, drift)
             fields, statistics = self._outcome(fit, measured, room)
             if self.mode == "auto":
                 axes = axes & ~statistics["shortened"] & ~(statistics["compressed"] & self.series.verified)
@@ -212,6 +219,9 @@ class Run:
                         target[name][bad] = values
         stop[after.pop("supported") == 0] = Stop.NO_DATA
         diagnostics = fit.diagnostics | {"steps": steps, "stop_reason": _STOP_NAMES[stop], "moved": moved}
+        diagnostics["reference"] = is_reference(measured)
+        if self.series.drift is not None:
+            diagnostics["drift"] = np.zeros(len(frames)) if drift is None else _root_mean_square(drift)
         diagnostics |= {"constrained_x": axes[:, 0], "constrained_y": axes[:, 1]}
         for name in ("loss_u", "loss_e", "min_strain"):
             diagnostics |= {f"{name}_before": before[name], f"{name}_after": after.pop(name)}
@@ -235,7 +245,7 @@ def plan_run(series: Series, config: SmoothConfig, optimiser: Optimiser | None =
     with _precision(config), _one_blas_thread():
         plan: Plan
         if config.preset == "paper":
-            plan = plan_paper(points, config, solver)
+            plan = plan_paper(points, config, solver, series.subset)
         else:
             rehearse_outcome(source, len(kept), stereo=series.z is not None)
             sample = max(chunks(protocols, len(points)), key=lambda frames: surveyed.unevenness[frames].max())
@@ -243,7 +253,8 @@ def plan_run(series: Series, config: SmoothConfig, optimiser: Optimiser | None =
             peaks.sort(key=lambda frame: -surveyed.unevenness[frame])
             telling = dict.fromkeys([*peaks[:_MOST_TELLING], np.flatnonzero(surveyed.usable)[-1]])
             fields = np.concatenate([series.read(np.array([frame]))[:, kept] for frame in telling])
-            plan = plan_auto(points, np.take(series.read(sample), kept, axis=1), fields, config, solver)
+            chunk = np.take(series.read(sample), kept, axis=1)
+            plan = plan_auto(points, chunk, fields, config, solver, from_images=series.subset is not None)
         run = Run(
             series=series,
             config=config,
@@ -260,6 +271,11 @@ def plan_run(series: Series, config: SmoothConfig, optimiser: Optimiser | None =
         free = config.beta == 0 or (run.mode == "auto" and len(plan.discontinuities))
         axes = constrained_axes(series, surveyed, "none" if free else run.mode, run.strain_at)
     return dataclasses.replace(run, axes=axes)
+
+
+def _root_mean_square(values: np.ndarray) -> np.ndarray:
+    """(f,) of the known values (f, n)."""
+    return np.sqrt(np.nansum(values**2, axis=1) / np.maximum(np.sum(~np.isnan(values), axis=1), 1))
 
 
 def _precision(config: SmoothConfig) -> AbstractContextManager:

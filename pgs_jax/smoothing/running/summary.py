@@ -10,7 +10,7 @@ from pgs_jax.smoothing.fit import Arrays
 
 
 def methods_paragraph(settings: dict[str, Any], diagnostics: Arrays, unit: str | None) -> str:
-    nx, ny = settings["nodes"]
+    (nx, ny), diagnostics = settings["nodes"], _of_measured_frames(diagnostics)
     window = settings["basis"]["window"]
     sentences = [
         f"Displacements were smoothed with pgs-jax {settings['version']} ({settings['preset']} preset), "
@@ -38,6 +38,10 @@ def methods_paragraph(settings: dict[str, Any], diagnostics: Arrays, unit: str |
         "The effective gauge length, the width of the linear strain window with the same cut-off "
         f"wavelength, was {_typical(diagnostics['gauge_length'], unit)}.",
     ]
+    if drift := _largest_drift(diagnostics):
+        sentences.append(
+            f"The strain's uncertainty includes the tracker's drift, of up to {_length(drift, unit)} RMS."
+        )
     if (diagnostics["constrained_x"] | diagnostics["constrained_y"]).any():
         weight = "raised until it held" if settings["beta"] is None else f"of {settings['beta']:g}"
         sentences.append(
@@ -57,13 +61,14 @@ def methods_paragraph(settings: dict[str, Any], diagnostics: Arrays, unit: str |
 
 def summary(settings: dict[str, Any], diagnostics: Arrays, unit: str | None) -> dict[str, str]:
     """Rows of name and value."""
-    fitted = diagnostics["stop_reason"] != "no_data"
-    values = {name: column[fitted] for name, column in diagnostics.items()} if fitted.any() else diagnostics
+    values = _of_measured_frames(diagnostics)
     rows = {
         "preset": "{}, {} x {} nodes".format(settings["preset"], *settings["nodes"]),
         "noise": _noise(settings, values, unit),
         "gauge length": _typical(values["gauge_length"], unit),
     }
+    if drift := _largest_drift(values):
+        rows["drift"] = f"{_length(drift, unit)} RMS at most; the strain's uncertainty includes it"
     if settings["preset"] == "auto":
         most = values["shared_patterns"].max()
         rows["across frames"] = f"on, with up to {most} shared patterns" if most else "off"
@@ -80,7 +85,7 @@ def summary(settings: dict[str, Any], diagnostics: Arrays, unit: str | None) -> 
     before, after = (values[f"min_strain_{when}"][watched].min() for when in ("before", "after"))
     misfit = np.sqrt(np.mean(values["misfit"] ** 2))
     kept = values["loss_u_before"].sum() / max(values["loss_u_after"].sum(), np.finfo(float).tiny)
-    stops = Counter(diagnostics["stop_reason"].tolist())
+    stops = Counter(np.where(_references(diagnostics), "reference", diagnostics["stop_reason"]).tolist())
     return rows | {
         "constraint": f"{settings['constrain']}: {_axes(values)}",
         "minimum strain": f"{before:.3g} -> {after:.2g}" if constrained.any() else f"{after:.3g}",
@@ -103,6 +108,18 @@ def warn_of_failures(diagnostics: Arrays) -> None:
     for problem, frames in problems.items():
         if frames.any():
             warn(f"{frames.sum()} of {len(frames)} frames ({_ranges(np.flatnonzero(frames))}) {problem}.")
+
+
+def _references(diagnostics: Arrays) -> np.ndarray:
+    """(F,) the reference frames, unless there is no other frame to speak of."""
+    marked = diagnostics.get("reference", np.zeros(len(diagnostics["stop_reason"]), bool))
+    return marked & ~marked.all()
+
+
+def _of_measured_frames(diagnostics: Arrays) -> Arrays:
+    """Without the frames that have no data, and the reference, whose zeros have no noise or resolution."""
+    measured = (diagnostics["stop_reason"] != "no_data") & ~_references(diagnostics)
+    return {name: column[measured] for name, column in diagnostics.items()} if measured.any() else diagnostics
 
 
 def _ranges(numbers: np.ndarray) -> str:
@@ -130,6 +147,10 @@ def _axes(diagnostics: Arrays) -> str:
 def _noise(settings: dict[str, Any], diagnostics: Arrays, unit: str | None) -> str:
     level, distance = _typical(diagnostics["noise"], unit), settings.get("noise_length")
     return f"{level}, correlated over {_length(distance, unit)}" if distance else level
+
+
+def _largest_drift(diagnostics: Arrays) -> float:
+    return float(np.nanmax(diagnostics.get("drift", np.zeros(1)), initial=0))
 
 
 def _typical(values: np.ndarray, unit: str | None) -> str:
