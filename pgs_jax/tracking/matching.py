@@ -40,7 +40,7 @@ def match_all(
     order: int,
 ) -> Match:
     """The subsets round centres (n, 2), whose warps in `source` are `there` (n, 2, 6), in `target`."""
-    size = max(_PIXELS_AT_ONCE.get(jax.default_backend(), _MANY_PIXELS) // side**2, 8)
+    size = _batch_size(side)
     batches = -(-len(centres) // size)
     count = len(centres)
     rows = np.minimum(np.arange(batches * size), count - 1).reshape(batches, size)
@@ -68,6 +68,19 @@ def match_all(
         each for share in in_order(lambda k: run(shares[k]), range(len(shares)), threads) for each in share
     ]
     return Match(*(np.concatenate(parts)[:count] for parts in zip(*found, strict=True)))
+
+
+def patches_of(picture: Picture, centres: np.ndarray, warps: np.ndarray, side: int) -> np.ndarray:
+    """The subsets round centres (n, 2), unwarped by warps (n, 2, 6), for as many as fit in one batch."""
+    rows = np.minimum(np.arange(_batch_size(side)), len(centres) - 1)
+    patches = _patches(
+        picture.spline, centres[rows].astype(np.float32), warps[rows].astype(np.float32), side=side
+    )
+    return np.asarray(patches)[: len(centres)].reshape(-1, side + 4, side + 4)[:, 2:-2, 2:-2]
+
+
+def _batch_size(side: int) -> int:
+    return max(_PIXELS_AT_ONCE.get(jax.default_backend(), _MANY_PIXELS) // side**2, 8)
 
 
 def _patch_batch(spline: jax.Array, centres: jax.Array, warps: jax.Array, *, side: int) -> jax.Array:

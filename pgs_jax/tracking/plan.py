@@ -83,7 +83,7 @@ def plan_tracking(
     _check_sizes(reference.shape, subset, step)
     pattern, still = survey or Survey(None, np.zeros(reference.shape, bool))
     raw, reference = reference, reference if pattern is None else reference - pattern
-    if (speckle := speckle_of(reference, ~still if mask is None else mask)) is None:
+    if (speckle := speckle_of(reference, ~still if mask is None else mask, pattern)) is None:
         raise NoSpeckle(
             "it shows no texture, only noise or shading, so nothing can be tracked. "
             "Speckle the specimen, and check the focus and the exposure."

@@ -25,7 +25,7 @@ _CERTAIN, _SLIGHT = 4.0, 0.01
 """A pattern must stand out by so many standard errors, and be this share of the specimen's fine detail."""
 _PIXEL_BANDS, _STRIPE_BANDS = (0.8, 1.6), (0.8, 1.6, 3.2, 6.4)
 """The Gaussians that part the detail into bands, in pixels. Coarser offsets act as shading."""
-_UNEVEN = 2.0
+_UNEVEN = 1.5
 """How far the pattern's variance over a few pixels may exceed that over a few blocks."""
 
 
@@ -127,7 +127,9 @@ def _pixel_offsets(images: Iterable[np.ndarray], variances: Sequence[np.ndarray]
     offsets = np.zeros((), np.float32)
     for total, weight, variance in zip(sums, weights, variances, strict=True):
         shared = np.divide(total, weight)
-        offsets = offsets + shared * np.minimum(_UNEVEN * variance / (_local_variance(shared) + 1e-30), 1)
+        share = np.minimum(_UNEVEN * variance / (_local_variance(shared) + 1e-30), 1)
+        # Wiener's gain is that share. But the rest is smeared texture, whose removal would bias the steps.
+        offsets = offsets + shared * share**3
     return offsets
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 import numpy as np
 from scipy import ndimage
 
-from pgs_jax.tracking.drift import Chain, match_back
+from pgs_jax.tracking.drift import match_back
 from pgs_jax.tracking.field import Field, View
 from pgs_jax.tracking.matching import Picture
 from pgs_jax.tracking.plan import Plan
@@ -13,7 +13,7 @@ from pgs_jax.tracking.references import Choice, choose_reference
 from pgs_jax.tracking.speckle import glare
 
 Tracked = Mapping[str, np.ndarray]
-"""One image's `warps` (N, 2, 6) and `quality` (N,), the fields of its `Chain`, and the frames (3,) that the
+"""One image's `warps` (N, 2, 6), its `quality`, `drift` and `Errors` (N,), and the frames (3,) that the
 next one `goes_on_from`."""
 
 _PATIENCE = 3
@@ -42,9 +42,8 @@ def follow(
         earlier: a frame's result if it has one, from this run or one that was killed. Those are skipped.
     """
     zeros = np.zeros(len(plan.points), np.float32)
-    at_rest = {"warps": np.zeros((len(zeros), 2, 6), np.float32), "quality": zeros + 1} | Chain.unchained(
-        zeros
-    )._asdict()
+    at_rest = {"warps": np.zeros((len(zeros), 2, 6), np.float32), "quality": zeros + 1}
+    at_rest |= {"drift": zeros, "error": zeros, "least_error": zeros * np.nan}
     lost = {name: values * np.nan for name, values in at_rest.items()}
 
     def picture(frame: int) -> Picture | None:
@@ -84,8 +83,12 @@ def follow(
             trend = np.nan_to_num(view(last).warps - result_of(before)["warps"])
             candidates = {each: view(each) for each in (reference, key, last)}
             field, key = _tracked(plan, target, candidates, key, last, trend, thorough=missed < _PATIENCE)
-            chain = match_back(field, Chain(*(result_of(key)[name] for name in Chain._fields)))
-            result = {"warps": field.warps, "quality": field.quality} | chain._asdict()
+            errors = match_back(field, result_of(key)["error"], result_of(last)["least_error"])
+            result = {
+                "warps": field.warps,
+                "quality": field.quality,
+                "drift": errors.drift,
+            } | errors._asdict()
             # A picture that was mostly hidden is no place to go on from.
             if field.tracked.sum() > view(last).tracked.sum() / 2:
                 before, last, views[frame] = last, frame, View(target, field.warps)

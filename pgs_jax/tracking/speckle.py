@@ -13,8 +13,8 @@ _USUAL_GRAIN = 2.7
 _STRIDE = 4
 _FAINT = (0.15, 0.4)
 """Texture under the first share of the specimen's usual one is background, and over the second is speckle."""
-_NOISE_IN_TEXTURE = 0.096
-"""The usual `_texture` of unit white noise."""
+_NOISE_IN_TEXTURE, _ABOVE_NOISE = 0.096, 1.6
+"""The usual `_texture` of unit white noise, and how many times that speckle must have."""
 _ONE_WAY = 0.04
 """A ratio of the squared gradients along a window's two principal directions. Speckle has about a half."""
 _REPEATS = 0.75
@@ -36,17 +36,23 @@ class Speckle(NamedTuple):
     """In grey levels."""
 
 
-def speckle_of(image: np.ndarray, likely: np.ndarray | None = None) -> Speckle | None:
+def speckle_of(
+    image: np.ndarray, likely: np.ndarray | None = None, pattern: np.ndarray | None = None
+) -> Speckle | None:
     """None if the image holds nothing but noise, shading, edges and lone marks.
 
-    The speckle is measured where the specimen is `likely` (H, W) to be, if there is some there.
+    The speckle is measured where the specimen is `likely` (H, W) to be, if there is some there. What is
+    left of a fixed `pattern` (H, W), which was taken from the image, is no speckle.
     """
     likely = np.ones(image.shape, bool) if likely is None else likely
+    noise = _ABOVE_NOISE * np.abs(pixel_noise(image))
+    if pattern is not None:
+        noise = np.maximum(noise, np.abs(pixel_noise(pattern)))
     found = None
     for scale in (1, 2, 4):  # coarse speckle is only seen whole through wider filters
         if min(image.shape) < 2 * WINDOW * scale and scale > 1:
             break
-        found = _seen_at(image, likely, scale) or found
+        found = _seen_at(image, likely, noise, scale) or found
         if found is not None and found.grain < 1.5 * _USUAL_GRAIN * scale:
             break
     return found
@@ -65,16 +71,17 @@ def enlarged(cells: np.ndarray, side: int, shape: tuple[int, ...]) -> np.ndarray
     return cells[rows][:, columns]
 
 
-def _seen_at(image: np.ndarray, likely: np.ndarray, scale: int) -> Speckle | None:
+def _seen_at(image: np.ndarray, likely: np.ndarray, noise: np.ndarray, scale: int) -> Speckle | None:
+    """Through filters `scale` times as wide. Texture must beat that of the absolute `noise` (H, W)."""
     stride = _STRIDE * scale
     samples = np.s_[stride // 2 :: stride, stride // 2 :: stride]
     reduced = ndimage.uniform_filter(image, scale)[::scale, ::scale]
     texture = _texture(reduced)[_STRIDE // 2 :: _STRIDE, _STRIDE // 2 :: _STRIDE]
-    noise = 1.25 * ndimage.uniform_filter(np.abs(pixel_noise(image)), WINDOW * scale)[samples]
+    noise = np.sqrt(np.pi / 2) * ndimage.uniform_filter(noise, WINDOW * scale)[samples]
     texture, likely = texture[: noise.shape[0], : noise.shape[1]], likely[samples]
     # Corners and lone marks are textured too, but only over a window. Sparse speckle has gaps of that size.
     texture = ndimage.median_filter(texture, 3 * WINDOW // _STRIDE | 1)
-    clear = texture > np.maximum(1.6 * _NOISE_IN_TEXTURE * noise / scale, 3e-4 * np.ptp(image))
+    clear = texture > np.maximum(_NOISE_IN_TEXTURE * noise / scale, 3e-4 * np.ptp(image))
     if not (wide := ndimage.minimum_filter(clear, 3)).any():
         return None
     wide = wide & likely if (wide & likely).any() else wide

@@ -145,6 +145,7 @@ def test_reference_pictures_meet_their_targets(shared):
     assert np.sqrt(np.mean((data.displacement[1] - np.stack([0 * x, wave], axis=1)) ** 2)) < 0.012
 
 
+@pytest.mark.filterwarnings("ignore:a part of the specimen is lost.*folds")  # the lesion's rim does
 def test_measured_skin_is_tracked_to_its_landmarks(shared):
     landmarks = np.loadtxt(shared("data/photos/skin_landmarks.csv"), delimiter=",", skiprows=1)
     options = pgs.ReadOptions(reference_frame=-1, frames="0:50:4,49", thickness=0.5)
