@@ -11,6 +11,7 @@ from pgs_jax.errors import PgsError
 from pgs_jax.io.atomic import PathLike
 from pgs_jax.report.curves import check_same_series, constrained_axes
 from pgs_jax.report.page_data import page_data
+from pgs_jax.report.region import region_section
 from pgs_jax.report.shell import Part, Verdict, asset, check_report, write_page
 
 _MUCH_MISSING = 0.2
@@ -42,7 +43,8 @@ def write_report(
 def strain_part(measured: Measurement | None, result: Smoothed) -> Part:
     data = page_data(measured, result)
     return Part(
-        Template(asset("strain.html")).substitute(
+        region_section(measured or result)
+        + Template(asset("strain.html")).substitute(
             thinning=_thinning(result, len(data["frames"]), data["points"])
         ),
         _method(result),

@@ -14,6 +14,7 @@ from pgs_jax.laws.response import Trace
 from pgs_jax.report.charts import COLOURS, Series, chart
 from pgs_jax.report.curves import mean_stretch
 from pgs_jax.report.law_page import law_part
+from pgs_jax.report.region import region_section
 from pgs_jax.report.shell import (
     Grade,
     Part,
@@ -59,7 +60,7 @@ def write_specimen_report(
         )
         parts.append(page.strain_part(measured, strain))
     elif strain is not None:
-        parts = [_marker_part(strain)]
+        parts = [_marker_part(strain), Part(region_section(measured or strain))]
     reasons = [*cautions]  # they hold those of the strain
     if law is not None:
         verdict, own = (
