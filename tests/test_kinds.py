@@ -1,6 +1,7 @@
 """A law, a model or data that is given for another is named for what it is."""
 
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -36,6 +37,8 @@ COMMANDS = [
     ("data", "fit {} -o out.json"),
     ("data", "fit data.h5 {} --mode uniaxial -o out.json"),
     ("data", "train {} -o out.h5"),
+    ("data", "inspect {}"),
+    ("data", "sweep {} --lengths 1 2"),
     ("data", "report {} -o out.html"),
     ("data", "report data.h5 --measured {} -o out.html"),
 ]
@@ -79,6 +82,14 @@ def test_a_function_says_what_an_object_of_another_kind_is(files):
         (data, lambda given: pgs.predict(pgs.load_model("model.h5"), data, reference=given)),
         (data, pgs.train),
         (data, law.nominal_stress),
+        (data, pgs.fit),
+        (model, lambda given: pgs.fit(data, model=given)),
+        (data, pgs.smooth),
+        (data, pgs.rough),
+        (data, lambda given: pgs.save(given, "out.h5")),
+        (data, lambda given: pgs.export(given, "out.csv")),
+        (model, pgs.figures.fibre_figure),
+        (model, pgs.figures.stiffness_figure),
         (None, pgs.score),
     ]
     for wanted, call in calls:
@@ -101,9 +112,19 @@ def test_an_object_is_not_taken_for_its_file(files):
             call()
 
 
-def test_a_law_is_not_converted_as_data(files):
-    with pytest.raises(pgs.PgsError, match="it holds a fitted law"):
-        pgs.convert("law.json", "out.csv")
+def test_a_law_is_not_read_as_data(files):
+    for call in (
+        pgs.load,
+        pgs.read,
+        *(partial(each, output="out.h5") for each in (pgs.convert, pgs.smooth_files)),
+    ):
+        with pytest.raises(pgs.PgsError, match="it holds a fitted law"):
+            call("law.json")
+
+
+def test_a_fitted_law_is_not_ignored_as_the_law_to_fit(files):
+    with pytest.raises(pgs.PgsError, match="`law` is a Law, but must be"):
+        pgs.fit(pgs.load("data.h5"), law=pgs.load_law("law.json"))
 
 
 def test_a_law_that_a_shell_lists_beside_the_exports_is_passed_over(files):

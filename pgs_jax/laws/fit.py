@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +16,12 @@ from pgs_jax.fitting.findings import recorded
 from pgs_jax.fitting.guess import Guess
 from pgs_jax.fitting.identify import Findings, identify, relaxes, settled_rakes
 from pgs_jax.fitting.intervals import final_fit
+from pgs_jax.fitting.own_specimen import check_own_specimen, fingerprint_of
 from pgs_jax.fitting.problem import Problem
 from pgs_jax.fitting.rakes import check_rakes
 from pgs_jax.fitting.study import Study, study_of
 from pgs_jax.fitting.verdict import judge, judge_guess, material_of
+from pgs_jax.kinds import require
 from pgs_jax.kinematics import green_lagrange, principal
 from pgs_jax.laws import doubts
 from pgs_jax.laws.config import FitConfig, LawName
@@ -55,6 +57,13 @@ def fit(
         model: a learnt `Model`, whose errors on the same frames join the ranking.
         progress: called after each law.
     """
+    if not isinstance(law, str | Energy | None):
+        raise PgsError(f"`law` is a {type(law).__name__}, but must be a law's name or an Energy.")
+    if model is not None:
+        require(model, "model", "model")
+    given = list(data) if isinstance(data, Iterable) and not isinstance(data, str) else [data]
+    for each in given:
+        require(each, "data", "measurement", "curve")
     config = config or FitConfig()
     config = dataclasses.replace(config, law=law) if isinstance(law, str) else config
     if config.fibres and config.law != "auto" and ENERGIES[config.law].isotropic:
@@ -63,7 +72,7 @@ def fit(
         )
     done = itertools.count(1)
     with threadpool_limits(1, "blas"):
-        study = _study([data] if isinstance(data, Measurement | Curve) else list(data), config, model)
+        study = _study(given, config, model)
         energies = [law] if isinstance(law, Energy) else _energies(config, study)
         found, unraked = _identified(
             study,
@@ -117,7 +126,7 @@ def _energies(config: FitConfig, study: Study) -> list[Energy]:
 def _study(data: list[Measurement | Curve], config: FitConfig, model: Any) -> Study:
     curves = [each for each in data if isinstance(each, Curve)]
     fields = [each for each in data if isinstance(each, Measurement)]
-    if len(fields) > 1 or not data or len(curves) + len(fields) < len(data):
+    if len(fields) > 1 or not data:
         raise PgsError(
             "a fit takes one DIC test, any number of curves, or both. Fit each specimen on its own."
         )
@@ -131,6 +140,8 @@ def _study(data: list[Measurement | Curve], config: FitConfig, model: Any) -> St
         tests.append(experiment_of_curves(curves, own, unit))
     if model is not None and model.stress_unit not in (None, unit or model.stress_unit):
         raise PgsError(f"the model is in {model.stress_unit}, but the data in {unit}.")
+    if model is not None and model.varies:
+        check_own_specimen(model, tests[0].data, "model")
     for test in tests:
         check_learnable(test, varying=test is tests[0] and (config.fibres or config.stiffness_map))
     if config.tines:
@@ -175,6 +186,8 @@ def _law(
     record["findings"] |= doubts.assumptions(found, problem, guess) | rows
     held_out = study.tested[0][test.usable[study.tested[0]]]
     peak = max(np.nanmax(np.abs(each.nominal)) for each in study.experiments)
+    if (fields := _fields(problem, guess, config)) is not None:
+        record["fingerprint"] = fingerprint_of(test.data)
     return Law(
         energy=guess.energy,
         parameters=parameters.values,
@@ -184,7 +197,7 @@ def _law(
         mounting=guess.mounting,
         stretch_range=stretch_range,
         verdict=record | {"held_out": held_out.tolist(), "peak_stress": float(peak), "band": parameters.band},
-        fields=_fields(problem, guess, config),
+        fields=fields,
         stress_unit=test.stress_unit,
         length_unit=test.data.length_unit,
         thickness=test.data.thickness,

@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from pgs_jax.data import Measurement, Prediction, Smoothed, drawn_y_down
 from pgs_jax.errors import PgsError
+from pgs_jax.kinds import require
 from pgs_jax.learning.model import Model
 from pgs_jax.learning.scoring import fibre_error
 from pgs_jax.pno.operator.bonds import BONDS
@@ -23,6 +24,7 @@ BLUE, ORANGE = "#2166ac", "#e08214"
 
 def kernel_figure(model: Model) -> Figure:
     """The bonds' kernel, if there is one, and the tangent stiffness by direction, in the fibre's frame."""
+    require(model, "model", "model")
     figure = Figure(figsize=(9, 4), layout="constrained")
     has_kernel, angle = model.outline is None, np.linspace(0, 2 * np.pi, 181)
     if has_kernel:
@@ -52,6 +54,7 @@ def fibre_figure(
     model: Model, *, points: np.ndarray | None = None, truth: np.ndarray | None = None
 ) -> Figure:
     """The stiffest direction at `points` (N, 2), by default those trained on, over true angles (N,)."""
+    require(model, "model", "model")
     if points is None:
         points = model.points
     if truth is not None and np.shape(truth) != (len(points),):
@@ -148,6 +151,7 @@ def stress_figure(data: Measurement, prediction: Prediction) -> Figure:
 
 def training_figure(model: Model) -> Figure:
     """Training and validation loss by step. The warm start and the epochs minimise different losses."""
+    require(model, "model", "model")
     figure = Figure(figsize=(7, 3.8), layout="constrained")
     axes, history = figure.subplots(), model.history
     step, warm = history["step"], history["epoch"] == 0
@@ -173,6 +177,8 @@ def chosen_frame(prediction: Prediction, frame: int | None) -> int:
 
 
 def _check_match(data: Measurement, prediction: Prediction) -> None:
+    require(data, "data", "measurement")
+    require(prediction, "prediction", "prediction")
     if data.displacement.shape != prediction.displacement.shape:
         raise PgsError("the data and the prediction differ in frames or points. Give the data it came from.")
 

@@ -9,6 +9,7 @@ from matplotlib.ticker import NullFormatter
 from pgs_jax import stresses
 from pgs_jax.data import Measurement, Prediction, drawn_y_down
 from pgs_jax.errors import PgsError
+from pgs_jax.kinds import require
 from pgs_jax.laws.law import Law
 from pgs_jax.learning.model import Model
 from pgs_jax.report.maps import Raster, rasterise
@@ -22,6 +23,7 @@ def stress_field_figure(prediction: Prediction, *, frame: int | None = None) -> 
     Args:
         frame: by default, the converged one that moves most.
     """
+    require(prediction, "prediction", "prediction")
     if prediction.stress_field is None or prediction.deformation_gradient is None:
         raise PgsError("this prediction holds no stress field. Run `pgs predict` again.")
     frame = chosen_frame(prediction, frame)
@@ -49,6 +51,7 @@ def stress_field_figure(prediction: Prediction, *, frame: int | None = None) -> 
 
 def stiffness_figure(model: Model) -> Figure:
     """The stiffness map, over the specimen's median."""
+    require(model, "model", "model")
     points = model.points if model.outline is None else model.outline.points
     scale = np.where(model.outline is None or model.outline.used, model.stiffness_scale(points), np.nan)
     return _stiffness_figure(points, scale, model, bool(model.y_down))

@@ -8,6 +8,7 @@ import numpy as np
 
 from pgs_jax.data import DIAGNOSTICS, Measurement, Progress, Smoothed, carried_over, checked_points
 from pgs_jax.errors import PgsError
+from pgs_jax.kinds import require
 from pgs_jax.kinematics import along_surface, deformation_gradient, green_lagrange, tangent_frame
 from pgs_jax.rk.cloud import support_distance, surrounded
 from pgs_jax.rk.cuts import basis_from_json
@@ -42,6 +43,7 @@ def smooth(
         >>> round(float(result.strain[0, 0, 0]), 6)
         0.105
     """
+    require(data, "data", "measurement")
     return in_memory(
         plan_run(series_of(data), config or SmoothConfig(), optimiser), carried_over(data), progress
     )
@@ -98,6 +100,7 @@ def sweep(
 
     A good length is one where the peak strain has stopped rising faster than the uncertainty does.
     """
+    require(data, "data", "measurement")
     frame = int(survey(series_of(data)).unevenness.argmax())
     rows = []
     for length in lengths:

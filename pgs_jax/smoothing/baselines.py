@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from pgs_jax import kinematics
 from pgs_jax.data import Measurement, Smoothed, carried_over
 from pgs_jax.errors import PgsError
+from pgs_jax.kinds import require
 from pgs_jax.rk.basis import SparseShapes
 from pgs_jax.rk.cloud import check_spread, point_spacing
 from pgs_jax.rk.resample import frames_by_pattern
@@ -24,6 +25,7 @@ def rough(data: Measurement) -> Smoothed:
     Each point gets the plane that best fits it and its nearest neighbours. Inside a grid, that is the
     central difference.
     """
+    require(data, "data", "measurement")
     steps = _grid_steps(data.points)
     # This ball holds the four nearest neighbours of a grid, whose plane is the central difference.
     fit = _local_fit(data, steps, 1.2 if steps is not None else 1.8, 2, 1)
@@ -38,6 +40,7 @@ def strain_window(data: Measurement, *, size: int = 5, order: int = 1) -> Smooth
     Windows are cut off at edges and holes. A point whose window cannot fix the polynomial falls back
     to a plane, and is NaN if it cannot fix that.
     """
+    require(data, "data", "measurement")
     if size < 3 or size % 2 == 0 or order not in (1, 2):
         raise PgsError(f"a strain window needs an odd size from 3 and order 1 or 2, not {size} and {order}.")
     fit = _local_fit(data, _grid_steps(data.points), size / 2, np.inf, order)

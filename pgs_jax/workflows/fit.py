@@ -6,7 +6,6 @@ from pathlib import Path
 
 from pgs_jax.data import Progress
 from pgs_jax.errors import PgsError, about
-from pgs_jax.fitting.own_specimen import check_own_specimen
 from pgs_jax.io.atomic import PathLike, check_not_input
 from pgs_jax.io.readers.curves import CurveOptions, curve_table, read_curves_with_notes
 from pgs_jax.io.readers.options import ReadOptions
@@ -17,7 +16,6 @@ from pgs_jax.laws.config import FitConfig
 from pgs_jax.laws.fit import fit
 from pgs_jax.laws.law import Law
 from pgs_jax.report.shell import check_report
-from pgs_jax.specimen.planar import as_planar
 from pgs_jax.workflows.law_files import check_law_path, save_law
 
 
@@ -56,8 +54,6 @@ def fit_file(
         check_not_input(path, sources)
     name = str(paths[0]) + f" and {len(paths) - 1} more" * (len(paths) > 1)
     with about(name):
-        if learnt is not None and learnt.varies and reading:
-            check_own_specimen(learnt, as_planar(reading.data), "model")
         law = fit([*([reading.data] if reading else []), *read], config, model=learnt, progress=progress)
     law = dataclasses.replace(law, verdict=law.verdict | ({"read": notes} if notes else {}))
     save_law(law, output)

@@ -14,6 +14,7 @@ from pgs_jax.io.exports.matlab import write_mat
 from pgs_jax.io.exports.tables import write_long_table, write_means_table
 from pgs_jax.io.exports.vtk import write_series
 from pgs_jax.io.store import containers as store
+from pgs_jax.kinds import require
 
 _STORES = (*store.HDF5_SUFFIXES, ".npz")
 _WRITERS = {".csv": write_long_table, ".mat": write_mat, ".pvd": write_series}
@@ -28,6 +29,7 @@ def export(data: Measurement, path: PathLike, *, quantities: Iterable[Quantity] 
         quantities: what to add: "F", "principal", "hencky" or "engineering" at every point, and "means"
             for a second file, NAME_means.csv, with each frame's mean strain and its stress.
     """
+    require(data, "data", "measurement")
     path, wanted = Path(path), _listed(quantities)
     check_export(path, quantities=wanted)
     if wanted and not hasattr(data, "strain"):

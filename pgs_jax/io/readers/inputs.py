@@ -17,6 +17,7 @@ from pgs_jax.io.readers.frames import Companion, EmptyStage, Export, NotAField, 
 from pgs_jax.io.readers.options import ReadOptions
 from pgs_jax.io.readers.stamps import stamps_in_names
 from pgs_jax.io.readers.tables.text import explained
+from pgs_jax.io.store.kinds import check_is_data
 
 Inputs = PathLike | Sequence[PathLike]
 
@@ -42,6 +43,8 @@ class Chosen:
 def choose(inputs: Inputs, options: ReadOptions) -> Chosen:
     """Expand folders and patterns, and keep the files of the one series among them."""
     paths = expand(inputs)
+    if len(paths) == 1:
+        check_is_data(*paths)
     found: list[Export | Stored] = []
     skipped: dict[Path, PgsError] = {}
     for path in paths:

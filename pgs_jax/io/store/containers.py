@@ -12,6 +12,8 @@ from pgs_jax.data import DIAGNOSTICS, Measurement, Prediction, Smoothed, array_l
 from pgs_jax.errors import PgsError, warn
 from pgs_jax.io.atomic import PathLike
 from pgs_jax.io.store.entries import DAMAGE, check_size, open_entries, read_entry, save_entries
+from pgs_jax.io.store.kinds import check_is_data
+from pgs_jax.kinds import require
 
 FORMAT_VERSION = 5
 """Formats 2 and 4 add keys, and format 3 stores booleans in .h5 as integers. Every one is read as it is."""
@@ -28,6 +30,7 @@ _KINDS: dict[str, type[Measurement]] = {
 
 def save(data: Measurement, path: PathLike) -> None:
     """Write a Measurement, Smoothed or Prediction to .h5 or .npz, whole or not at all."""
+    require(data, "data", "measurement")
     suffix = Path(path).suffix.lower()
     if suffix not in (*HDF5_SUFFIXES, ".npz"):
         raise PgsError(f"{path}: the store is .h5 or .npz. Use one of these endings.")
@@ -36,6 +39,7 @@ def save(data: Measurement, path: PathLike) -> None:
 
 def load(path: PathLike) -> Measurement:
     """Read a .h5 or .npz store as the container that it holds: Measurement, Smoothed or Prediction."""
+    check_is_data(path)
     with open_entries(path) as entries:
         check_size(entries, Path(path).stat().st_size, MAX_VALUES)
         return from_entries(entries)
