@@ -28,7 +28,7 @@ class Flags:
     """Measure displacement from one camera's pictures. With no other flag, all is chosen from the speckle."""
 
     pictures: Annotated[tuple[str, ...], tyro.conf.Positional, tyro.conf.arg(metavar="PICTURES...")]
-    """TIFF, PNG, JPEG or BMP files, their folder or a glob pattern. A force file in the folder is joined."""
+    """TIFF, PNG, JPEG or BMP files, their folder, a glob pattern or a video. A force file there is joined."""
     output: Annotated[Path, tyro.conf.arg(aliases=["-o"])]
     """Its ending chooses the format: .h5, .npz, .csv, .mat or .pvd (ParaView). A killed run resumes."""
     tracking: tyro.conf.OmitArgPrefixes[TrackConfig] = field(default_factory=TrackConfig)

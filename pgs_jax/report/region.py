@@ -47,7 +47,7 @@ def _draw(
         for ring in np.split(to_pixels(data.outline), np.flatnonzero(np.isnan(data.outline[:, 0]))):
             canvas.line(ring[~np.isnan(ring[:, 0])].ravel().tolist(), _COLOURS["outline"], width=2)
     lost = data.lost
-    sometimes_lost = lost[~lost.all(axis=1)].any(axis=0)
+    sometimes_lost = np.count_nonzero(lost[~lost.all(axis=1)], axis=0) > 0
     shown = spread_out(np.arange(data.n_points), _MOST_MARKS)
     for (x, y), is_lost in zip(to_pixels(data.points[shown]), sometimes_lost[shown], strict=True):
         colour = _COLOURS["lost in some images" if is_lost else "tracked"]

@@ -29,7 +29,11 @@ def rupture_frame(load: np.ndarray, strain: np.ndarray, runs: np.ndarray) -> int
     last_peaks = np.flatnonzero((load > highest_after) & (load > load.max() / 2))
     for peak in last_peaks[last_peaks >= 3]:
         same_run = runs[peak + 1] == runs[peak]
-        if same_run and (_snaps(load, peak) or _tears_slowly(load[peak:], strain[peak:])):
+        earlier_falls = -np.diff(load[: peak + 1])[np.diff(runs[: peak + 1]) == 0]
+        beyond_scatter = load[peak] - load[peak:].min() > 2 * earlier_falls.max(initial=0)
+        if same_run and (
+            _snaps(load, peak) or (beyond_scatter and _tears_slowly(load[peak:], strain[peak:]))
+        ):
             return int(frames[peak + 1])
     return None
 

@@ -5,6 +5,7 @@ from scipy.spatial import KDTree
 
 from pgs_jax.errors import PgsError
 from pgs_jax.tracking.dots import LEAST_DOTS, MOST_DOTS, Dots, dots_of
+from pgs_jax.tracking.pilot import trial_of
 from pgs_jax.tracking.plan import NoSpeckle, Plan, Region, plan_tracking
 from pgs_jax.tracking.sensor import Survey
 from pgs_jax.tracking.speckle import speckle_of
@@ -12,6 +13,7 @@ from pgs_jax.tracking.speckle import speckle_of
 
 def subsets_or_dots(
     reference: np.ndarray,
+    following: np.ndarray | None,
     survey: Survey,
     subset: int | None,
     step: int | None,
@@ -19,7 +21,10 @@ def subsets_or_dots(
     roi: Region | None,
     dots: str,
 ) -> Plan | Dots:
-    """For an image (H, W). `dots` is on, off or auto, which takes them where there is no other texture."""
+    """For an image (H, W), and the `following` one if there is any.
+
+    `dots` is on, off or auto, which takes them where there is no other texture.
+    """
     if dots not in ("auto", "on", "off"):
         raise PgsError(f"--dots {dots!r} is unknown. Choose from auto, on, off.")
     levels = reference if survey.pattern is None else reference - survey.pattern
@@ -32,7 +37,10 @@ def subsets_or_dots(
     if found and (dots == "on" or not _has_speckle_between(levels, found)):
         return found
     try:
-        return plan_tracking(reference, subset, step, mask, roi, survey)
+        plan = plan_tracking(reference, subset, step, mask, roi, survey)
+        if mask is None and following is not None and (trial := trial_of(plan, reference, following)):
+            return plan_tracking(reference, subset, step, mask, roi, survey, trial)
+        return plan
     except NoSpeckle:
         if found:
             return found

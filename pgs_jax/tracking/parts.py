@@ -95,7 +95,7 @@ def _grips(plan: Plan, reference: np.ndarray, warps: np.ndarray) -> np.ndarray:
     candidates = [k for k in np.unique(pieces[quiet & at_rim]) if np.sum(pieces == k) >= _LEAST_POINTS]
     if not candidates:
         return grips
-    looks = _looks(plan, reference)
+    looks = looks_of(plan, reference)
     least, most = np.quantile(looks[strain >= _QUIET * usual], [0.15, 0.85], axis=0)
     for piece in (pieces == number for number in candidates):
         look = np.median(looks[piece], axis=0)
@@ -108,7 +108,7 @@ def _grips(plan: Plan, reference: np.ndarray, warps: np.ndarray) -> np.ndarray:
     return grips
 
 
-def _looks(plan: Plan, reference: np.ndarray) -> np.ndarray:
+def looks_of(plan: Plan, reference: np.ndarray) -> np.ndarray:
     """(N, 2) each subset's mean grey above the image's darkest, and its contrast."""
     columns, rows = plan.points.astype(int).T
     levels = reference.astype(float) - reference.min()

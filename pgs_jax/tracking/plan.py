@@ -1,6 +1,7 @@
 """Where to track, and with which subset: chosen from the reference image. Host code."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -8,7 +9,7 @@ from scipy import ndimage
 from pgs_jax.errors import PgsError
 from pgs_jax.tracking.rakes import Rake, rakes_of
 from pgs_jax.tracking.sensor import Survey
-from pgs_jax.tracking.silhouette import narrowest_part, silhouette_of
+from pgs_jax.tracking.silhouette import like_background, narrowest_part, silhouette_of
 from pgs_jax.tracking.speckle import Speckle, glare_size, repeat_distance, speckle_of
 from pgs_jax.tracking.subset import SMALLEST_SUBSET
 
@@ -31,6 +32,13 @@ _LEAST_INSIDE = 0.92
 
 class NoSpeckle(PgsError):
     """The reference has none, or too little for subsets."""
+
+
+class Trial(NamedTuple):
+    """Pixels (H, W) that a match in the next image has shown to be one or the other."""
+
+    speckle: np.ndarray
+    background: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +75,19 @@ class Plan:
         grid[tuple(self.cells.T)] = chosen
         return ndimage.label(grid, np.ones((3, 3)))[0][tuple(self.cells.T)]
 
+    def thinned(self, every: int) -> "Plan":
+        """With only every so many rows and columns."""
+        kept = (self.cells % every == 0).all(axis=1)
+        cells, chosen = self.cells[kept] // every, np.zeros(self.cells.max(axis=0) // every + 1, bool)
+        chosen[tuple(cells.T)] = True
+        return replace(
+            self,
+            step=every * self.step,
+            cells=cells,
+            points=self.points[kept],
+            neighbours=_neighbours(chosen),
+        )
+
 
 def plan_tracking(
     reference: np.ndarray,
@@ -75,6 +96,7 @@ def plan_tracking(
     mask: np.ndarray | None,
     roi: Region | None,
     survey: Survey | None = None,
+    trial: Trial | None = None,
 ) -> Plan:
     """For a picture (H, W). A `mask` (H, W) or a region for the points replaces the search for them.
 
@@ -83,10 +105,15 @@ def plan_tracking(
     _check_sizes(reference.shape, subset, step)
     pattern, still = survey or Survey(None, np.zeros(reference.shape, bool))
     raw, reference = reference, reference if pattern is None else reference - pattern
-    if (speckle := speckle_of(reference, ~still if mask is None else mask, pattern)) is None:
+    likely = mask if mask is not None else ~still if trial is None else trial.speckle
+    if (speckle := speckle_of(reference, likely, pattern)) is None:
         raise NoSpeckle(
             "it shows no texture, only noise or shading, so nothing can be tracked. "
             "Speckle the specimen, and check the focus and the exposure."
+        )
+    if trial is not None:
+        speckle = speckle._replace(
+            speckled=speckle.speckled & ~like_background(reference, *trial, speckle.window)
         )
     specimen = silhouette_of(reference, speckle) if mask is None else mask
     subset = subset or _subset_for(speckle, specimen)

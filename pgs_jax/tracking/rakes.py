@@ -52,8 +52,8 @@ def rakes_of(picture: np.ndarray, textured: np.ndarray, subset: int) -> list[Rak
         if len(tips) > 1:
             inward = np.median(directions, axis=0)
             rakes.append(Rake(inward / np.linalg.norm(inward), tips))
-    # A hair or a bubble can hide some tines of one rake, but two bars alone may be anything.
-    return rakes if any(len(rake.tips) >= _LEAST_TINES for rake in rakes) else []
+    # A hair or a bubble can hide some tines of one rake, but two bars or one rake alone may be anything.
+    return rakes if rakes[1:] and any(len(rake.tips) >= _LEAST_TINES for rake in rakes) else []
 
 
 def _outline(textured: np.ndarray, subset: int) -> np.ndarray:

@@ -28,6 +28,16 @@ def legs_of(frames: Sequence[int], reference: int) -> list[list[int]]:
     ]
 
 
+def picture_of(plan: Plan, levels: np.ndarray, *, is_reference: bool = False) -> Picture:
+    """An image (H, W) as it is matched: without its glare and the fixed pattern, and blurred if faint."""
+    usable = ~glare(levels, plan.glare_size)
+    if plan.pattern is not None:
+        levels = levels - plan.pattern
+    if plan.faint:
+        levels = ndimage.gaussian_filter(levels, 1, radius=2)
+    return Picture(levels, usable & plan.usable if is_reference else usable)
+
+
 def follow(
     plan: Plan,
     load: Callable[[int], np.ndarray | None],
@@ -47,14 +57,8 @@ def follow(
     lost = {name: values * np.nan for name, values in at_rest.items()}
 
     def picture(frame: int) -> Picture | None:
-        if (levels := load(frame)) is None:
-            return None
-        usable = ~glare(levels, plan.glare_size)
-        if plan.pattern is not None:
-            levels = levels - plan.pattern
-        if plan.faint:
-            levels = ndimage.gaussian_filter(levels, 1, radius=2)
-        return Picture(levels, usable & plan.usable if frame == reference else usable)
+        levels = load(frame)
+        return None if levels is None else picture_of(plan, levels, is_reference=frame == reference)
 
     def result_of(frame: int) -> Tracked:
         return (frame != reference and earlier(frame)) or at_rest

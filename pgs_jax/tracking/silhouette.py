@@ -30,6 +30,18 @@ def silhouette_of(image: np.ndarray, speckle: Speckle) -> np.ndarray:
     return _large_pieces(_up_to_the_edge(image, rough, window, speckle.grain))
 
 
+def like_background(
+    image: np.ndarray, speckle: np.ndarray, background: np.ndarray, window: int
+) -> np.ndarray:
+    """(H, W) the wide patches whose grey is nearer to that of some known background than of some speckle."""
+    from_speckle, from_background = (
+        np.abs(ndimage.uniform_filter(image, window // 2) - _local_mean(image, known, 4 * window))
+        for known in (speckle, background)
+    )
+    patches, _ = ndimage.label(_opened(from_background < from_speckle, window))
+    return (patches > 0) & np.isin(patches, np.unique(patches[background]))
+
+
 def _closed(pixels: np.ndarray, size: int) -> np.ndarray:
     margin = size // 2 + 1  # so that a gap beside the image's border stays open
     grown = ndimage.maximum_filter(np.pad(pixels, margin, mode="edge"), size | 1)
@@ -88,7 +100,10 @@ def _up_to_the_edge(image: np.ndarray, rough: np.ndarray, window: int, grain: fl
     patches, _ = ndimage.label(outside | (plain & ~inside))
     outside = np.isin(patches, np.unique(patches[outside]))
     difference = np.abs(ndimage.gaussian_filter(image, 0.5) - _local_mean(image, outside, window // 2))
-    unlike = difference > _UNLIKE_BACKGROUND * _local_mean(difference, inside, 2 * window)
+    least = _UNLIKE_BACKGROUND * _local_mean(difference, inside, 2 * window)
+    # Beside stripes or a grip's edges the grey tells nothing, so the speckle's own reach is taken.
+    busy = _local_mean(difference, outside, 2 * window) > least / 2
+    unlike = np.where(busy, ndimage.minimum_filter(rough, window), difference > least)
     # Speckles as dark as the background leave notches, and tines and hairs leave spurs.
     solid = inside | _opened(_closed(inside | (unlike & ~outside), int(3 * grain)), 2 * window)
     pieces, _ = ndimage.label(solid)

@@ -1,5 +1,6 @@
 """The pattern in one image (H, W): where there is speckle, how fine it is, and glare. Host code."""
 
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ _NOISE_IN_TEXTURE, _ABOVE_NOISE = 0.096, 1.6
 """The usual `_texture` of unit white noise, and how many times that speckle must have."""
 _ONE_WAY = 0.04
 """A ratio of the squared gradients along a window's two principal directions. Speckle has about a half."""
+_COARSER = 2.4
+"""Filters twice as wide see so much more only if the narrow ones saw little but noise."""
 _REPEATS = 0.75
 """A pattern repeats if it correlates this well with a shifted copy of itself."""
 _HALO = 3
@@ -36,6 +39,17 @@ class Speckle(NamedTuple):
     """In grey levels."""
 
 
+class _Seen(NamedTuple):
+    """Through filters that are `scale` times as wide as usual, at one sample every few pixels."""
+
+    scale: int
+    strength: float
+    """The speckle's usual texture."""
+    speckled: np.ndarray
+    typical: np.ndarray
+    """The samples of well textured speckle, away from its edges."""
+
+
 def speckle_of(
     image: np.ndarray, likely: np.ndarray | None = None, pattern: np.ndarray | None = None
 ) -> Speckle | None:
@@ -48,13 +62,16 @@ def speckle_of(
     noise = _ABOVE_NOISE * np.abs(pixel_noise(image))
     if pattern is not None:
         noise = np.maximum(noise, np.abs(pixel_noise(pattern)))
+    scales = [scale for scale in (1, 2, 4) if scale == 1 or min(image.shape) >= 2 * WINDOW * scale]
+    views = [seen for scale in scales if (seen := _seen_at(image, likely, noise, scale))]
     found = None
-    for scale in (1, 2, 4):  # coarse speckle is only seen whole through wider filters
-        if min(image.shape) < 2 * WINDOW * scale and scale > 1:
-            break
-        found = _seen_at(image, likely, noise, scale) or found
-        if found is not None and found.grain < 1.5 * _USUAL_GRAIN * scale:
-            break
+    for seen, wider in zip_longest(
+        views, views[1:]
+    ):  # coarse speckle is only seen whole through wider filters
+        if wider is None or wider.strength < _COARSER * seen.strength:
+            found = _measured(image, seen)
+            if found.grain < 1.5 * _USUAL_GRAIN * seen.scale:
+                break
     return found
 
 
@@ -71,10 +88,9 @@ def enlarged(cells: np.ndarray, side: int, shape: tuple[int, ...]) -> np.ndarray
     return cells[rows][:, columns]
 
 
-def _seen_at(image: np.ndarray, likely: np.ndarray, noise: np.ndarray, scale: int) -> Speckle | None:
-    """Through filters `scale` times as wide. Texture must beat that of the absolute `noise` (H, W)."""
-    stride = _STRIDE * scale
-    samples = np.s_[stride // 2 :: stride, stride // 2 :: stride]
+def _seen_at(image: np.ndarray, likely: np.ndarray, noise: np.ndarray, scale: int) -> _Seen | None:
+    """Texture must beat that of the absolute `noise` (H, W)."""
+    samples = _samples(scale)
     reduced = ndimage.uniform_filter(image, scale)[::scale, ::scale]
     texture = _texture(reduced)[_STRIDE // 2 :: _STRIDE, _STRIDE // 2 :: _STRIDE]
     noise = np.sqrt(np.pi / 2) * ndimage.uniform_filter(noise, WINDOW * scale)[samples]
@@ -89,8 +105,15 @@ def _seen_at(image: np.ndarray, likely: np.ndarray, noise: np.ndarray, scale: in
     speckled = clear & (texture > _least_speckle(texture, usual))
     typical = wide & (texture > 0.7 * usual)
     inner = typical & ndimage.minimum_filter(speckled, 7)
-    typical = inner if inner.any() else typical
+    return _Seen(scale, usual, speckled, inner if inner.any() else typical)
 
+
+def _samples(scale: int) -> tuple[slice, slice]:
+    return (slice(_STRIDE * scale // 2, None, _STRIDE * scale),) * 2
+
+
+def _measured(image: np.ndarray, seen: _Seen) -> Speckle:
+    scale, samples, typical = seen.scale, _samples(seen.scale), seen.typical
     detail = ndimage.gaussian_filter(image, 0.7 * scale) - ndimage.gaussian_filter(image, 8 * scale)
     down, across = np.gradient(detail)
     contrast, gradient = (
@@ -99,7 +122,11 @@ def _seen_at(image: np.ndarray, likely: np.ndarray, noise: np.ndarray, scale: in
     )
     white_noise = 1.48 * float(np.median(np.abs(pixel_noise(image)[samples][typical])))
     return Speckle(
-        enlarged(speckled, stride, image.shape), WINDOW * scale, contrast / gradient, gradient, white_noise
+        enlarged(seen.speckled, _STRIDE * scale, image.shape),
+        WINDOW * scale,
+        contrast / gradient,
+        gradient,
+        white_noise,
     )
 
 

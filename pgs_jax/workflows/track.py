@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import hashlib
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -71,7 +71,7 @@ def track(
     """Correlate one camera's pictures. Whatever is not given is chosen from the reference picture.
 
     Args:
-        pictures: files, a folder or a pattern; or arrays (H, W) or (H, W, colours).
+        pictures: files, a folder, a pattern or a video; or arrays (H, W) or (H, W, colours).
         options: the scale, region, reference frame and forces. A force file in the folder is joined.
         subset: the side of the square that is matched, in pixels.
         step: the distance between points, in pixels.
@@ -245,18 +245,21 @@ def _job(
         raise PgsError(f"{error} It is the reference: choose another with --reference-frame.") from None
     painted = None if mask is None else read_mask(mask, levels.shape)
     roi: Any = options.roi and tuple(np.divide(options.roi, scale))
-    survey = survey_of(levels, lambda: _sampled(pictures, [each for each in frames if each != reference]))
+    others = sorted(set(frames) - {reference}, key=lambda frame: abs(frame - reference))
+    surveyed = [others[place] for place in evenly(len(others), _SURVEYED)] if others else []
+    survey = survey_of(levels, lambda: _readable(pictures, surveyed))
+    following = next(_readable(pictures, others), None)
     with about(pictures.name(reference)):
-        plan = subsets_or_dots(levels, survey, subset, step, painted, roi, dots)
+        plan = subsets_or_dots(levels, following, survey, subset, step, painted, roi, dots)
     job = _Job(pictures, options, plan, mask is not None, reference, levels, frames, scale, unit, None)
     return _with_record(job, place)
 
 
-def _sampled(pictures: Pictures, frames: list[int]) -> Iterator[np.ndarray]:
-    """A few images (H, W) from all along the frames."""
-    for place in evenly(len(frames), _SURVEYED) if frames else ():
+def _readable(pictures: Pictures, frames: Iterable[int]) -> Iterator[np.ndarray]:
+    """The images (H, W) of those frames that are not damaged."""
+    for frame in frames:
         with contextlib.suppress(Unreadable):
-            yield pictures.grey(frames[place])
+            yield pictures.grey(frame)
 
 
 def _with_record(job: _Job, place: Path) -> _Job:

@@ -120,6 +120,16 @@ def test_the_outline_is_the_true_edge(texture, background):
     assert covered_share(data.outline, data.points[~data.lost[1]], data.subset) > 0.8
 
 
+def test_a_background_of_coarse_noise_is_told_from_speckle_by_the_next_image():
+    inside, rng = plate((75, 110)), np.random.default_rng(0)
+    images = draw(PULL[:3], inside, sparse_paint(0), background=60, noise=0)
+    grain = ndimage.gaussian_filter(rng.normal(size=images.shape), 1.3, axes=(1, 2))
+    images += 8 * grain / grain.std() * np.clip((130 - images) / 70, 0.2, 1)
+    data = pgs.track(as_bytes(images))
+    assert inside(data.points).min() > 0
+    assert area(data.outline) == pytest.approx(150 * 220, rel=0.06)
+
+
 def test_a_neck_gets_a_subset_that_fits_it():
     def waisted(X):
         return np.minimum(plate((130, 90))(X), 24 + 0.6 * abs(X[..., 0] - CENTRE) - abs(X[..., 1] - CENTRE))
