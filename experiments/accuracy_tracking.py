@@ -61,15 +61,7 @@ def displacements(data: Path, speckle, pictures: np.ndarray) -> None:
         truth["points"] / 0.025 + 300, truth["displacement"].swapaxes(0, 1) / 0.025
     )
     row("biotester", found, found.displacement[truth["frames"]] - exact(found.points).swapaxes(0, 1))
-
-    peer = np.load(data / "images" / "skin_pyvale.npz")
-    found = pgs.track(
-        data / "images" / "skin", pgs.ReadOptions(reference_frame=-1, roi=(415, 831, 255, 719)), step=16
-    )
-    theirs = peer["displacement"][::-1, np.lexsort(peer["points"].T)]
-    apart = np.nanmedian(np.linalg.norm(found.displacement[:-1] - theirs, axis=2))
-    print(f"\nskin: {apart:.3f} px from pyvale at the median; in the most stretched picture we keep", end=" ")
-    print(f"{np.mean(~found.lost[0]):.1%} and it keeps {np.isfinite(theirs[0]).mean():.1%}\n")
+    print()
 
 
 def strains(data: Path, speckle, pictures: np.ndarray) -> None:
