@@ -23,7 +23,7 @@ _NOISE_IN_TEXTURE = 2.5e-4
 """The variance of unit white noise after a Gaussian of 2 pixels and a mixed derivative."""
 _CERTAIN, _SLIGHT = 4.0, 0.01
 """A pattern must stand out by so many standard errors, and be this share of the specimen's fine detail."""
-_PIXEL_BANDS, _STRIPE_BANDS = (0.8, 1.6), (0.8, 1.6, 3.2, 6.4)
+_PIXEL_BANDS, _STRIPE_BANDS = (1.2, 2.0), (0.8, 1.6, 3.2, 6.4)
 """The Gaussians that part the detail into bands, in pixels. Coarser offsets act as shading."""
 _UNEVEN = 1.5
 """How far the pattern's variance over a few pixels may exceed that over a few blocks."""
@@ -90,7 +90,7 @@ def _compared(first: np.ndarray, second: np.ndarray) -> _Blocks:
 
 def _has_pattern(pair: np.ndarray, moved: np.ndarray, texture: np.ndarray) -> bool:
     """Whether two images (2, H, W) share fine detail that matters beside that of the best textured blocks."""
-    first, second = next(_bands(pair, _PIXEL_BANDS, axes=(1, 2)))  # stripes are in the finest band too
+    first, second = next(_pixel_bands(pair))  # stripes are in the finest band too
     if (shared := _shared_variance(first, second, moved)) is None:
         return False
     best = moved & (texture >= np.quantile(texture[moved], 0.9))
@@ -110,7 +110,7 @@ def _pattern(pair: np.ndarray, telling: np.ndarray, images: Callable[[], Iterato
     with_mean = np.concatenate([total[None] / count, pair])
     stripes = _stripes(with_mean, telling) + _stripes(with_mean.mT, telling.T).T
     variances = []
-    for first, second in _bands(pair - stripes, _PIXEL_BANDS, axes=(1, 2)):
+    for first, second in _pixel_bands(pair - stripes):
         if (variance := _shared_variance(first, second, telling)) is None:
             break
         variances.append(variance)
@@ -121,13 +121,14 @@ def _pixel_offsets(images: Iterable[np.ndarray], variances: Sequence[np.ndarray]
     """(H, W) the fine detail that images (H, W) share, given the pattern's variance in each band."""
     sums, weights = [0.0] * len(variances), [0.0] * len(variances)
     for image in images:
-        for k, band in enumerate(_bands(image, _PIXEL_BANDS[: len(variances)], axes=(0, 1))):
+        for k, band in zip(range(len(variances)), _pixel_bands(image), strict=False):
             weight = 1 / np.maximum(_local_variance(band), variances[k])  # so a passing edge leaves no ghost
             sums[k], weights[k] = sums[k] + weight * band, weights[k] + weight
     offsets = np.zeros((), np.float32)
     for total, weight, variance in zip(sums, weights, variances, strict=True):
         shared = np.divide(total, weight)
-        share = np.minimum(_UNEVEN * variance / (_local_variance(shared) + 1e-30), 1)
+        foreseen = np.divide(1, weight)  # the variance that the scene leaves in such a mean
+        share = np.minimum(_UNEVEN * variance / np.maximum(_local_variance(shared), foreseen), 1)
         # Wiener's gain is that share. But the rest is smeared texture, whose removal would bias the steps.
         offsets = offsets + shared * share**3
     return offsets
@@ -142,7 +143,8 @@ def _stripes(images: np.ndarray, telling: np.ndarray) -> np.ndarray:
             break
         # Edges and texture hide the stripes, and clipped parts have none, so both count for little.
         local = _local_variance(band[0])
-        weights = np.minimum(local, variance) / np.maximum(local, variance) ** 2 + 1e-12 / variance
+        hidden = np.maximum(local, _local_variance(np.abs(band[1:]).max(axis=0)) / 4)
+        weights = np.minimum(local, variance) / np.maximum(hidden, variance) ** 2 + 1e-12 / variance
         offsets = np.average(band[0], weights=weights, axis=1)
         strength = ndimage.uniform_filter1d(offsets**2, _BLOCK // 2)[:, None]
         credible = np.minimum(_UNEVEN * variance, local) / np.maximum(strength, 1e-6 * variance)
@@ -150,12 +152,22 @@ def _stripes(images: np.ndarray, telling: np.ndarray) -> np.ndarray:
     return stripes
 
 
-def _bands(images: np.ndarray, widths: Sequence[float], axes: tuple[int, ...]) -> Iterator[np.ndarray]:
+def _bands(
+    images: np.ndarray, widths: Sequence[float], axes: tuple[int, ...], passes: int = 1
+) -> Iterator[np.ndarray]:
     """The detail of images, the finest first, that each Gaussian in turn takes away."""
+    finer = np.zeros((), images.dtype)
     for width in widths:
-        blurred = ndimage.gaussian_filter(images, width, axes=axes)
-        yield images - blurred
-        images = blurred
+        detail = images
+        for _ in range(passes):
+            detail = detail - ndimage.gaussian_filter(detail, width, axes=axes)
+        yield detail - finer
+        finer = detail
+
+
+def _pixel_bands(images: np.ndarray) -> Iterator[np.ndarray]:
+    """Of images (..., H, W). Three passes leave next to none of the speckle in them."""
+    return _bands(images, _PIXEL_BANDS, axes=(-2, -1), passes=3)
 
 
 def _local_variance(band: np.ndarray) -> np.ndarray:
