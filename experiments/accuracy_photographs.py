@@ -54,9 +54,8 @@ def region(photos: Path, name: str) -> None:
     step = KDTree(data.points).query(data.points, 2)[0][:, 1].min()
     covered = np.mean(KDTree(data.points[~data.lost[-1]]).query(inner)[0] <= step)
     off = 1 - specimen[tuple(data.points.astype(int).T[::-1])].mean()
-    print(
-        f"{name}: subset {data.subset:g} px, {covered:.0%} covered in the last image, {off:.1%} of the points off it."
-    )
+    print(f"{name}: subset {data.subset:g} px, {covered:.0%} covered in the last image,", end=" ")
+    print(f"{off:.1%} of the points off it.")
     if name == "hourglass":
         print(f"hourglass: the neck's E11 is {np.nanmax(pgs.smooth(data).strain[-1, :, 0]):.2f}.", flush=True)
 
