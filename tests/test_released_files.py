@@ -140,6 +140,15 @@ def test_the_law_of_format_2_and_the_model_of_format_4_keep_their_prestretch_and
     np.testing.assert_allclose([law.prestretch, model.prestretch], expected["prestretch"])
 
 
+def test_tracks_of_format_5_keep_their_outline_and_drift():
+    """A simulated plate of 9 x 10 mm about (16, 16), whose speckle changes as it stretches."""
+    data, stored = pgs.load(FIXTURES / "v5" / "tracked.h5"), stored_arrays(FIXTURES / "v5" / "tracked.h5")
+    for name in ("displacement", "drift", "outline"):
+        np.testing.assert_array_equal(getattr(data, name), stored[name])
+    np.testing.assert_allclose(np.ptp(data.outline, axis=0), [9, 10], atol=0.2)
+    assert data.drift[-1].min() > 0
+
+
 def test_tracked_pictures_of_format_4_open_whole():
     """Simulated speckle, moved by 1.5 and 0.25 pixels of 0.1 mm."""
     data = pgs.load(V4 / "tracked.h5")

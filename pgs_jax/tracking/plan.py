@@ -102,7 +102,6 @@ def plan_tracking(
 
     What the `survey` of the series shows to stay still is likely background, so it does not size the subset.
     """
-    _check_sizes(reference.shape, subset, step)
     pattern, still = survey or Survey(None, np.zeros(reference.shape, bool))
     raw, reference = reference, reference if pattern is None else reference - pattern
     likely = mask if mask is not None else ~still if trial is None else trial.speckle
@@ -163,7 +162,7 @@ def plan_tracking(
     )
 
 
-def _check_sizes(shape: tuple[int, ...], subset: int | None, step: int | None) -> None:
+def check_sizes(shape: tuple[int, ...], subset: int | None, step: int | None) -> None:
     if subset is not None and not (
         hasattr(subset, "__index__") and SMALLEST_SUBSET <= subset <= _LARGEST_SUBSET
     ):

@@ -73,7 +73,12 @@ def test_bad_pictures_are_refused_before_any_work(tmp_path):
     for plain in (0 * noise, noise, noise + shading, (0 * noise + shading).round()):
         with pytest.raises(pgs.PgsError, match="texture"):
             pgs.track(plain)
-    for bad, message in [(PICTURES[:1], "only picture"), (PICTURES[0], "shape"), ([], "no input")]:
+    for bad, message in [
+        (PICTURES[:1], "only picture"),
+        (PICTURES[0], "shape"),
+        (PICTURES[:, :1], "too small"),
+        ([], "no input"),
+    ]:
         with pytest.raises(pgs.PgsError, match=message):
             pgs.track(bad)
     with pytest.raises(pgs.PgsError, match="mask is 9 x 9"):

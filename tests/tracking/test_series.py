@@ -148,7 +148,7 @@ def test_reference_pictures_meet_their_targets(shared):
 @pytest.mark.filterwarnings("ignore:a part of the specimen is lost.*folds")  # the lesion's rim does
 def test_measured_skin_is_tracked_to_its_landmarks(shared):
     landmarks = np.loadtxt(shared("data/photos/skin_landmarks.csv"), delimiter=",", skiprows=1)
-    options = pgs.ReadOptions(reference_frame=-1, frames="0:50:4,49", thickness=0.5)
+    options = pgs.ReadOptions(reference_frame=-1, frames="0:50:4,49", thickness=0.5, specimen_size=(9, 10))
     data = pgs.track(shared("data/photos/skin"), options, step=14)
     found = LinearNDInterpolator(data.points, data.displacement[0])(landmarks[:, :2])
     distance = np.linalg.norm(found - landmarks[:, 2:], axis=1)

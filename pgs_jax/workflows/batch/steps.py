@@ -36,7 +36,7 @@ from pgs_jax.workflows.cards import write_cards
 from pgs_jax.workflows.law_files import load_law, save_law
 from pgs_jax.workflows.smooth import smooth_files
 from pgs_jax.workflows.track import rejoined, track_files
-from pgs_jax.workflows.track_outcome import REPORTED
+from pgs_jax.workflows.tracks.outcome import REPORTED
 
 More = Callable[[Law, Any], Sequence[Part]]
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,10 +14,8 @@ from pgs_jax.tracking.dots import Dots, moving_dots
 from pgs_jax.tracking.parts import Parts, parts_of
 from pgs_jax.tracking.plan import Plan
 from pgs_jax.tracking.series import Tracked
-from pgs_jax.workflows.track_warnings import largest_drift, warn_of_tracks
-
-if TYPE_CHECKING:
-    from pgs_jax.workflows.track import _Job
+from pgs_jax.workflows.tracks.checks import largest_drift, warn_of_tracks
+from pgs_jax.workflows.tracks.job import Job
 
 REPORTED = ("speckle", "step", "points", "left out", "fixed pattern", "references")
 """The rows of the summary that a report repeats."""
@@ -27,7 +25,7 @@ _SAMPLE = 64
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    job: "_Job"
+    job: Job
     fetch: Callable[[int], Tracked]
 
     @cached_property

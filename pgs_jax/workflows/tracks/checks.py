@@ -1,7 +1,6 @@
 """What a user must hear of a tracked series: lost images and parts, drift, and a pattern that repeats."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,9 +11,7 @@ from pgs_jax.tracking.dots import Dots
 from pgs_jax.tracking.losses import cause_of, lost_parts
 from pgs_jax.tracking.plan import Plan
 from pgs_jax.tracking.series import legs_of
-
-if TYPE_CHECKING:
-    from pgs_jax.workflows.track import _Job
+from pgs_jax.workflows.tracks.job import Job
 
 ByFrame = Callable[[int], np.ndarray]
 
@@ -24,7 +21,7 @@ _LARGE_DRIFT = 0.5
 
 
 def warn_of_tracks(
-    job: "_Job", kept: np.ndarray, outline: np.ndarray | None, motion: ByFrame, drift: ByFrame
+    job: Job, kept: np.ndarray, outline: np.ndarray | None, motion: ByFrame, drift: ByFrame
 ) -> None:
     """From the plan's points that were `kept` (N,), and each frame's displacements (N, 2) and drift (N,).
 
@@ -58,7 +55,7 @@ def largest_drift(frames: list[int], kept: np.ndarray, drift: ByFrame) -> float:
     return max((float(np.sqrt(np.mean(values**2))) for values in known if len(values)), default=0.0)
 
 
-def _why_lost(job: "_Job", frame: int) -> str:
+def _why_lost(job: Job, frame: int) -> str:
     try:
         job.pictures.grey(frame)
     except Unreadable as error:
@@ -74,7 +71,7 @@ def _on_specimen(plan: Plan, kept: np.ndarray, outline: np.ndarray | None) -> np
     return kept | np.all([within(outline, plan.points + corner) for corner in corners], axis=0)
 
 
-def _warn_of_lost_parts(job: "_Job", plan: Plan, specimen: np.ndarray, motion: ByFrame) -> bool:
+def _warn_of_lost_parts(job: Job, plan: Plan, specimen: np.ndarray, motion: ByFrame) -> bool:
     """Returns whether there are any."""
     frames = [frame for leg in legs_of(job.frames, job.reference) for frame in leg]
     losses = lost_parts(plan, specimen, frames, motion)
@@ -94,7 +91,7 @@ def _warn_of_lost_parts(job: "_Job", plan: Plan, specimen: np.ndarray, motion: B
     return bool(losses)
 
 
-def _warn_of_scattered_losses(job: "_Job", shares: Mapping[int, float]) -> None:
+def _warn_of_scattered_losses(job: Job, shares: Mapping[int, float]) -> None:
     if poor := [frame for frame, share in shares.items() if 0 < share < 0.5]:
         warn(
             f"over half the points are lost in {len(poor)} images, from {job.pictures.name(poor[0])}. "
@@ -102,7 +99,7 @@ def _warn_of_scattered_losses(job: "_Job", shares: Mapping[int, float]) -> None:
         )
 
 
-def _warn_of_lost_dots(job: "_Job", shares: Mapping[int, float]) -> None:
+def _warn_of_lost_dots(job: Job, shares: Mapping[int, float]) -> None:
     if partial := [frame for frame, share in shares.items() if 0 < share < 1]:
         warn(
             f"a dot is lost in {len(partial)} images, from {job.pictures.name(partial[0])}. It may have left "

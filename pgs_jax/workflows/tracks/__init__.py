@@ -1,0 +1,1 @@
+"""The parts of `pgs track`: the job, its outcome, and the checks of its tracks."""
