@@ -25,6 +25,8 @@ _FEWEST_GRAINS = 6
 _NOISE_GAIN = {1: 2**0.5, 2: 7**0.5}
 """The error at the centre is this times noise / (gradient x subset), with two noisy pictures."""
 _WANTED_ERROR = 0.02
+_WIDEST_FOR_NOISE = 61
+"""Smoothing can take out noise, but cannot bring back what a wider subset has blurred."""
 _USUAL_POINTS, _MOST_POINTS = 40_000, 2_000_000
 _LEAST_INSIDE = 0.92
 """The share of a subset that must be specimen."""
@@ -191,7 +193,7 @@ def _subset_for(speckle: Speckle, specimen: np.ndarray) -> int:
     """Enough speckles to be unique and enough pixels to average the noise, if the specimen is wide enough."""
     order = 1 if _is_faint(speckle) else 2
     quiet, unique = _noise_error(speckle, order) / _WANTED_ERROR, _GRAINS_ACROSS[order] * speckle.grain
-    wanted = float(np.clip(quiet, unique, 2 * unique))
+    wanted = float(np.clip(quiet, unique, np.clip(_WIDEST_FOR_NOISE, unique, 2 * unique)))
     # A subset must resolve the strain in a neck, and fit beside a hole, but still needs a few speckles.
     neck = narrowest_part(ndimage.binary_fill_holes(specimen), 3 * wanted)
     wanted = max(min(neck / 3, narrowest_part(specimen, 2 * wanted) / 2), _FEWEST_GRAINS * speckle.grain)
