@@ -47,12 +47,6 @@ def in_order(work: Callable[[int], Result], tasks: Iterable[int], threads: int) 
             abandoned.set()
 
 
-def in_background(work: Callable[[], object]) -> None:
-    """Start work that only saves time later, such as a compilation, if there is a core for it."""
-    if spare_threads() > 1:
-        threading.Thread(target=work).start()
-
-
 def stop_if_abandoned() -> None:
     """Long work calls this often, so that Ctrl-C or an error need not wait for it."""
     if hasattr(_own, "abandoned") and _own.abandoned.is_set():

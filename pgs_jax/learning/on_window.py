@@ -106,14 +106,6 @@ def _solve_batch_on_tables(
     return (solution, jnp.diagonal(stress, axis1=1, axis2=2)), (close & solution.converged).all()
 
 
-def compile_solve(material: PNO, body: Body) -> None:
-    """Compile a CPU's solve of the fast networks, so that a prediction need not wait."""
-    if jax.default_backend() == "cpu":
-        with jax.enable_x64(True):
-            field = np.zeros((1, *body.points.shape))
-            _solve_batch.compiled(*on_device((material, body), np.float64), field, field)
-
-
 def _solve_frames(
     model: Model, body: Body, guess: np.ndarray, force: np.ndarray, progress: Progress | None
 ) -> tuple[Solution, np.ndarray]:

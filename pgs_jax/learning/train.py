@@ -20,7 +20,6 @@ from pgs_jax.kinds import require
 from pgs_jax.learning.config import TrainConfig
 from pgs_jax.learning.library_training import train_library
 from pgs_jax.learning.model import Model
-from pgs_jax.learning.on_window import compile_solve
 from pgs_jax.learning.unloaded import unloaded, window_loads, window_shear
 from pgs_jax.materials.tensors import indices_first
 from pgs_jax.pno.training.config import is_guided
@@ -173,7 +172,7 @@ def _bond_model(
             study, dataset.split, mounting, dataclasses.replace(config, symmetry="anisotropic")
         )
         start = guide.fibre_angle(dataset.grid.nodes @ mounting.reference_gradient.T)
-    material, history = train_bonds(dataset, config, start, progress, on_checkpoint, resume, compile_solve)
+    material, history = train_bonds(dataset, config, start, progress, on_checkpoint, resume)
     return Model(
         material=material,
         config=config,

@@ -1,7 +1,7 @@
 """The stress of an energy at many points. Host code."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import partial
 from typing import Any
 
 import jax
@@ -31,7 +31,7 @@ def energy_stress(energy: Energy, gradient: np.ndarray, angle: Any, constants: n
     sets = np.asarray(constants, float).reshape(-1, len(energy.names))
     stress = np.empty((len(sets), 4, len(batches), _BATCH))
     with jax.enable_x64(True):
-        compiled = _compiled(energy.function, energy.names)
+        compiled = partial(_stress, function=energy.function, names=energy.names)
         for row, values in zip(stress, sets, strict=True):
             for number, result in enumerate([compiled(batch, values) for batch in batches]):
                 row[:, number] = result
@@ -74,11 +74,6 @@ def stress_where_defined(
         rows = np.resize(known[first : first + _BATCH], _BATCH)
         result[rows] = law(flat[rows], angle[rows])
     return np.asarray(scale)[..., None, None] * result.reshape(gradient.shape)
-
-
-@cache
-def _compiled(function: Callable[..., jax.Array], names: tuple[str, ...]) -> Any:
-    return _stress.compiled(np.zeros((6, _BATCH)), np.zeros(len(names)), function=function, names=names)
 
 
 @Program

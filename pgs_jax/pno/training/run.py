@@ -4,7 +4,6 @@ import dataclasses
 import hashlib
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +13,6 @@ from pgs_jax.data import Progress
 from pgs_jax.digests import digest_of_code
 from pgs_jax.errors import PgsError, warn
 from pgs_jax.pno.networks.material import PNO, make_material, on_device
-from pgs_jax.pno.operator.bonds import Body
 from pgs_jax.pno.training import start
 from pgs_jax.pno.training.config import BondConfig, architecture_of
 from pgs_jax.pno.training.dataset import Dataset
@@ -35,7 +33,7 @@ from pgs_jax.pno.training.losses import (
     solver_loss,
     warm_start_loss,
 )
-from pgs_jax.threads import in_background, in_order, spare_threads
+from pgs_jax.threads import in_order, spare_threads
 
 HISTORY = {"step": int, "epoch": int, "train_loss": float, "validation_loss": float, "failed_solves": int}
 _ROUND_STEPS = 250
@@ -76,11 +74,10 @@ def train_bonds(
     progress: Progress | None,
     on_checkpoint: Callable[[Checkpoint], None] | None,
     resume: Checkpoint | None,
-    compile_next: Callable[[PNO, Body], None],
 ) -> tuple[PNO, dict[str, np.ndarray]]:
     """The best material by validation, and the history of its training.
 
-    `fibres` (G,) are angles for the paper's networks to start from. `compile_next` is run on a spare core.
+    `fibres` (G,) are angles for the paper's networks to start from.
     """
     run = _Run(dataset, config, fibres)
     if resume is not None and resume.fingerprint != run.fingerprint:
@@ -88,8 +85,6 @@ def train_bonds(
         resume = None
     rounds = list(run.rounds())
     state, trial_loss = (resume, None) if resume else run.best_start(fibres)
-    # The trials have used every core; what follows leaves one spare.
-    in_background(partial(run.compile_later_work, rounds[-1].loss, compile_next, jax.enable_x64.value))
     if trial_loss is not None:
         state = run.untangled(state, trial_loss)
     # A step through the solver costs about five of the warm start.
@@ -132,17 +127,6 @@ class _Run:
         for epoch in range(epochs):
             halved = np.full(batches, rate * 0.5 ** (epoch // 50))
             yield _Round(loss, epoch + 1, halved if self.config.plain_schedule else rates[epoch])
-
-    def compile_later_work(
-        self, loss: FrameLoss, compile_next: Callable[[PNO, Body], None], x64: bool
-    ) -> None:
-        """The last round's step, then the prediction that usually follows a training."""
-        batch = np.zeros(self.config.batch_size, int)
-        with jax.enable_x64(x64):
-            inputs = self._inputs(flatten(self.material), self.frames.guess, batch, 0.0)
-            loss_gradient.compiled(*inputs, frame_loss=loss, packing=self.packing)
-        if self.config.preset == "fast":
-            compile_next(self.material, self.dataset.objective.body)
 
     def best_start(self, fibres: np.ndarray | None) -> tuple[Checkpoint, float | None]:
         """The start that fits best after a short trial, with its loss if a direction was tried and won.

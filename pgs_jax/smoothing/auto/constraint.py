@@ -15,12 +15,11 @@ from pgs_jax.kinematics import area_ratio, deformation_gradient, green_lagrange
 from pgs_jax.smoothing.auto import banded
 from pgs_jax.smoothing.auto.smoother import Smoother, System
 from pgs_jax.smoothing.auto.tiles import accumulate, differentiate, interpolate
-from pgs_jax.smoothing.batching import FEW_POINTS, batch_size, replicate, side_by_side, take
+from pgs_jax.smoothing.batching import batch_size, replicate, side_by_side, take
 from pgs_jax.smoothing.fit import Fit
 from pgs_jax.smoothing.method.algorithm import Frame, Solver, State, Stop
 from pgs_jax.smoothing.method.strain_loss import Rows
 from pgs_jax.smoothing.minimising import minimise
-from pgs_jax.threads import in_background
 
 TOLERANCE = 1e-5
 """The most negative strain that counts as meeting the constraint."""
@@ -69,24 +68,6 @@ class SparseSpace(NamedTuple):
 
     def _matrix(self, frame: Frame) -> jax.Array:
         return self.system.gram + frame.metric.weight * self.system.penalty
-
-
-def rehearse(smoother: Smoother, solver: Solver) -> None:
-    """Compile the solver on a spare core, while the host plans.
-
-    For a small specimen that is the most work.
-    """
-    if smoother.n_points > FEW_POINTS or jax.device_count() > 1 or not solver.second_order:
-        return
-    shape, one = (1, smoother.components, 2, smoother.length), np.ones(1)
-    metric = Metric(one, np.zeros((1, 2)), np.zeros(shape[:2]))
-    clean = Frame(np.zeros(shape), np.zeros((1, *shape[2:]), bool), one, one, metric)
-
-    def run() -> None:
-        with jax.enable_x64(True):
-            _minimise(smoother.system, clean, solver)
-
-    in_background(run)
 
 
 def constrain(

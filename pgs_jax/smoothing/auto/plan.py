@@ -10,7 +10,6 @@ from pgs_jax.geometry import segments_of
 from pgs_jax.rk.basis import Basis
 from pgs_jax.rk.cloud import point_spacing
 from pgs_jax.rk.cuts import with_cuts
-from pgs_jax.smoothing.auto.constraint import rehearse
 from pgs_jax.smoothing.auto.fitting import AutoPlan
 from pgs_jax.smoothing.auto.modes import Selector
 from pgs_jax.smoothing.auto.nodes import fine_basis, sufficient_basis, worth_coarsening
@@ -90,8 +89,6 @@ def plan_auto(
         cuts = find_cuts(points, list(telling), spacing, widest, [], mesh)
         cuts = with_slots(cuts, mesh, list(telling), spacing, widest)
     rule, smoother = screen_for(cuts), smoother_for(grid, cuts)
-    if config.constrain != "none" and config.beta != 0:
-        rehearse(smoother, solver)
     screened = screen(smoother, sample, rule)
 
     def settled(cuts: list[Cut], rule: Screen, smoother: Smoother, screened: Screened) -> AutoPlan:

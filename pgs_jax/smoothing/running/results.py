@@ -5,9 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from pgs_jax.kinematics import area_ratio, deformation_gradient, green_lagrange
-from pgs_jax.smoothing.batching import FEW_POINTS, hold, map_in_parts, point_batch, point_class, replicate
+from pgs_jax.smoothing.batching import hold, map_in_parts, point_batch, point_class, replicate
 from pgs_jax.smoothing.fit import Arrays, Fit
-from pgs_jax.threads import in_background
 
 _MOSTLY = 0.75
 """With such a share of its points clearly shorter, a frame is `shortened`, which no artefact explains."""
@@ -49,17 +48,6 @@ def outcome(
             for name, values in made.items():
                 fields[name][rows] = values[:, : len(source)]
     return jax.tree.map(lambda *each: np.concatenate(each), *gathered)
-
-
-def rehearse_outcome(source: np.ndarray, count: int, *, stereo: bool) -> None:
-    """Compile the auto preset's `outcome` for `count` fitted points on a spare core, while the host plans."""
-    shape = (1, count, 2 + stereo)
-    field, marks = np.zeros(shape), np.zeros(shape[:2], bool)
-    gradient, covariance = np.zeros((*shape, 2)), np.zeros((*shape[:2], 3))
-    fit = Fit(field, field, gradient, covariance, field[:, 0], marks, marks, {}, None)
-    if count <= FEW_POINTS and jax.device_count() == 1:
-        fields = empty_fields(1, len(source), stereo=stereo)
-        in_background(lambda: outcome(fit, field, source, fields, hide_folds=True))
 
 
 def on_axes(statistics: Arrays, axes: np.ndarray) -> Arrays:

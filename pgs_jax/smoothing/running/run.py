@@ -30,7 +30,7 @@ from pgs_jax.smoothing.method.optimisers import Optimiser, paper_adam
 from pgs_jax.smoothing.neighbours import fillable
 from pgs_jax.smoothing.running.paper_preset import plan_paper
 from pgs_jax.smoothing.running.processes import share_out
-from pgs_jax.smoothing.running.results import empty_fields, on_axes, outcome, rehearse_outcome
+from pgs_jax.smoothing.running.results import empty_fields, on_axes, outcome
 from pgs_jax.smoothing.running.summary import methods_paragraph, warn_of_failures
 from pgs_jax.smoothing.series import Series, canonical_order, digest_of, is_reference, survey
 from pgs_jax.smoothing.surface import Surface, fit_surface
@@ -247,7 +247,6 @@ def plan_run(series: Series, config: SmoothConfig, optimiser: Optimiser | None =
         if config.preset == "paper":
             plan = plan_paper(points, config, solver, series.subset)
         else:
-            rehearse_outcome(source, len(kept), stereo=series.z is not None)
             sample = max(chunks(protocols, len(points)), key=lambda frames: surveyed.unevenness[frames].max())
             peaks = [frames[surveyed.unevenness[frames].argmax()] for frames in protocols]
             peaks.sort(key=lambda frame: -surveyed.unevenness[frame])
