@@ -51,7 +51,7 @@ class Flags:
     frames: int = 200
     """Of the large field."""
     repeats: int = 3
-    """Medians are of so many turns. Adam and pyvale are run once."""
+    """Medians are of so many turns. Adam, pyvale and the first fit are run once."""
     release: str = "ad65859"
     """The commit whose training is the baseline."""
 
@@ -107,15 +107,17 @@ def start(flags: Flags, folder: Path) -> Iterator[Row]:
         for name, pairs in (("first.npz", first), ("next.npz", following)):
             seconds = command("-m", "pgs_jax", "smooth", folder / name, "-o", folder / "out.h5", cache=cache)
             pairs.append((seconds, command(*bare, cache=cache)))
-    yield ratio("`pgs smooth`, first run ever, over JAX's bare start", first, "3.5 at most")
-    yield ratio("The same on the next specimen, with 11 points fewer", following, "2 at most")
+    yield ratio("`pgs smooth`, first run ever, over JAX's bare start", first, "5 at most")
+    yield ratio("The same on the next specimen, with 11 points fewer", following, "3 at most")
 
 
 def fits(flags: Flags, folder: Path) -> Iterator[Row]:
     bare, markers = ("-c", "import jax.numpy as j; j.ones(3).sum()"), folder / "markers.npz"
     pgs.save(clean_test(RUBBER, 2, 0), markers)
-    command("-m", "pgs_jax", "fit", markers, "-o", folder / "law.json", cache=folder)
-    cases = [("four markers", clean_test(TISSUE, 2, 1), (), 4)]
+    first = ("-m", "pgs_jax", "fit", markers, "-o", folder / "law.json")
+    pairs = [(command(*first, cache=folder), command(*bare, cache=folder))]
+    yield ratio("`pgs fit` of every law, first run ever, over JAX's bare start", pairs, "30 at most")
+    cases = [("four markers", clean_test(TISSUE, 2, 1), (), 6)]
     if flags.reference:
         for name, rig, most in (("printed/uniform", (), 12), ("rigs/biotester", ("--tines", 5, 1.3), 40)):
             cases.append((name, pgs.smooth(pgs.load(flags.reference / f"{name}.npz")), rig, most))

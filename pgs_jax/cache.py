@@ -13,13 +13,13 @@ MOST_BYTES = 500 * 2**20
 
 def switch_on() -> None:
     """For a command, before JAX is imported. JAX's own cache setting, if the user gave one, stands."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := private_folder(processor())):
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := _private_folder(_processor())):
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache entry")
 
 
-def private_folder(name: str) -> Path | None:
+def _private_folder(name: str) -> Path | None:
     """A folder of our cache, which is trimmed first. Its code is run, so nobody else may be able to write
     there.
     """
@@ -30,21 +30,21 @@ def private_folder(name: str) -> Path | None:
         root = (base if base.is_absolute() else Path.home() / ".cache") / "pgs-jax"
         for folder in (root, root / name):
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if not is_mine(folder.stat(), closed=folder is root):
+            if not _is_mine(folder.stat(), closed=folder is root):
                 return None
         _trim(root)
         return root / name
     return None
 
 
-def is_mine(facts: os.stat_result, *, closed: bool = False) -> bool:
-    """Whether this user owns a file or a folder; and if it must be `closed`, nobody else can enter it."""
+def _is_mine(facts: os.stat_result, *, closed: bool = False) -> bool:
+    """Whether this user owns a folder; and if it must be `closed`, nobody else can enter it."""
     if not hasattr(os, "getuid"):  # on Windows the profile's own permissions apply
         return True
     return facts.st_uid == os.getuid() and not (closed and facts.st_mode & (stat.S_IRWXG | stat.S_IRWXO))
 
 
-def processor() -> str:
+def _processor() -> str:
     """A cluster's machines share one home folder, and code for one processor can crash another."""
     features = ""
     with suppress(OSError), Path("/proc/cpuinfo").open(encoding="ascii", errors="replace") as lines:

@@ -1,16 +1,13 @@
 import os
+import platform
 import subprocess
 import sys
 
-import jax
 import numpy as np
-import optax
 import pytest
 
 import pgs_jax as pgs
-from pgs_jax import cache, programs
-from pgs_jax.kinematics import green_lagrange
-from pgs_jax.smoothing.method.optimisers import gauss_newton
+from pgs_jax import cache
 from tests.smoothing.fields import dented
 
 
@@ -45,19 +42,10 @@ def test_the_next_specimen_compiles_nothing_and_gets_the_same_numbers(home, tmp_
         command = [sys.executable, "-m", "pgs_jax", "smooth", "in.h5", "-o", "out.h5", "--constrain", "x"]
         subprocess.run(command, cwd=tmp_path, env=os.environ, capture_output=True, check=True)
         stored.append({path.name: path.stat().st_mtime_ns for path in home.glob("*/*-cache")})
-    assert stored[0] == stored[1] and all(name.startswith("pgs_") for name in stored[0])
+    assert stored[0] and stored[0] == stored[1]
     expected = pgs.smooth(following, pgs.SmoothConfig(constrain="x"))
     assert expected.diagnostics["steps"].any()
     np.testing.assert_allclose(pgs.load(tmp_path / "out.h5").strain, expected.strain, atol=1e-10)
-
-
-def test_programs_that_differ_are_never_stored_as_one():
-    settings = [1, 1.0, True, (1,), [1], optax.scale(1e-3), optax.scale(1e-4), gauss_newton(), {"a": 1}]
-    assert len({programs._described(each) for each in settings}) == len(settings)
-    assert programs._described(optax.scale(1e-3)) == programs._described(optax.scale(1e-3))
-    for unknown in (lambda: 0, np.zeros(2), jax.vmap(green_lagrange)):
-        with pytest.raises(TypeError):
-            programs._described(unknown)
 
 
 @pytest.mark.parametrize("obstacle", ["switched off", "open to others", "a file"])
@@ -84,41 +72,23 @@ def test_the_oldest_entries_go_first(home, monkeypatch):
     assert sorted(path.name for path in home.glob("*/*")) == ["0-cache", "1-cache"]
 
 
-def test_a_named_cache_gets_nothing_of_ours_and_still_evicts(home, tmp_path):
-    pgs.save(dented(), tmp_path / "in.h5")
-    (named := tmp_path / "on a shared disk").mkdir(mode=0o777)
-    settings = {"JAX_COMPILATION_CACHE_DIR": str(named), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-    command = [sys.executable, "-m", "pgs_jax", "smooth", "in.h5", "-o", "out.h5", "--preset", "paper"]
-    subprocess.run(command, cwd=tmp_path, env=os.environ | settings, capture_output=True, check=True)
-    assert list(home.glob("programs/pgs_*"))
-    assert not [path for path in named.iterdir() if "pgs_" in path.name or "program" in path.name]
+def test_a_cache_that_the_user_named_stands(home):
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = "elsewhere"
+    cache.switch_on()
+    assert os.environ["JAX_COMPILATION_CACHE_DIR"] == "elsewhere" and not home.exists()
 
 
-def test_code_for_one_processor_is_never_loaded_on_another(monkeypatch):
-    entries = []
-    for name in ("one", "another"):
-        monkeypatch.setattr(programs, "processor", lambda name=name: name)
-        programs._surroundings.cache_clear()
-        entries.append(programs._entry(1))
-    programs._surroundings.cache_clear()
-    assert None not in entries and entries[0] != entries[1]
+def test_code_for_one_processor_is_never_loaded_on_another(home, monkeypatch):
+    folders = set()
+    for machine in ("one", "another"):
+        monkeypatch.setattr(platform, "machine", lambda machine=machine: machine)
+        cache.switch_on()
+        folders.add(os.environ.pop("JAX_COMPILATION_CACHE_DIR"))
+    assert len(folders) == 2
 
 
-def test_a_program_that_someone_else_stored_is_not_loaded(monkeypatch):
-    program, value = programs.Program(green_lagrange), np.zeros((7, 5, 2, 2), np.float32)
-    paths, store = [], programs._store
-    monkeypatch.setattr(programs, "_store", lambda path, code: paths.append(path) or store(path, code))
-    threshold = jax.config.jax_persistent_cache_min_compile_time_secs
-    program(value)
-    assert jax.config.jax_persistent_cache_min_compile_time_secs == threshold
-    assert programs._load(paths[0]) is not None
-    monkeypatch.setattr(os, "getuid", lambda: paths[0].stat().st_uid + 1)
-    assert programs._load(paths[0]) is None
-
-
-def test_one_rejected_compiler_option_does_not_take_the_others_with_it(monkeypatch):
-    known = {name: value for name, value in programs._QUICK.items() if programs._is_accepted(name)}
-    monkeypatch.setattr(programs, "_QUICK", known | {"xla_no_such_option": True})
-    monkeypatch.setattr(programs, "_rejected", set())
-    assert programs._compiled(jax.jit(lambda value: 3 * value).lower(2.0))(2.0) == 6
-    assert known and programs._rejected == {"xla_no_such_option"}
+def test_a_cache_that_someone_else_owns_is_not_used(home, monkeypatch):
+    home.mkdir(mode=0o700)
+    monkeypatch.setattr(os, "getuid", lambda: home.stat().st_uid + 1)
+    cache.switch_on()
+    assert "JAX_COMPILATION_CACHE_DIR" not in os.environ

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="it sends POSIX 
 
 # The signal is sent from inside, so that it arrives at the same place on any machine.
 INTERRUPTING = """
-import gc, os, signal, sys, time
+import contextlib, gc, os, signal, sys, time
 signal.signal(signal.SIGINT, signal.default_int_handler)
 where = sys.argv.pop(1)
 
@@ -29,14 +29,22 @@ def on_event(event, arguments):
     if event == "import" and arguments[0] == where:
         where = None
         interrupt()
-    if event == "open" and "in.npz" in str(arguments[0]) and where in ("working", "swallowed"):
-        swallowed, where = where == "swallowed", None
-        try:
+    if event == "open" and "in.npz" in str(arguments[0]) and where in WAYS:
+        way, where = WAYS[where], None
+        way()
+
+def twice():
+    for _ in range(2):
+        with contextlib.suppress(KeyboardInterrupt):
             interrupt()
-        except KeyboardInterrupt:
-            if not swallowed:
-                raise
-            time.sleep(60)
+    time.sleep(60)
+
+def while_collecting():
+    gc.callbacks.append(interrupt)
+    gc.collect()
+    time.sleep(60)
+
+WAYS = {"working": interrupt, "swallowed": twice, "collecting": while_collecting}
 
 sys.addaudithook(on_event)
 from pgs_jax.cli.main import main
@@ -62,7 +70,7 @@ def test_reading_does_not_load_jax(folder, arguments):
     )
 
 
-@pytest.mark.parametrize("where", ["tyro", "numpy", "ml_dtypes", "working", "swallowed"])
+@pytest.mark.parametrize("where", ["tyro", "numpy", "ml_dtypes", "working", "swallowed", "collecting"])
 def test_ctrl_c_gives_130_and_no_traceback(folder, where):
     command = [sys.executable, "-c", INTERRUPTING, where, "smooth", "in.npz", "-o", "out.h5"]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=50)
@@ -70,8 +78,8 @@ def test_ctrl_c_gives_130_and_no_traceback(folder, where):
     assert [path.name for path in folder.iterdir()] == ["in.npz"]
 
 
-@pytest.mark.parametrize(("sent", "status"), [(signal.SIGTERM, -signal.SIGTERM), (signal.SIGINT, 130)])
-def test_a_distributed_run_obeys_signals(folder, sent, status):
+@pytest.mark.parametrize("sent", [signal.SIGTERM, signal.SIGINT])
+def test_a_distributed_run_obeys_signals(folder, sent):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -102,7 +110,7 @@ def test_a_distributed_run_obeys_signals(folder, sent, status):
             assert run.stdout.readline() == b"joined\n"
             time.sleep(0.2)
             run.send_signal(sent)
-            assert run.wait(30) == status
+            assert run.wait(30) == -sent
         finally:
             run.kill()
 
@@ -118,14 +126,13 @@ def test_the_coordinator_leaves_the_bind_address_to_jax(monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap is Linux's")
-@pytest.mark.parametrize("end", ["np.empty(2**40)", "os.abort()"])
+@pytest.mark.parametrize("end", ["np.empty(2**40)", "jax.numpy.ones(2**40).block_until_ready()"])
 def test_running_out_of_memory_names_the_flags(end):
     script = f"""
-import os, resource, sys
-import numpy as np
+import resource, sys
+import jax, numpy as np
 from pgs_jax.cli import main, smooth
 resource.setrlimit(resource.RLIMIT_AS, (2**36, 2**36))
-resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
 smooth.run = lambda flags: {end}
 sys.argv = ["pgs", "smooth", "in.h5", "-o", "out.h5"]
 sys.exit(main.main())

@@ -47,8 +47,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label that the locale cannot spell is no reason to fail
         sys.stdout.reconfigure(errors="backslashreplace")
     own_process = arguments is None  # a program that calls this keeps its own signals and JAX settings
-    if own_process:
-        process.watch_memory(out_of_memory(name))
     try:
         # Imported on demand, so that a command pays only for the libraries it uses.
         with process.importing() if own_process else nullcontext():

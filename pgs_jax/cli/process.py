@@ -1,22 +1,15 @@
 """What a command may do to a process that is its own: start and end it quickly, and obey Ctrl-C."""
 
-import ctypes
 import gc
 import os
 import signal
-import socket
 import sys
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, NoReturn
 
 INTERRUPTED = 130
-_GRACE = 2.0
-"""Seconds in which an interrupted command may clear up its scratch files."""
-_M_ARENA_MAX, _NO_THREAD_MEMORY = -8, 127
-"""glibc's number for that setting, and its exit status when a new thread gets no memory."""
 
 _interrupted, _own = threading.Event(), threading.Event()
 
@@ -38,36 +31,14 @@ def importing() -> Iterator[None]:
         gc.freeze()
         gc.enable()
         if obeyed:
-            _watch()
+            signal.signal(signal.SIGINT, _interrupt)
+            sys.unraisablehook = _unraisable
 
 
-def watch_memory(message: str) -> None:
-    """Under a cap on memory, go on in a child process, and print the message if that one dies.
-
-    XLA and BLAS abort when an allocation fails, and no handler in their process can run.
-    """
-    if sys.platform == "win32":
-        return
-    import resource
-
-    caps = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
-    if all(cap == resource.RLIM_INFINITY for cap in caps):
-        return
-    # Each thread's own arena would reserve 64 MB of the cap.
-    with suppress(OSError, AttributeError):
-        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 2)
-    lifeline, held = os.pipe()
-    if not (child := os.fork()):
-        os.close(held)
-        threading.Thread(target=lambda: os.read(lifeline, 1) or os._exit(1), daemon=True).start()
-        return
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda number, _: os.kill(child, number))
-    status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
-    if status in (-signal.SIGABRT, -signal.SIGSEGV, -signal.SIGBUS, _NO_THREAD_MEMORY):
-        os.write(2, f"error: {message}\n".encode())
-        status = 2
-    os._exit(status if status >= 0 else 128 - status)
+def die_on_ctrl_c() -> None:
+    """For a run that waits for other processes. It waits inside JAX, where no Python handler can act."""
+    if signal.getsignal(signal.SIGINT) is _interrupt:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 def may_fork() -> bool:
@@ -83,36 +54,23 @@ def finish() -> None:
 
 
 def leave(*_: Any) -> NoReturn:
-    """End at once: JAX would wait for its compilations, and for the other processes of a distributed run."""
+    """End at once: JAX would wait for its compilations."""
     with suppress(OSError, ValueError, RuntimeError):
         sys.stdout.flush()
         os.write(2, b"interrupted\n")
     os._exit(INTERRUPTED)
 
 
-def _watch() -> None:
-    """Python acts on a signal only between calls, and drops the exception if it arises in a finaliser.
-
-    So a thread hears of it too, and ends the process if the main one does not.
-    """
-    listener, alarm = socket.socketpair()
-    alarm.setblocking(False)
-    signal.set_wakeup_fd(alarm.detach(), warn_on_full_buffer=False)
-
-    def interrupt(*_: Any) -> NoReturn:
-        _interrupted.set()
-        raise KeyboardInterrupt
-
-    def wait() -> None:
-        while signal.SIGINT not in listener.recv(16):
-            pass
-        time.sleep(_GRACE)
+def _interrupt(*_: Any) -> NoReturn:
+    """The first Ctrl-C lets the command clear up its scratch files. A second one does not wait for that."""
+    if _interrupted.is_set():
         leave()
+    _interrupted.set()
+    raise KeyboardInterrupt
 
-    def dropped(lost: Any) -> None:
-        if not issubclass(lost.exc_type, KeyboardInterrupt):
-            sys.__unraisablehook__(lost)
 
-    sys.unraisablehook = dropped
-    signal.signal(signal.SIGINT, interrupt)
-    threading.Thread(target=wait, daemon=True).start()
+def _unraisable(dropped: Any) -> None:
+    """Python drops an exception that arises in a finaliser or in JAX's callback for the garbage collector."""
+    if issubclass(dropped.exc_type, KeyboardInterrupt):
+        leave()
+    sys.__unraisablehook__(dropped)

@@ -7,6 +7,7 @@ from typing import Annotated
 import jax
 import tyro
 
+from pgs_jax.cli import process
 from pgs_jax.cli.console import InputFiles, print_rows, progress_bar
 from pgs_jax.errors import PgsError
 from pgs_jax.io.exports.write import Quantity
@@ -79,6 +80,7 @@ def run(flags: Flags) -> None:
 def _join(cluster: Cluster) -> None:
     # JAX would catch SIGTERM for a checkpoint that we never ask it for. Finished chunks are on disk already.
     jax.config.update("jax_enable_preemption_service", False)
+    process.die_on_ctrl_c()
     try:
         jax.distributed.initialize(
             cluster.coordinator,

@@ -177,7 +177,8 @@ def _mesh() -> Mesh:
 
 
 def _sharding(*axes: str) -> Any:
-    return NamedSharding(_mesh(), PartitionSpec(*axes)) if _mesh().size > 1 else jax.local_devices()[0]
+    """None on a lone device, or `jit` would compile once for arrays put there and again for the host's."""
+    return NamedSharding(_mesh(), PartitionSpec(*axes)) if _mesh().size > 1 else None
 
 
 @cache

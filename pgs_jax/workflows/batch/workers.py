@@ -62,7 +62,6 @@ def in_workers(
 
 def _serve(line: Connection, output: Path, own_cores: list[int]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends us
-    signal.set_wakeup_fd(-1)
     # JAX reads this at its first operation, at which it would otherwise claim three quarters of a GPU.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     if own_cores and hasattr(os, "sched_setaffinity"):
