@@ -1,7 +1,5 @@
 """The public operator, in the caller's units and order."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +8,10 @@ from flax import nnx
 
 import pgs_jax as pgs
 from pgs_jax import core
+from pgs_jax.pno.networks.modules import CosineAngle
 from pgs_jax.pno.networks.tables import TRAINING_DEGREES, tabulated
 from pgs_jax.pno.operator.forces import bond_forces
+from tests.lowering import assert_fit_for_cuda
 from tests.pno.laws import (
     GRID,
     HORIZON,
@@ -87,17 +87,21 @@ def test_gradients_match_finite_differences():
         assert slope == pytest.approx((ends[0] - ends[1]) / 2e-5, rel=1e-4) and abs(slope) > 1e-4
 
 
-def test_the_solver_and_its_gradient_lower_for_cuda_without_host_callbacks():
+@pytest.mark.parametrize("on", ["bonds", "triangles"])
+def test_the_solver_and_its_gradient_lower_for_cuda_at_full_precision(on):
+    body = BODY if on == "bonds" else BODY.mesh
+
     def measure(u, pno):
-        return core.solve_static(pno, BODY, u).displacement.sum()
+        return core.mean_stress(pno, body, core.solve_static(pno, body, u).displacement).sum()
 
     with jax.enable_x64(False):
-        pno = core.PNO(rngs=nnx.Rngs(0))
+        pno = core.PNO(angle=CosineAngle((2, 2), (6.0, 6.0)), rngs=nnx.Rngs(0))
         exported = jax.export.export(
             jax.jit(jax.vmap(lambda u: jax.grad(measure)(u, pno))), platforms=["cuda"]
         )
         text = exported(wavy_fields(2).astype(np.float32)).mlir_module()
-    assert "stablehlo.while" in text and not re.search(r"custom_call @\w*(callback|lapack)", text)
+    assert "stablehlo.while" in text
+    assert_fit_for_cuda(text)
 
 
 def test_a_model_hands_out_what_it_predicts_with(model, known_data, tmp_path):

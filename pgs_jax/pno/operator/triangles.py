@@ -54,7 +54,8 @@ class MeshSolid(NamedTuple):
 
     def stress(self, gradient: jax.Array) -> jax.Array:
         """(E, 2, 2) from F (E, 2, 2)."""
-        return self.stiffness[:, None, None] * self.material.uniform_stress(gradient, self.angle)
+        with jax.default_matmul_precision("highest"):
+            return self.stiffness[:, None, None] * self.material.uniform_stress(gradient, self.angle)
 
     def pulls(self, displacement: jax.Array) -> jax.Array:
         """(E, 3, 2) the force of each triangle on its corners."""
@@ -108,7 +109,7 @@ class MeshSolid(NamedTuple):
 
 
 def mesh_solid(material: Any, body: MeshBody) -> MeshSolid:
-    log_stiffness = material.log_stiffness_at(body.points)[body.corners].mean(axis=1)
-    return MeshSolid(
-        material, body, material.angle_at(body.points[body.corners].mean(axis=1)), jnp.exp(log_stiffness)
-    )
+    with jax.default_matmul_precision("highest"):
+        log_stiffness = material.log_stiffness_at(body.points)[body.corners].mean(axis=1)
+        angle = material.angle_at(body.points[body.corners].mean(axis=1))
+    return MeshSolid(material, body, angle, jnp.exp(log_stiffness))
