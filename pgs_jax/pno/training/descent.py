@@ -1,4 +1,4 @@
-"""Adam on a material's weights, held as one flat vector so that a step is cheap to compile and to call."""
+"""A material's weights as one flat vector, which is cheap to pass, and the loss's gradient by them."""
 
 import math
 from typing import Any, NamedTuple
@@ -13,11 +13,6 @@ from pgs_jax.pno.networks.modules import CosineAngle
 from pgs_jax.pno.networks.tables import TRAINING_DEGREES, tabulated
 from pgs_jax.pno.training.losses import Frame, FrameLoss, Objective, Outcome, batch_loss
 from pgs_jax.programs import Program
-
-_MOMENTUM, _MEMORY = 0.9, 0.99
-_FEW_WEIGHTS, _TURN_EVERY = 600, 20
-_FLOOR = 1e-7
-"""Of the mean second moment. It bounds the step along an axis that no gradient has shown yet."""
 
 
 class Packing(NamedTuple):
@@ -61,16 +56,6 @@ def angle_weights(material: PNO) -> np.ndarray:
     )
 
 
-def fresh_moments(weights: np.ndarray) -> np.ndarray:
-    """The optimiser's state before its first step, flat: two moments of each weight and the step count.
-
-    For few weights, their gradients' covariance and its principal axes follow.
-    """
-    count = len(weights)
-    turning = [np.zeros(count**2), np.eye(count).ravel()] if count <= _FEW_WEIGHTS else []
-    return np.concatenate([np.zeros(2 * count + 1), *turning]).astype(np.float32)
-
-
 @Program
 def loss_gradient(
     weights: Any,
@@ -94,37 +79,3 @@ def loss_gradient(
 
     with jax.default_matmul_precision("highest"):
         return jax.grad(total, has_aux=True)(weights)
-
-
-@Program
-def adam_step(weights: Any, moments: Any, gradient: Any, rates: Any) -> tuple[jax.Array, jax.Array]:
-    """One step, with a rate for each weight. A gradient that is not finite is skipped.
-
-    A few weights are strongly coupled, which Adam's scale for each cannot undo. So it then works along the
-    principal axes of the recent gradients, as the SOAP optimiser does.
-    """
-    count, finite = len(weights), jnp.isfinite(gradient).all()
-    first, second, step, turning = jnp.split(moments, [count, 2 * count, 2 * count + 1])
-    gradient, step = gradient / jnp.maximum(jnp.linalg.norm(gradient), 1), step + 1
-    if len(turning):
-        gradient = jnp.where(rates > 0, gradient, 0)
-        covariance, axes = turning.reshape(2, count, count)
-        covariance = _MEMORY * covariance + (1 - _MEMORY) * jnp.outer(gradient, gradient)
-        due = finite & (step[0] % _TURN_EVERY == 0)
-        axes, second = jax.lax.cond(due, lambda: _turned(covariance), lambda: (axes, second))
-        turning = jnp.stack([covariance, axes]).ravel()
-    first = _MOMENTUM * first + (1 - _MOMENTUM) * gradient
-    mean, seen = (first @ axes, gradient @ axes) if len(turning) else (first, gradient)
-    second = _MEMORY * second + (1 - _MEMORY) * seen**2
-    floor = _FLOOR * second.mean() if len(turning) else 0
-    direction = mean / (1 - _MOMENTUM**step) / (jnp.sqrt((second + floor) / (1 - _MEMORY**step)) + 1e-8)
-    moved = weights - rates * (axes @ direction if len(turning) else direction)
-    return jnp.where(finite, moved, weights), jnp.where(
-        finite, jnp.concatenate([first, second, step, turning]), moments
-    )
-
-
-def _turned(covariance: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The covariance's principal axes (W, W), and the second moments (W,) along them."""
-    new = jnp.linalg.eigh(covariance)[1]
-    return new, jnp.sum(new * (covariance @ new), axis=0).clip(0)

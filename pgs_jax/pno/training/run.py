@@ -17,10 +17,8 @@ from pgs_jax.pno.training import start
 from pgs_jax.pno.training.config import BondConfig, architecture_of
 from pgs_jax.pno.training.dataset import Dataset
 from pgs_jax.pno.training.descent import (
-    adam_step,
     angle_weights,
     flatten,
-    fresh_moments,
     learnt_weights,
     loss_gradient,
     packing_of,
@@ -33,6 +31,7 @@ from pgs_jax.pno.training.losses import (
     solver_loss,
     warm_start_loss,
 )
+from pgs_jax.pno.training.optimiser import adam_step, fresh_moments
 from pgs_jax.threads import in_order, spare_threads
 
 HISTORY = {"step": int, "epoch": int, "train_loss": float, "validation_loss": float, "failed_solves": int}
@@ -55,7 +54,7 @@ class Checkpoint(NamedTuple):
     fingerprint: str  # of the data, the settings and the code
     weights: np.ndarray
     trainable: np.ndarray  # 0 for a weight that is held
-    moments: np.ndarray
+    moments: np.ndarray  # the optimiser's state
     best_weights: np.ndarray
     guesses: np.ndarray  # (T + V, G, 2) each frame's last equilibrium
     history: np.ndarray  # (rounds done, 5)
