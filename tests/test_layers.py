@@ -21,7 +21,7 @@ LAYERS = [
     {"materials"},
     {"rk", "stresses"},
     {"kinematics", "geometry", "data", "curves"},
-    {"programs", "kinds"},
+    {"programs", "shapes", "kinds"},
     {"digests"},
     {"errors", "threads", "cache"},
 ]

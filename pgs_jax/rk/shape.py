@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from pgs_jax.errors import PgsError
+from pgs_jax.shapes import shaped
 
 
 class ShapeFunctions(NamedTuple):
@@ -33,6 +34,8 @@ def shape_functions(points: ArrayLike, nodes: ArrayLike, radius: ArrayLike, orde
         radius: the support, in the unit of the points.
         order: 1 or 2.
     """
+    points = shaped("points", points, (None, None))
+    nodes = shaped("nodes", nodes, (None, points.shape[1]))
     points, nodes = (jnp.asarray(a, jnp.result_type(points, nodes, float)) for a in (points, nodes))
     return evaluate(points, nodes, radius, order)
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pgs_jax.errors import PgsError
+from pgs_jax.shapes import shaped
 from pgs_jax.tracking.spline import brightness, spline_of
 from pgs_jax.tracking.warps import monomials, slopes, square, stretch_of
 
@@ -90,9 +91,9 @@ def correlate(
         return spline_of(jnp.nan_to_num(values - jnp.nanmean(values)), ~jnp.isnan(values))
 
     unmoved = jnp.zeros((2, 6), dtype)
-    start = unmoved if guess is None else jnp.asarray(guess, dtype)
+    start = unmoved if guess is None else shaped("guess", guess, (2,), (2, 6)).astype(dtype)
     start = start if start.ndim == 2 else unmoved.at[:, 0].set(start)
-    centre = jnp.asarray(centre, dtype)
+    centre = shaped("centre", centre, (2,)).astype(dtype)
     with jax.default_matmul_precision("highest"):
         return match(
             prepared(picture), patch_of(prepared(reference), centre, unmoved, subset), centre, start, order

@@ -14,6 +14,7 @@ from pgs_jax.pno.operator.bonds import Body, make_body
 from pgs_jax.pno.operator.sampling import MOST_NODES, lattice, point_order
 from pgs_jax.pno.operator.solver import Solution
 from pgs_jax.pno.operator.triangles import MeshBody, mesh_body, mesh_solid
+from pgs_jax.shapes import shaped
 from pgs_jax.specimen.region import region_on
 
 
@@ -91,8 +92,8 @@ def solve_static(
     """
     solid, field, horizon = _dimensionless(pno, body, u)
     free = solid.body.free
-    force = jnp.zeros_like(field) if b is None else jnp.asarray(b, field.dtype)
-    force = jnp.broadcast_to(force, field.shape) if force.shape == (2,) else _on_points("b", force, body)
+    force = jnp.zeros_like(field) if b is None else shaped("b", b, field.shape, (2,)).astype(field.dtype)
+    force = jnp.broadcast_to(force, field.shape)
     force = force[free] * horizon / held(pno.stress_scale, field)
 
     # Drift only costs digits, and load stepping should not have to undo it.
@@ -101,7 +102,7 @@ def solve_static(
     if start is None:
         inside = solver.small_strain_solution(*jax.lax.stop_gradient((solid, collar, force)))
     else:
-        inside = (_on_points("start", start, body).astype(field.dtype) / horizon - drift)[free]
+        inside = (shaped("start", start, field.shape).astype(field.dtype) / horizon - drift)[free]
     solution = solver.solve(solid, collar.at[free].set(inside), force, max_steps=max_steps)
     return solution._replace(displacement=(solution.displacement + drift) * horizon)
 
@@ -110,7 +111,7 @@ def _dimensionless(
     pno: PNO, body: Body | MeshBody, u: ArrayLike
 ) -> tuple[solver.Solid, jax.Array, jax.Array]:
     """The solid, the displacement (N, 2) in horizons, and the horizon, all in one precision."""
-    field = _on_points("u", u, body)
+    field = shaped("u", u, body.points.shape)
     dtype = jnp.result_type(field, float, *jax.tree.leaves(nnx.state(pno, nnx.Param)))
 
     def cast(leaf: ArrayLike) -> jax.Array:
@@ -124,12 +125,3 @@ def _dimensionless(
     else:
         solid = forces.make_solid(pno, body)
     return solid, field.astype(dtype) / body.horizon, body.horizon
-
-
-def _on_points(name: str, values: ArrayLike, body: Body | MeshBody) -> jax.Array:
-    if (array := jnp.asarray(values)).shape != body.points.shape:
-        raise PgsError(
-            f"{name} has shape {array.shape}, but the body's points need {body.points.shape}. "
-            "For many frames, use jax.vmap."
-        )
-    return array

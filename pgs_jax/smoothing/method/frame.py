@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from pgs_jax.errors import PgsError
 from pgs_jax.kinematics import green_lagrange
+from pgs_jax.shapes import shaped
 from pgs_jax.smoothing.method import algorithm, strain_loss
 from pgs_jax.smoothing.method.algorithm import Frame, Stop, make_solver
 from pgs_jax.smoothing.method.least_squares import (
@@ -107,10 +108,7 @@ def penalized_loss(
         coefficients: (M, 2) on the space's nodes. The rest are as for `smooth_frame`.
     """
     space, measured, axes, beta = _checked(space, measured, axes, beta)
-    if (coefficients := jnp.asarray(coefficients)).shape != space.nodes.shape:
-        raise PgsError(
-            f"coefficients has shape {coefficients.shape}, but the nodes need {space.nodes.shape}."
-        )
+    coefficients = shaped("coefficients", coefficients, space.nodes.shape)
     with jax.default_matmul_precision("highest"):
         _, shift, _, problem = _pose(space, measured, axes, beta)
         coefficients = coefficients - shift
@@ -182,12 +180,7 @@ def _checked(
     """The arguments as arrays of one precision."""
     if isinstance(beta, int | float) and not 0 <= beta < jnp.inf:
         raise PgsError(f"beta must be zero or a positive number, not {beta}.")
-    measured, axes = jnp.asarray(measured), jnp.asarray(axes)
-    if measured.shape != (wanted := (len(space.values), 2)):
-        raise PgsError(
-            f"the displacement has shape {measured.shape}, but the space's points need {wanted}. "
-            "For many frames, use jax.vmap."
-        )
+    measured, axes = shaped("the displacement", measured, (len(space.values), 2)), jnp.asarray(axes)
     if axes.shape != (2,) or axes.dtype != bool:
         raise PgsError("axes must be two booleans, such as [True, False] to constrain E11 and not E22.")
     dtype = jnp.promote_types(jnp.result_type(measured, float), jnp.float32)
