@@ -5,12 +5,13 @@ import hashlib
 import json
 import math
 import re
+import sys
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, TypedDict
 
+import msgspec
 import numpy as np
 
 from pgs_jax.errors import PgsError, about, printable, warn
@@ -121,17 +122,17 @@ def _law_from(entries: dict[str, Any], energy: Energy | None) -> Law:
             f"it has format_version {version!r}, and this pgs-jax reads 1 to {LAW_VERSION}. Upgrade pgs-jax."
         )
     values = {}
-    for key, (wanted, read) in _KEYS.items():
+    for key, (wanted, kind) in _KEYS.items():
         if entries.get(key) is not None or key in ("law", "parameters"):
             try:
-                values[key] = read(entries.get(key))
+                value = msgspec.convert(entries.get(key), kind, strict=key not in _QUOTED_NUMBERS)
+                values[key] = _READERS[key](value) if key in _READERS else value
             except PgsError:
                 raise
             except _MALFORMED as error:
                 found = printable(json.dumps(entries.get(key), ensure_ascii=False))
-                detail = f" ({error})" * bool(str(error))
                 raise PgsError(
-                    f'"{key}" is {found[:60]}{"..." * (len(found) > 60)}, but must be {wanted}{detail}.'
+                    f'"{key}" is {found[:60]}{"..." * (len(found) > 60)}, but must be {wanted} ({error}).'
                 ) from None
     name, own = values.pop("law"), values.pop("own_energy", False)
     law = Law(energy=energy or _named(name, own), **values)
@@ -159,56 +160,20 @@ def _named(name: str, own: bool) -> Energy:
     return ENERGIES[name]
 
 
-def _of(kind: Any, value: Any) -> Any:
-    if not isinstance(value, kind):
-        raise TypeError
-    return value
-
-
-def _number(value: Any) -> float:
-    if isinstance(value, bool):
-        raise TypeError
-    return float(value)
-
-
-def _length(value: Any) -> float:
-    if not 0 < _number(_of(int | float, value)) < math.inf:
-        raise ValueError
-    return float(value)
-
-
-def _texts(value: Any) -> list[str]:
-    return [_of(str, each) for each in _of(list, value)]
-
-
-def _ranges(value: Any) -> dict[str, tuple[float, float]]:
-    pairs = {name: [_number(end) for end in _of(list, ends)] for name, ends in _of(dict, value).items()}
-    if not all(len(ends) == 2 and np.isfinite(ends).all() for ends in pairs.values()):
-        raise ValueError
-    return {name: (low, high) for name, (low, high) in pairs.items()}
-
-
-def _verdict_from(value: Any) -> dict[str, Any]:
-    verdict = _of(dict, value)
-    _texts(verdict.get("doubts", [])), _texts(verdict.get("cautions", []))
-    _texts(list(_of(dict, verdict.get("findings", {})).values()))
-    _number(_of(int | float, verdict.get("peak_stress", 0)))
-    if verdict.get("made_by"):
-        _of(str, verdict["made_by"]["version"])
-    RigConfig(loads=_of(str, verdict.get("loads", "auto")))
+def _verdict_from(verdict: dict[str, Any]) -> dict[str, Any]:
+    msgspec.convert(verdict, _Verdict)
+    RigConfig(loads=verdict.get("loads", "auto"))
     replace(_ANY_LAW, verdict=verdict).summary()  # what cannot be printed is malformed
     return verdict
 
 
-def _ranking_from(value: Any) -> list[dict[str, Any]]:
-    rows = [_of(dict, row) for row in _of(list, value)]
-    _texts([row["law"] for row in rows])
+def _ranking_from(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    msgspec.convert([row["law"] for row in rows], list[str])
     replace(_ANY_LAW, ranking=rows).ranking_table()
     return rows
 
 
-def _relaxation_from(entries: Any) -> tuple[tuple[float, ...], ...]:
-    terms = tuple((_number(share), _number(time)) for share, time in _of(list, entries))
+def _relaxation_from(terms: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
     if not all(share >= 0 and 0 < time < math.inf for share, time in terms) or sum(g for g, _ in terms) >= 1:
         raise PgsError("relaxation needs pairs [g, tau], with positive times and shares that sum to under 1.")
     return terms
@@ -227,25 +192,49 @@ def _fields_from(entries: dict[str, Any]) -> Fields:
     return fields
 
 
-_KEYS: dict[str, tuple[str, Callable[[Any], Any]]] = {
-    "law": ("a law's name in quotes", partial(_of, str)),
-    "own_energy": ("true or false", partial(_of, bool)),
-    "parameters": (
-        "a number for each name",
-        lambda value: {name: _number(each) for name, each in value.items()},
-    ),
-    "intervals": ("two numbers for each name", _ranges),
-    "stretch_range": ("two numbers for each name", _ranges),
-    "loose": ("a list of names", lambda value: tuple(_texts(value))),
-    "relaxation": ("a list of pairs [g, tau]", _relaxation_from),
-    "mounting": ("as `pgs fit` wrote it, or left out", mounting_from),
-    "fields": ("as `pgs fit` wrote it, or left out", _fields_from),
-    "stress_unit": ('a unit in quotes, such as "kPa"', partial(_of, str)),
-    "length_unit": ('a unit in quotes, such as "mm"', partial(_of, str)),
-    "thickness": ("a positive number in the length unit, without quotes", _length),
-    "y_down": ("true or false", partial(_of, bool)),
-    "source": ("text in quotes", partial(_of, str)),
-    "ranking": ("as `pgs fit` wrote it, or left out", _ranking_from),
-    "verdict": ("as `pgs fit` wrote it, or left out", _verdict_from),
+class _Maker(TypedDict):
+    version: str
+
+
+class _Verdict(TypedDict, total=False):
+    """Those of its entries that reach a card."""
+
+    doubts: list[str]
+    cautions: list[str]
+    findings: dict[str, str]
+    peak_stress: float
+    made_by: _Maker | None
+    loads: str
+
+
+_Finite = Annotated[float, msgspec.Meta(ge=-sys.float_info.max, le=sys.float_info.max)]
+_Length = Annotated[float, msgspec.Meta(gt=0, le=sys.float_info.max)]
+_AS_WRITTEN = "as `pgs fit` wrote it, or left out"
+_KEYS: dict[str, tuple[str, Any]] = {
+    "law": ("a law's name in quotes", str),
+    "own_energy": ("true or false", bool),
+    "parameters": ("a number for each name", dict[str, float]),
+    "intervals": ("two numbers for each name", dict[str, tuple[_Finite, _Finite]]),
+    "stretch_range": ("two numbers for each name", dict[str, tuple[_Finite, _Finite]]),
+    "loose": ("a list of names", tuple[str, ...]),
+    "relaxation": ("a list of pairs [g, tau]", tuple[tuple[float, float], ...]),
+    "mounting": (_AS_WRITTEN, dict),
+    "fields": (_AS_WRITTEN, dict),
+    "stress_unit": ('a unit in quotes, such as "kPa"', str),
+    "length_unit": ('a unit in quotes, such as "mm"', str),
+    "thickness": ("a positive number in the length unit, without quotes", _Length),
+    "y_down": ("true or false", bool),
+    "source": ("text in quotes", str),
+    "ranking": (_AS_WRITTEN, list[dict]),
+    "verdict": (_AS_WRITTEN, dict),
 }
-"""What each key must hold, and its reader. Null stands for a key that is left out."""
+"""What each key must hold, in words and as a type. Null stands for a key that is left out."""
+_QUOTED_NUMBERS = ("parameters", "intervals", "stretch_range", "relaxation")
+_READERS: dict[str, Callable[[Any], Any]] = {
+    "relaxation": _relaxation_from,
+    "mounting": mounting_from,
+    "fields": _fields_from,
+    "ranking": _ranking_from,
+    "verdict": _verdict_from,
+}
+"""For the keys that a type does not say all about."""
