@@ -4,6 +4,7 @@ All take and return arrays in the caller's order of points and units. `rk_space`
 host set-up, and return pytrees. The commands run on the same code. docs/core.md has examples.
 """
 
+from pgs_jax.materials.material import hyperelastic, material_stress
 from pgs_jax.pno.networks.material import PNO
 from pgs_jax.pno.operator.statics import internal_force, mean_stress, peridynamic_body, solve_static
 from pgs_jax.rk.shape import shape_functions
@@ -16,7 +17,9 @@ __all__ = [
     "PNO",
     "Stop",
     "correlate",
+    "hyperelastic",
     "internal_force",
+    "material_stress",
     "mean_stress",
     "penalized_loss",
     "peridynamic_body",

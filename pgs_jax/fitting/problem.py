@@ -11,7 +11,7 @@ import scipy.sparse
 from pgs_jax.fitting.balance import Balance, Errors, Rows, row_weights
 from pgs_jax.fitting.guess import Guess, Unknown
 from pgs_jax.materials.relaxation import relaxing_stress
-from pgs_jax.materials.stress import energy_stress, with_free_width
+from pgs_jax.materials.stress import relaxed_stresses, with_free_width
 from pgs_jax.specimen.experiment import Experiment
 from pgs_jax.specimen.fibre_field import features_on
 from pgs_jax.specimen.mounting import IDEAL, Mounting
@@ -123,15 +123,16 @@ class Problem:
                 if guess.log_stiffness is None
                 else factor * np.exp(guess.log_stiffness[sample.points, None])
             )
+        # An isotropic sheet narrows as it thins, which F is given with.
         free = sample.experiment.free_width[sample.followed] & (sample.followed >= 0)
-        if (
-            len(constants) > 1 and free.any() and not guess.energy.isotropic
-        ):  # each set narrows in its own way
+        free &= not guess.energy.isotropic
+        if len(constants) > 1 and free.any():  # each set narrows in its own way
             return np.concatenate(
                 [self.stress(sample, mounted, guess, each[None]) for each in constants], axis=3
             )
-        gradient = with_free_width(guess.energy, mounted.gradient, free, angle, constants[0])
-        stress = np.moveaxis(energy_stress(guess.energy, gradient, angle, constants), 0, 3)
+        materials = [guess.energy.material(each) for each in constants]
+        gradient = with_free_width(materials[0], mounted.gradient, free, angle)
+        stress = np.moveaxis(relaxed_stresses(materials, gradient, angle), 0, 3)
         stress = relaxing_stress(stress, gradient[:, :, :, None], guess.terms, sample.steps)
         return np.multiply(stress[..., sample.compared], factor[:, None], order="C")
 

@@ -12,7 +12,7 @@ from pgs_jax.fitting.balance import true_over_stretch
 from pgs_jax.fitting.guess import Guess
 from pgs_jax.fitting.problem import Problem
 from pgs_jax.materials.membrane import Equilibrium, Membrane, quadrilaterals
-from pgs_jax.materials.stress import energy_stress
+from pgs_jax.materials.stress import relaxed_stress
 from pgs_jax.materials.tensors import rotation
 from pgs_jax.specimen.cycles import LOADING
 from pgs_jax.specimen.experiment import Experiment
@@ -61,7 +61,7 @@ def rake_factors(problem: Problem, guess: Guess) -> tuple[float, ...] | None:
     stiffness = test.stress_scale * (1 + guess.terms[:, 0].sum() / 2)  # half relaxed, as in a cycle
 
     def stress_of(gradient: np.ndarray) -> np.ndarray:
-        return stiffness * energy_stress(guess.energy, gradient, angle, guess.constants)
+        return stiffness * relaxed_stress(guess.energy.material(guess.constants), gradient, angle)
 
     paths, solved, windows = _frames_to_solve(test), [], []
     for path in paths:

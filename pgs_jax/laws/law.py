@@ -19,9 +19,9 @@ from pgs_jax.fitting.own_specimen import (
 from pgs_jax.fitting.verdict import verdict_rows
 from pgs_jax.kinds import require
 from pgs_jax.materials.energies import Energy
-from pgs_jax.materials.relaxation import relaxing_stress, terms_of
-from pgs_jax.materials.stress import energy_stress, stress_where_defined, with_free_width
-from pgs_jax.materials.tensors import indices_first, indices_last
+from pgs_jax.materials.material import Material
+from pgs_jax.materials.relaxation import relaxing, terms_of
+from pgs_jax.materials.stress import stress_where_defined, time_steps, with_free_width
 from pgs_jax.specimen.config import RigConfig
 from pgs_jax.specimen.experiment import Experiment, experiment_of
 from pgs_jax.specimen.from_curves import experiment_of_curves
@@ -89,6 +89,16 @@ class Law:
         """(2, 2) the mean F of the test's reference picture. It is the identity without a preload."""
         return self.mounting.prestretch
 
+    @property
+    def material(self) -> Material:
+        """The law as a pytree for `pgs_jax.core`, in `stress_unit` and the data's axes.
+
+        Its leaves are the `parameters`, and the strengths and times of any Prony terms. Of a fibre field or a
+        stiffness map it has the mean direction and the median stiffness.
+        """
+        degrees = np.asarray(self.parameters["angle"], float) if "angle" in self.parameters else None
+        return relaxing(self.energy.material(self._constants, degrees), self._terms)
+
     def stress(
         self, F: ArrayLike, points: ArrayLike | None = None, *, time: ArrayLike | None = None
     ) -> np.ndarray:
@@ -103,16 +113,8 @@ class Law:
         """
         if points is not None and self.fields is not None:
             self._check_place(F, checked_points(points), self.fields)
-        if time is None:
-            return self._relaxed_stress(F, points)
-        time = np.asarray(time, float)
-        if time.shape != np.shape(F)[:1] or np.ndim(F) < 3 + (points is not None):
-            raise PgsError(
-                f"time has shape {time.shape} and F {np.shape(F)}, but F needs one entry for each time."
-            )
-        if not np.isfinite(time).all() or np.any(np.diff(time) < 0):
-            raise PgsError("time must be finite, and must not fall.")
-        return self._history_stress(np.asarray(F, float), points, np.diff(time, prepend=-np.inf))
+        steps = None if time is None else time_steps(time, F, at_points=points is not None)
+        return self._stress(F, points, steps)
 
     def nominal_stress(self, data: Measurement | Curve) -> np.ndarray:
         """(F, 2) what the law gives for a test's `stress`, from its measured deformation.
@@ -156,12 +158,11 @@ class Law:
             test, np.arange(test.data.n_frames), remembering=bool(self.relaxation) and test.has_times
         )
         free, angle = test.free_width[sample.followed], np.radians(self.parameters.get("angle", 0.0))
-        gradient = with_free_width(
-            self.energy, sample.mounted(mounting).gradient, free, angle, self._constants
-        )
+        gradient, elastic = sample.mounted(mounting).gradient, self.energy.material(self._constants)
+        if not self.energy.isotropic:  # an isotropic sheet narrows as it thins, which F is given with
+            gradient = with_free_width(elastic, gradient, free, angle)
         gradient, points = gradient.transpose(3, 2, 0, 1), test.region.points[sample.points]
-        steps = sample.steps if sample.remembering else np.full(len(gradient), np.inf)
-        stress = self._history_stress(gradient, points, steps)[sample.compared]
+        stress = self._stress(gradient, points, sample.steps if sample.remembering else None)[sample.compared]
         stress[~sample.seen[1].T] = np.nan
         return as_recorded(test, mounting, np.broadcast_to(stress, (*test.data.lost.shape, 2, 2)))
 
@@ -169,21 +170,17 @@ class Law:
     def _constants(self) -> np.ndarray:
         return np.array([self.parameters[name] for name in self.energy.names], float)
 
-    def _relaxed_stress(self, F: ArrayLike, points: ArrayLike | None) -> np.ndarray:
+    @property
+    def _terms(self) -> np.ndarray:
+        return terms_of(np.reshape(self.relaxation, (-1, 2)))
+
+    def _stress(self, F: ArrayLike, points: ArrayLike | None, steps: np.ndarray | None) -> np.ndarray:
+        """Of the material in its own axes, which are rotated at each point."""
         degrees, scale = (self.parameters.get("angle", 0.0), 1.0) if points is None else self._at(points)
-
-        def law(gradient: np.ndarray, angle: np.ndarray) -> np.ndarray:
-            return indices_last(energy_stress(self.energy, indices_first(gradient), angle, self._constants))
-
-        return stress_where_defined(law, F, np.radians(degrees), scale)
-
-    def _history_stress(self, F: np.ndarray, points: ArrayLike | None, steps: np.ndarray) -> np.ndarray:
-        elastic, gradient = (
-            np.moveaxis(indices_first(each), 2, -1) for each in (self._relaxed_stress(F, points), F)
-        )
-        with np.errstate(invalid="ignore", divide="ignore"):
-            stress = relaxing_stress(elastic, gradient, terms_of(np.reshape(self.relaxation, (-1, 2))), steps)
-        return indices_last(np.moveaxis(stress, -1, 2))
+        material = self.energy.material(self._constants)
+        if steps is None or not self.relaxation:
+            return stress_where_defined(material, F, np.radians(degrees), scale)
+        return stress_where_defined(relaxing(material, self._terms), F, np.radians(degrees), scale, steps)
 
     def summary(self) -> dict[str, str]:
         """The main facts by name, as `pgs fit` prints them."""

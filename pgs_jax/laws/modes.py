@@ -8,7 +8,7 @@ from pgs_jax.curves import mode_gradient
 from pgs_jax.fitting.study import Study
 from pgs_jax.laws.law import Law
 from pgs_jax.laws.ranking import Candidate
-from pgs_jax.materials.stress import energy_stress
+from pgs_jax.materials.stress import relaxed_stress
 from pgs_jax.materials.tensors import indices_first
 from pgs_jax.specimen.from_curves import unit_factor
 
@@ -54,7 +54,7 @@ def untested_modes(
     for mode in sorted({"uniaxial", "pure-shear", "equibiaxial"} - tested):
         gradient = indices_first(mode_gradient(mode, np.array([most_stretch, 1 / most_stretch])))
         stresses, inverted = np.transpose(
-            [energy_stress(each.energy, gradient, 0.0, each.constants)[0, 0] for each in guesses]
+            [relaxed_stress(each.energy.material(each.constants), gradient)[0, 0] for each in guesses]
         )
         if tested == {"pure-shear"} or tested == {"simple-shear"}:
             # Shear has I1 = I2, so each law fits as well with the two swapped, which inverts its stretches.

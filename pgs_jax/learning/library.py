@@ -8,12 +8,15 @@ import numpy as np
 from flax import nnx
 
 from pgs_jax.materials.library import MATRIX_TERMS, SPREAD, TERMS, library
+from pgs_jax.materials.material import Material
 from pgs_jax.pno.networks.material import Placed, Scale, held
 from pgs_jax.pno.networks.modules import CosineAngle
 
 
 class Library(Placed):
     """A local material: each triangle takes the stress of its own deformation. It has no bonds."""
+
+    incompressible = True
 
     def __init__(
         self, modes: tuple[int, int], extent: tuple[float, float], anchors: np.ndarray, strain_scale: float
@@ -39,9 +42,16 @@ class Library(Placed):
         own = jax.lax.map(nearest, self.unit_positions(positions), batch_size=256)
         return jnp.asarray(self.log_stiffness[...])[own]
 
+    def aligned(self, stress_scale: Any) -> Material:
+        weights, shapes = self.constants.get_value()[:TERMS], self.constants.get_value()[TERMS:]
+        return library(2, 1.0).material([*(stress_scale * weights), *shapes, self.strain_scale.get_value()])
+
     def uniform_stress(self, gradient: jax.Array, angle: jax.Array) -> jax.Array:
         """Stress (N, 2, 2) over its scale, at deformation gradients (N, 2, 2) and fibre angles (N,)."""
-        constants = jnp.append(
-            jnp.asarray(self.constants[...], gradient.dtype), held(self.strain_scale, gradient)
-        )
-        return jax.vmap(jax.grad(library(2, 1.0).density), (0, 0, None))(gradient, angle, constants)
+        constants = jnp.asarray(self.constants[...], gradient.dtype)
+        material = library(2, 1.0).material([*constants, held(self.strain_scale, gradient)])
+
+        def at_point(F: jax.Array, angle: jax.Array) -> jax.Array:
+            return material.rotated(jnp.cos(angle), jnp.sin(angle)).relaxed_stress(F)
+
+        return jax.vmap(at_point)(gradient, angle)

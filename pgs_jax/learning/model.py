@@ -2,11 +2,12 @@
 
 import copy
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from flax import nnx
 from jax.typing import ArrayLike
 from scipy.spatial import KDTree
 
@@ -16,8 +17,8 @@ from pgs_jax.fitting.verdict import verdict_rows
 from pgs_jax.learning.config import TrainConfig
 from pgs_jax.learning.library import Library
 from pgs_jax.materials.library import SPREAD
-from pgs_jax.materials.stress import stress_where_defined
-from pgs_jax.pno.networks.material import PNO, Scale, directional_stiffness, on_device
+from pgs_jax.materials.stress import stress_where_defined, time_steps
+from pgs_jax.pno.networks.material import PNO, Learnt, Scale, directional_stiffness, on_device
 from pgs_jax.pno.operator.bonds import Body, make_body
 from pgs_jax.pno.operator.grid import Grid
 from pgs_jax.pno.operator.triangles import MeshBody, mesh_body
@@ -49,7 +50,8 @@ class Model:
     """A learnt material law and fibre field.
 
     Attributes:
-        material: the networks, in horizons and `stress_scale`.
+        material: the networks, which are also a material for `pgs_jax.core`: their response to a uniform
+            deformation, in `stress_unit`, with the mean fibre direction and the median stiffness.
         config: the settings it was trained with.
         grid: the training grid. That of bonds lies on the stress-free specimen.
         horizon: in `length_unit`.
@@ -88,6 +90,11 @@ class Model:
     mounting: Mounting = field(default=IDEAL, repr=False)
     sums_at_points: bool = field(default=False, repr=False)
 
+    def __post_init__(self) -> None:
+        material = copy.deepcopy(self.material)
+        material.learnt = nnx.static(Learnt(float(self.stress_scale), self.grid))
+        object.__setattr__(self, "material", material)
+
     @property
     def prestretch(self) -> np.ndarray:
         """(2, 2) the mean F of the test's reference picture. It is the identity without a preload."""
@@ -113,6 +120,7 @@ class Model:
     def pno(self) -> PNO | Library:
         """A copy of the learnt operator in the data's units and coordinates, for `pgs_jax.core`."""
         pno = copy.deepcopy(self.material)
+        del pno.learnt  # so that all models of one architecture share their compiled code
         pno.stress_scale = Scale(np.asarray(self.stress_scale))
         pno.centre = Scale(np.add(self.grid.lower, self.grid.upper) / 2)
         pno.half_side = Scale(np.asarray(self.grid.size.min() / 2))
@@ -129,24 +137,29 @@ class Model:
     def loaded_axes(self) -> np.ndarray:
         return np.array(self.verdict.get("loaded", [True, True]))
 
-    def stress(self, F: ArrayLike, points: ArrayLike | None = None) -> np.ndarray:
+    def stress(
+        self, F: ArrayLike, points: ArrayLike | None = None, time: ArrayLike | None = None
+    ) -> np.ndarray:
         """First Piola-Kirchhoff stress (..., 2, 2) in `stress_unit`, under deformation gradients (..., 2, 2).
 
         F is from the stress-free state. With points (N, 2), it is (..., N, 2, 2) and each point has its own
         fibres and stiffness, which hold for the learnt specimen alone. Without, the fibres lie along their
-        mean direction and the stiffness is the median.
+        mean direction and the stiffness is the median. A model is elastic, so the times (T,) of a history
+        (T, ..., 2, 2) change nothing.
         """
+        if time is not None:
+            time_steps(time, F, at_points=points is not None)
         if points is not None and self.varies:
             points = checked_points(points)
             warn_off_specimen(off_specimen(points[deformed_points(F, len(points))], self.points), "model")
+        pno = self.pno
+        places = self.grid.nodes if points is None else self.own_coordinates(checked_points(points))
         with jax.enable_x64(True):
-            pno = on_device(self.pno, np.float64)
-            places = self.grid.nodes if points is None else self.own_coordinates(checked_points(points))
-            angle = np.asarray(_angle_at(pno, places))
-            if points is None:
-                angle = np.angle(np.exp(2j * angle).mean()) / 2
-            scale = 1.0 if points is None else self.nearest_stiffness(checked_points(points))
-            return self.stress_scale * stress_where_defined(partial(_uniform_stress, pno), F, angle, scale)
+            angle = np.asarray(_angle_at(on_device(pno, np.float64), places))
+        if points is None:
+            angle = np.angle(np.exp(2j * angle).mean()) / 2
+        scale = 1.0 if points is None else self.nearest_stiffness(checked_points(points))
+        return stress_where_defined(pno.aligned(self.stress_scale), F, angle, scale)
 
     def stiffness_scale(self, points: ArrayLike) -> np.ndarray:
         """(N,) the stiffness at points (N, 2) over the median; that of the nearest tracked point."""
@@ -183,7 +196,7 @@ class Model:
         It is NaN for a nearly isotropic material, and for a fibre field outside the region that was learnt.
         """
         points = self.own_coordinates(np.asarray(points, dtype=float))
-        angle = _angle(*on_device((self.material, self.grid.unit_positions(points)), np.float32))
+        angle = _angle(*on_device((self.pno, self.grid.unit_positions(points)), np.float32))
         known = (self.grid.depth(points) >= 0.7 * self.horizon).all(axis=-1) | (not self.config.fibres)
         if self.outline is None:
             known &= self._profile.max() >= LEAST_CONTRAST * self._profile[self._profile.argmax() - 90]
@@ -198,7 +211,7 @@ class Model:
             return np.ones(np.shape(bonds)[:-1])
         turned = (bonds @ (1, 1j)) * np.exp(1j * self._stiffest) / self.horizon
         turned = np.stack([turned.real, turned.imag], axis=-1)
-        values = np.asarray(_kernel(*on_device((self.material, turned), np.float32)), float)
+        values = np.asarray(_kernel(*on_device((self.pno, turned), np.float32)), float)
         return values.reshape(-1, *turned.shape[:-1])[-1]
 
     def summary(self) -> dict[str, str]:
@@ -238,7 +251,7 @@ class Model:
 
     def _stiffness(self, directions: np.ndarray, strain: float | None) -> np.ndarray:
         strain = float(self.material.strain_scale[...]) / 2 if strain is None else float(strain)
-        values = _directional_stiffness(*on_device((self.material, directions.ravel(), strain), np.float32))
+        values = _directional_stiffness(*on_device((self.pno, directions.ravel(), strain), np.float32))
         return self.stress_scale * np.asarray(values, dtype=float).reshape(directions.shape)
 
 
@@ -249,7 +262,6 @@ def blank_library(config: TrainConfig, grid: Grid, outline: Outline, strain_scal
 
 
 _angle_at = Program(lambda material, positions: material.angle_at(positions))
-_uniform_stress = Program(lambda material, gradient, angle: material.uniform_stress(gradient, angle))
 _directional_stiffness = Program(directional_stiffness)
 _angle = Program(lambda material, positions: material.angle(positions))
 _kernel = Program(lambda material, bonds: material.kernel(bonds))

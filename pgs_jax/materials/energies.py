@@ -6,15 +6,17 @@ name. The thickness stretch is 1 / det F.
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from pgs_jax.errors import PgsError
 from pgs_jax.kinematics import area_ratio
+from pgs_jax.materials.material import Hyperelastic, in_material_axes
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,13 +94,28 @@ class Energy:
 
     def density(self, gradient: jax.Array, angle: jax.Array, values: jax.Array) -> jax.Array:
         """W at F (2, 2) in the specimen's axes, with the parameters (P,) in the order of `names`."""
-        turned = in_material_axes(gradient, jnp.cos(angle), jnp.sin(angle))
-        return self.function(turned, **dict(zip(self.names, values, strict=True)))
+        material = self.material(values, jnp.degrees(angle))
+        return material.energy(gradient, material.parameters)
+
+    def material(self, values: Iterable[Any], degrees: Any = None) -> Hyperelastic:
+        """With the parameters in the order of `names`, and with its axes at an `angle`, if one is given."""
+        parameters = dict(zip(self.names, values, strict=True))
+        if degrees is not None:
+            parameters["angle"] = degrees
+        return Hyperelastic(_ByName(self.function), parameters, incompressible=True)
 
 
-def in_material_axes(gradient: jax.Array, cos: jax.Array, sin: jax.Array) -> jax.Array:
-    """F (2, 2) whose first column is the stretch along a direction."""
-    return jnp.array([[cos * x + sin * y, cos * y - sin * x] for x, y in gradient])
+@dataclass(frozen=True)
+class _ByName:
+    """An energy of F and a dictionary of parameters. Those of one function are equal, and compile once."""
+
+    function: Callable[..., jax.Array]
+
+    def __call__(self, F: jax.Array, parameters: dict[str, Any]) -> jax.Array:
+        if "angle" in parameters:
+            angle = jnp.radians(parameters["angle"])
+            F = in_material_axes(F, jnp.cos(angle), jnp.sin(angle))
+        return self.function(F, **{name: value for name, value in parameters.items() if name != "angle"})
 
 
 def first_invariant(F: jax.Array) -> jax.Array:

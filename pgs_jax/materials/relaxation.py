@@ -1,54 +1,117 @@
-"""A Prony series over any energy, after Simo (1987), as FEBio's `uncoupled viscoelastic` has it. Host code.
-
-The elastic law's deviatoric Cauchy stress is pulled back, and each term remembers its changes with a fading
-weight. That memory is pushed forward again, under the pressure that frees the membrane's faces.
+"""A Prony series over any material, after Simo (1987).
 
 A term is a strength, its share of the relaxed stiffness, and a time in seconds. Tensors have their indices
-first, and a history runs along the last axis.
+first.
 """
 
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg.lapack
+from jax.typing import ArrayLike
 
-from pgs_jax.materials.tensors import determinant, inverse, product
+from pgs_jax.materials.material import Material, State
+from pgs_jax.materials.tensors import Array, determinant, inverse, namespace, product
+
+
+class Memory(NamedTuple):
+    """The state of a relaxing point."""
+
+    inner: State
+    """That of the material under the series."""
+    last: Array
+    """(4,) its stress, as `pulled_back` gives it."""
+    terms: Array
+    """(M, 4) what each term remembers of that stress's changes."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Relaxing(Material):
+    """Each term remembers the changes of another material's stress, with a weight that fades.
+
+        S(t) = S0(t) + sum_i strength_i integral exp(-(t - s) / time_i) dS0(s)
+
+    S0 is that material's second Piola-Kirchhoff stress. If it is incompressible, only the deviatoric part
+    is remembered, and a pressure keeps the sheet's faces free, as in FEBio's `uncoupled viscoelastic`.
+    """
+
+    material: Material
+    strengths: Any
+    """(M,)"""
+    times: Any
+    """(M,)"""
+
+    @property
+    def incompressible(self) -> bool:  # type: ignore[override]
+        return self.material.incompressible
+
+    def initial_state(self) -> Memory:
+        return Memory(self.material.initial_state(), np.zeros(4), np.zeros((len(self.times), 4)))
+
+    def update(self, state: Memory, F: jax.Array, time_step: ArrayLike) -> tuple[jax.Array, Memory]:
+        elastic, inner = self.material.update(state.inner, F, time_step)
+        now = pulled_back(elastic, F, self.incompressible)
+        kept, gained = fading(jnp.asarray(time_step, F.dtype), self.times)
+        terms = kept[:, None] * state.terms + gained[:, None] * (now - state.last)[None]
+        remembered = jnp.sum(self.strengths[:, None] * terms, axis=0)
+        return elastic + pushed_forward(remembered, F), Memory(inner, now, terms)
+
+    def relaxed_stress(self, F: jax.Array) -> jax.Array:
+        return self.material.relaxed_stress(F)
+
+
+def relaxing(material: Material, terms: np.ndarray) -> Material:
+    """A material under terms (M, 2), or as it is if there are none."""
+    return Relaxing(material, terms[:, 0], terms[:, 1]) if len(terms) else material
 
 
 def relaxing_stress(
     elastic: np.ndarray, gradient: np.ndarray, terms: np.ndarray, steps: np.ndarray
 ) -> np.ndarray:
-    """P (2, 2, ..., T) from the relaxed law's, under F of that shape, for terms (M, 2).
+    """What `Relaxing` gives along whole histories, from an incompressible material's stress. Host code.
 
-    `steps` (T,) are the seconds since the frame before; after an infinite one the material is relaxed.
+    P and F are (2, 2, ..., T), the terms (M, 2) and the time steps (T,). The fit calls this for many laws on
+    many shapes, none of which then has to be compiled.
     """
     if not len(terms):
         return elastic
-    changes = np.diff(deviator := pulled_back(elastic, gradient), prepend=deviator[..., :1])
+    changes = np.diff(deviator := pulled_back(elastic, gradient, True), prepend=deviator[..., :1])
     memory = sum(strength * faded(changes, steps, time) for strength, time in terms)
     return elastic + pushed_forward(np.asarray(memory), gradient)
 
 
-def pulled_back(stress: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    """(4, ...) components 11, 22, 12 and 33 of F^-1 dev(sigma) F^-T, from P and F (2, 2, ...)."""
-    back, mean = inverse(gradient), np.einsum("ij...,ij...->...", stress, gradient) / 3
+def pulled_back(stress: Array, gradient: Array, deviatoric: bool) -> Array:
+    """(4, ...) components 11, 22, 12 and 33 of F^-1 tau F^-T, from P and F (2, 2, ...).
+
+    tau is the Kirchhoff stress, or its deviatoric part.
+    """
+    xp, back = namespace(stress, gradient), inverse(gradient)
+    mean = xp.einsum("ij...,ij...->...", stress, gradient) * (deviatoric / 3)
     plane = product(back, stress - mean * back.swapaxes(0, 1))
-    return np.array([plane[0, 0], plane[1, 1], plane[0, 1], -mean * determinant(gradient) ** 2])
+    return xp.array([plane[0, 0], plane[1, 1], plane[0, 1], -mean * determinant(gradient) ** 2])
 
 
-def pushed_forward(memory: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+def pushed_forward(memory: Array, gradient: Array) -> Array:
     """P (2, 2, ...) of such components (4, ...), with no stress across the thickness."""
     xx, yy, xy, across = memory
-    pressure = across / determinant(gradient) ** 2
-    return product(gradient, np.array([[xx, xy], [xy, yy]])) - pressure * inverse(gradient).swapaxes(0, 1)
+    pressure, plane = across / determinant(gradient) ** 2, namespace(memory).array([[xx, xy], [xy, yy]])
+    return product(gradient, plane) - pressure * inverse(gradient).swapaxes(0, 1)
 
 
-def fading(steps: np.ndarray, time: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def fading(steps: Array, time: Array) -> tuple[Array, Array]:
     """What is left after each step: of the memory before it, and of a change spread evenly over it."""
-    lengths = np.maximum(steps / time, 1e-12)
-    return np.exp(-lengths), -np.expm1(-lengths) / lengths
+    xp = namespace(steps, time)
+    finite = steps < np.inf  # an infinite step is kept out of the quotient, whose derivative would be NaN
+    lengths = xp.maximum(xp.where(finite, steps, 0) / time, 1e-12)
+    return xp.where(finite, xp.exp(-lengths), 0), xp.where(finite, -xp.expm1(-lengths) / lengths, 0)
 
 
 def faded(changes: np.ndarray, steps: np.ndarray, time: float) -> np.ndarray:
-    """(..., T) the sum of all changes (..., T) so far, each faded by exp(-its age / time)."""
+    """(..., T) the sum of all changes (..., T) so far, each faded by exp(-its age / time). Host code."""
     of_memory, of_change = fading(steps, time)
     # memory[t] - of_memory[t] memory[t - 1] = of_change[t] changes[t] is a lower bidiagonal system.
     bands = np.stack([np.ones(len(steps)), -np.roll(of_memory, -1)])

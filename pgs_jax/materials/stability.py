@@ -3,7 +3,7 @@
 import numpy as np
 
 from pgs_jax.materials.energies import Energy
-from pgs_jax.materials.stress import energy_stress
+from pgs_jax.materials.stress import relaxed_stress
 
 MODES = {"uniaxial tension": -0.5, "pure shear": 0.0, "equibiaxial tension": 1.0}
 """The second logarithmic stretch over the first."""
@@ -16,11 +16,11 @@ def first_instability(energy: Energy, constants: np.ndarray, most_stretch: float
     strains = np.log1p(np.linspace(0.02, _BEYOND, 40) * (most_stretch - 1))
     angles = np.radians([0] if energy.isotropic else range(0, 180, 15))
     strain, ratio, angle = np.meshgrid(strains, list(MODES.values()), angles, indexing="ij")
-    states = np.stack([strain, ratio * strain])
+    states, material = np.stack([strain, ratio * strain]), energy.material(constants)
 
     def true_stress(step: np.ndarray) -> np.ndarray:
         stretches = np.exp(states + step[:, None, None, None])
-        stress = energy_stress(energy, np.einsum("ij,i...->ij...", np.eye(2), stretches), angle, constants)
+        stress = relaxed_stress(material, np.einsum("ij,i...->ij...", np.eye(2), stretches), angle)
         return stretches * np.einsum("ii...->i...", stress)
 
     with np.errstate(over="ignore", invalid="ignore"):

@@ -1,8 +1,11 @@
-"""The stress of an energy at many points. Host code."""
+"""A material's stress at any number of points, in float64. Host code.
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+The points go to the device in batches of one size, so a material is compiled once for all specimens.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,44 +13,42 @@ import numpy as np
 
 from pgs_jax.errors import PgsError
 from pgs_jax.kinematics import area_ratio
-from pgs_jax.materials.energies import Energy, in_material_axes
+from pgs_jax.materials.material import Material, State, follow
+from pgs_jax.materials.tensors import indices_first, indices_last
 from pgs_jax.programs import Program
 
 _BATCH = 1024
-"""Points a call. With one size, a law is compiled once for all specimens."""
-_AT_REST = np.array([1.0, 0, 0, 1, 1, 0])[:, None]
+_HISTORY_BATCH = (32, 32)
+"""Frames and points."""
+_AT_REST = np.array([1.0, 0, 0, 1, 1, 0])
+"""A point is passed as the four components of its F, and the cosine and sine of its material's rotation."""
 
 
-def energy_stress(energy: Energy, gradient: np.ndarray, angle: Any, constants: np.ndarray) -> np.ndarray:
-    """First Piola-Kirchhoff stress (..., 2, 2, *points) under F (2, 2, *points).
+def relaxed_stress(material: Material, gradient: np.ndarray, angle: Any = 0.0) -> np.ndarray:
+    """P (2, 2, ...) under F (2, 2, ...), with the material rotated by an angle, or by one at each point."""
+    return relaxed_stresses([material], gradient, angle)[0]
 
-    The fibre `angle` is broadcast over the points. `constants` (..., P) may hold several sets.
-    """
-    shape, count = gradient.shape[2:], gradient[0, 0].size
-    state = np.empty((6, count + -count % _BATCH))
-    state[:4, :count], state[:, count:] = gradient.reshape(4, count), _AT_REST
-    state[4, :count].reshape(shape)[...], state[5, :count].reshape(shape)[...] = np.cos(angle), np.sin(angle)
-    batches = np.ascontiguousarray(state.reshape(6, -1, _BATCH).swapaxes(0, 1))
-    sets = np.asarray(constants, float).reshape(-1, len(energy.names))
-    stress = np.empty((len(sets), 4, len(batches), _BATCH))
+
+def relaxed_stresses(materials: Sequence[Material], gradient: np.ndarray, angle: Any) -> np.ndarray:
+    """(B, 2, 2, ...) the same for B materials."""
+    batches = _batches(gradient, angle, _BATCH)
+    stress = np.empty((len(materials), 4, len(batches), _BATCH))
     with jax.enable_x64(True):
-        compiled = partial(_stress, function=energy.function, names=energy.names)
-        for row, values in zip(stress, sets, strict=True):
-            for number, result in enumerate([compiled(batch, values) for batch in batches]):
+        for row, material in zip(stress, materials, strict=True):
+            values, layout = _flattened(material)
+            for number, result in enumerate([_stress(values, batch, layout=layout) for batch in batches]):
                 row[:, number] = result
-    return stress.reshape(len(sets), 4, -1)[..., :count].reshape(*np.shape(constants)[:-1], *gradient.shape)
+    return stress.reshape(len(materials), 4, -1)[..., : gradient[0, 0].size].reshape(-1, *gradient.shape)
 
 
-def with_free_width(
-    energy: Energy, gradient: np.ndarray, free: np.ndarray, angle: Any, constants: np.ndarray
-) -> np.ndarray:
+def with_free_width(material: Material, gradient: np.ndarray, free: np.ndarray, angle: Any) -> np.ndarray:
     """F (2, 2, 1, T) whose F22 frees the sides of stress in the `free` (T,) frames, by Newton's method."""
-    if energy.isotropic or not free.any():  # an isotropic sheet narrows as it thins, which F is given with
+    if not free.any():
         return gradient
     pair, step = np.repeat(gradient[..., free], 2, axis=2), 1e-6
     for _ in range(25):
         pair[1, 1, 1] = pair[1, 1, 0] + step
-        here, beside = energy_stress(energy, pair, angle, constants)[1, 1]
+        here, beside = relaxed_stress(material, pair, angle)[1, 1]
         change = np.nan_to_num(step * here / (np.abs(beside - here) + 1e-300)).clip(-0.1, 0.1 * pair[1, 1, 0])
         pair[1, 1, 0] -= change
         if np.abs(change).max() < 1e-10:
@@ -57,38 +58,106 @@ def with_free_width(
     return gradient
 
 
-def stress_where_defined(
-    law: Callable[[np.ndarray, np.ndarray], Any], gradient: Any, angle: Any, scale: Any
-) -> np.ndarray:
-    """Stress (..., 2, 2) at a user's deformation gradients (..., 2, 2); NaN where they are NaN or inside out.
+def time_steps(time: Any, F: Any, *, at_points: bool) -> np.ndarray:
+    """(T,) seconds since the frame before, from the times (T,) that a user gives with a history F."""
+    time = np.asarray(time, float)
+    if time.shape != np.shape(F)[:1] or np.ndim(F) < 3 + at_points:
+        raise PgsError(
+            f"time has shape {time.shape} and F {np.shape(F)}, but F needs one entry for each time."
+        )
+    if not np.isfinite(time).all() or np.any(np.diff(time) < 0):
+        raise PgsError("time must be finite, and must not fall.")
+    return np.diff(time, prepend=-np.inf)
 
-    `law` takes a fixed number of them (B, 2, 2), with their fibre angles (B,). The angle and the stiffness
-    `scale` are numbers, or (N,) for gradients (..., N, 2, 2).
+
+def stress_where_defined(
+    material: Material, F: Any, angle: Any, stiffness: Any, steps: np.ndarray | None = None
+) -> np.ndarray:
+    """P (..., 2, 2) at a user's deformation gradients (..., 2, 2); NaN where they are NaN or inside out.
+
+    The material's rotation and the factor on its stiffness are numbers, or (N,) for F (..., N, 2, 2). With
+    time steps (T,), F is a history (T, ..., 2, 2).
     """
-    gradient = np.asarray(gradient, float)
-    if gradient.shape[-2 - np.ndim(angle) :] != (wanted := (*np.shape(angle), 2, 2)):
-        raise PgsError(f"F has shape {gradient.shape}, but must end in {wanted}.")
-    flat, angle = gradient.reshape(-1, 2, 2), np.broadcast_to(angle, gradient.shape[:-2]).ravel()
-    result, known = np.full(flat.shape, np.nan), np.flatnonzero(area_ratio(flat) > 0)
-    for first in range(0, len(known), _BATCH):
-        rows = np.resize(known[first : first + _BATCH], _BATCH)
-        result[rows] = law(flat[rows], angle[rows])
-    return np.asarray(scale)[..., None, None] * result.reshape(gradient.shape)
+    F = np.asarray(F, float)
+    if F.shape[-2 - np.ndim(angle) :] != (wanted := (*np.shape(angle), 2, 2)):
+        raise PgsError(f"F has shape {F.shape}, but must end in {wanted}.")
+    stress, known = np.full(F.shape, np.nan), area_ratio(F) > 0
+    angle = np.broadcast_to(angle, known.shape)
+    if steps is None:
+        stress[known] = indices_last(relaxed_stress(material, indices_first(F[known]), angle[known]))
+    elif known.any():
+        history = np.where(known[..., None, None], F, np.nan).reshape(len(F), -1, 2, 2)
+        stress = _history_stress(material, history, angle[0].ravel(), steps).reshape(F.shape)
+    return np.asarray(stiffness)[..., None, None] * stress
+
+
+def _history_stress(material: Material, F: np.ndarray, angle: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """P (T, N, 2, 2) along the histories F (T, N, 2, 2) of points with rotations (N,)."""
+    (frames, points), (values, layout) = _HISTORY_BATCH, _flattened(material)
+    padding = [(0, -len(F) % frames), (0, -len(angle) % points)]
+    padded = np.pad(F, [*padding, (0, 0), (0, 0)], "edge")
+    steps, angle = np.pad(steps, padding[0]), np.pad(angle, padding[1])
+    stress = np.empty(padded.shape)
+    with jax.enable_x64(True):
+        virgin = jax.tree.map(lambda leaf: np.stack([leaf] * points), material.initial_state())
+        for own in np.arange(len(angle)).reshape(-1, points):
+            state, columns = virgin, slice(own[0], own[-1] + 1)
+            for rows in (slice(first, first + frames) for first in range(0, len(steps), frames)):
+                stress[rows, columns], state = _followed(
+                    values, state, padded[rows, columns], angle[columns], steps[rows], layout=layout
+                )
+    return stress[: len(F), : F.shape[1]]
+
+
+class _Layout(NamedTuple):
+    """How to make a material from one vector of its parameters, which is far quicker to pass than many."""
+
+    tree: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    def material(self, values: jax.Array) -> Material:
+        parts = jnp.split(values, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
+        return self.tree.unflatten(map(jnp.reshape, parts, self.shapes))
+
+
+def _flattened(material: Material) -> tuple[np.ndarray, _Layout]:
+    leaves, tree = jax.tree.flatten(material)
+    arrays = [np.asarray(leaf) for leaf in leaves]
+    return np.concatenate(arrays, axis=None, dtype=float), _Layout(tree, tuple(each.shape for each in arrays))
+
+
+def _batches(gradient: np.ndarray, angle: Any, size: int) -> np.ndarray:
+    """(batches, 6, size) from F (2, 2, ...) and the rotations. Points at rest fill the last batch."""
+    shape, count = gradient.shape[2:], math.prod(gradient.shape[2:])
+    points = np.empty((6, count + -count % size))
+    points[:4, :count], points[:, count:] = gradient.reshape(4, count), _AT_REST[:, None]
+    points[4, :count].reshape(shape)[...], points[5, :count].reshape(shape)[...] = (
+        np.cos(angle),
+        np.sin(angle),
+    )
+    return np.ascontiguousarray(points.reshape(6, points.shape[1] // size, size).swapaxes(0, 1))
 
 
 @Program
-def _stress(
-    state: jax.Array, constants: jax.Array, *, function: Callable[..., jax.Array], names: tuple[str, ...]
-) -> jax.Array:
-    """(4, B) from each point's four components of F, and the cosine and sine of its angle: (6, B)."""
+def _stress(values: jax.Array, points: jax.Array, *, layout: _Layout) -> jax.Array:
+    """The components (4, B) of P at points (6, B)."""
+    material = layout.material(values)
 
-    def density(components: list[jax.Array], cos: jax.Array, sin: jax.Array) -> jax.Array:
-        turned = in_material_axes(jnp.array([components[:2], components[2:]]), cos, sin)
-        return function(turned, **dict(zip(names, constants, strict=True)))
+    def at_point(xx: Any, xy: Any, yx: Any, yy: Any, cos: Any, sin: Any) -> list[jax.Array]:
+        stress = material.rotated(cos, sin).relaxed_stress(jnp.array([[xx, xy], [yx, yy]]))
+        return [stress[0, 0], stress[0, 1], stress[1, 0], stress[1, 1]]
 
-    def at_point(components: list[jax.Array], cos: jax.Array, sin: jax.Array) -> list[jax.Array]:
-        # Forward slopes stay elementwise. A reverse pass would scatter into every 2 x 2 block, and slowly.
-        slope = jax.linearize(lambda components: density(components, cos, sin), components)[1]
-        return [slope(list(unit)) for unit in np.eye(4)]
+    return jnp.stack(jax.vmap(at_point)(*points))
 
-    return jnp.stack(jax.vmap(at_point)(list(state[:4]), state[4], state[5]))
+
+@Program
+def _followed(
+    values: jax.Array, state: State, F: jax.Array, angle: jax.Array, steps: jax.Array, *, layout: _Layout
+) -> tuple[jax.Array, State]:
+    """P (T, N, 2, 2) along F of that shape, and the N points' last states."""
+    material = layout.material(values)
+
+    def at_point(state: State, F: jax.Array, angle: jax.Array) -> tuple[jax.Array, State]:
+        return follow(material.rotated(jnp.cos(angle), jnp.sin(angle)), state, F, steps)
+
+    return jax.vmap(at_point, (0, 1, 0), (1, 0))(state, F, angle)

@@ -1,6 +1,22 @@
-"""Fields of 2 x 2 tensors with their two indices first, (2, 2, ...), which NumPy works on far faster."""
+"""Fields of 2 x 2 tensors with their two indices first, (2, 2, ...), which NumPy works on far faster.
 
+The algebra takes NumPy's arrays or JAX's, and answers in kind. So one formula serves under `jit` and `grad`,
+and also on the host, where nothing has to be compiled for a new shape.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 import numpy as np
+
+Array = Any
+"""NumPy's or JAX's."""
+
+
+def namespace(*arrays: Array) -> Any:
+    """`jax.numpy` if any of the arrays is JAX's, and else NumPy."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
 def indices_first(tensors: np.ndarray) -> np.ndarray:
@@ -13,16 +29,17 @@ def indices_last(tensors: np.ndarray) -> np.ndarray:
     return np.moveaxis(tensors, (0, 1), (-2, -1))
 
 
-def product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.einsum("ij...,jk...->ik...", first, second)
+def product(first: Array, second: Array) -> Array:
+    return namespace(first, second).einsum("ij...,jk...->ik...", first, second)
 
 
-def determinant(tensor: np.ndarray) -> np.ndarray:
+def determinant(tensor: Array) -> Array:
     return tensor[0, 0] * tensor[1, 1] - tensor[0, 1] * tensor[1, 0]
 
 
-def inverse(tensor: np.ndarray) -> np.ndarray:
-    return np.array([[tensor[1, 1], -tensor[0, 1]], [-tensor[1, 0], tensor[0, 0]]]) / determinant(tensor)
+def inverse(tensor: Array) -> Array:
+    adjugate = [[tensor[1, 1], -tensor[0, 1]], [-tensor[1, 0], tensor[0, 0]]]
+    return namespace(tensor).array(adjugate) / determinant(tensor)
 
 
 def size_of(tensor: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pgs_jax.errors import PgsError
 from pgs_jax.materials.energies import ENERGIES
-from pgs_jax.materials.stress import energy_stress
+from pgs_jax.materials.stress import relaxed_stress
 
 
 class Material(NamedTuple):
@@ -21,7 +21,7 @@ class Material(NamedTuple):
     def stress(self, gradient: np.ndarray, angle: Any) -> np.ndarray:
         """P (2, 2, ...) under F (2, 2, ...). It is Holzapfel's law with no dispersion."""
         constants = np.array([self.shear_modulus / 2, self.fibre_stiffness, self.fibre_exponent, 0])
-        return energy_stress(ENERGIES["holzapfel"], gradient, angle, constants)
+        return relaxed_stress(ENERGIES["holzapfel"].material(constants), gradient, angle)
 
 
 MATERIALS = {"sheet": Material(500.0), "leaflet": Material(30.0, 60.0, 4.0)}

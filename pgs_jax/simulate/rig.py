@@ -62,7 +62,7 @@ class _Rig:
             elastic = self.config.material.stress(gradient, self.angle)
             if not len(strengths):
                 return elastic
-            memory = np.tensordot(strengths, memories_at(pulled_back(elastic, gradient)), 1)
+            memory = np.tensordot(strengths, memories_at(pulled_back(elastic, gradient, True)), 1)
             return elastic + pushed_forward(memory, gradient)
 
         before, none = self.last.displacement, np.zeros(self.sheet.sides.shape)
@@ -71,7 +71,7 @@ class _Rig:
         self.last = check_found(self.membrane.solve(stress_of, guess, none, self.last))
         gradient = self.membrane.gradient(self.last.displacement)
         forces = np.sum(self.membrane.reactions(stress_of(gradient)) * (self.sheet.sides > 0), axis=0)
-        deviator = pulled_back(self.config.material.stress(gradient, self.angle), gradient)
+        deviator = pulled_back(self.config.material.stress(gradient, self.angle), gradient, True)
         self.deviator, self.memories = deviator, memories_at(deviator)
         return np.vstack([self.last.displacement, forces / self.size[::-1]])
 

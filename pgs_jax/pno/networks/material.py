@@ -2,16 +2,19 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
+from jax.typing import ArrayLike
 
 from pgs_jax.errors import PgsError
+from pgs_jax.materials.material import Material, State
 from pgs_jax.pno.networks import modules
 from pgs_jax.pno.operator.bonds import BONDS, DIRECTIONS, LENGTHS, RINGS, WEIGHTS
+from pgs_jax.pno.operator.grid import Grid
 from pgs_jax.specimen.fibre_field import fibre_modes
 
 Tree = TypeVar("Tree")
@@ -38,10 +41,22 @@ class Scale(nnx.Variable):
     """A unit or an origin. It is never trained."""
 
 
-class Placed(nnx.Module):
-    """A material's units, and where its fibre field lies."""
+class Learnt(NamedTuple):
+    """What a model adds to its networks, to make them a material in the data's units."""
+
+    stress_scale: float
+    grid: Grid
+
+
+class Placed(nnx.Module, Material):
+    """Networks with their units, and the place of their fibre field.
+
+    As a material they give their response to a uniform deformation. The fibres then lie along their mean
+    direction over a model's grid, or without a model, as they do at the origin.
+    """
 
     angle: Any
+    learnt: Learnt | None = None
 
     def __init__(self, strain_scale: float, stress_scale: float, dtype: type) -> None:
         self.strain_scale = Scale(np.asarray(strain_scale, dtype))
@@ -59,6 +74,25 @@ class Placed(nnx.Module):
     def log_stiffness_at(self, positions: jax.Array) -> jax.Array:
         """(N,) at positions (N, 2)."""
         return jnp.zeros_like(positions[:, 0])
+
+    def aligned(self, stress_scale: Any) -> Material:
+        """The response to a uniform deformation with the fibre angle at 0, where 1 stands for this stress."""
+        raise NotImplementedError
+
+    def mean_angle(self, like: jax.Array) -> jax.Array:
+        """In radians, and in the precision of `like`."""
+        grid = self.learnt and self.learnt.grid
+        (positions,) = constants(like, grid.unit_positions(grid.nodes) if grid else np.zeros((1, 2)))
+        doubled = 2 * self.angle(positions)
+        return jnp.arctan2(jnp.sin(doubled).mean(), jnp.cos(doubled).mean()) / 2
+
+    def update(self, state: State, F: jax.Array, time_step: ArrayLike) -> tuple[jax.Array, State]:
+        return self.rotated(1.0, 0.0).update(state, F, time_step)
+
+    def rotated(self, cos: ArrayLike, sin: ArrayLike) -> Material:
+        stress_scale = self.learnt.stress_scale if self.learnt else self.stress_scale.get_value()
+        angle = self.mean_angle(jnp.asarray(self.strain_scale.get_value()))
+        return self.aligned(stress_scale).rotated(jnp.cos(angle), jnp.sin(angle)).rotated(cos, sin)
 
 
 class PNO(Placed):
@@ -105,6 +139,9 @@ class PNO(Placed):
         self.force_state: Any = nnx.data(force_state)
         self.angle = nnx.data(modules.CosineAngle((1, 1), (1.0, 1.0)) if angle is None else angle)
         super().__init__(strain_scale, stress_scale, np.float32)
+
+    def aligned(self, stress_scale: Any) -> Material:
+        return UniformResponse(self, stress_scale, 0.0)
 
     def uniform_stress(self, gradient: jax.Array, angle: jax.Array) -> jax.Array:
         """Stress (N, 2, 2) over the stress scale, under uniform F (N, 2, 2) and fibre angles (N,)."""
@@ -157,6 +194,26 @@ class PNO(Placed):
         return isinstance(self.force_state, modules.ConvexForceState)
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class UniformResponse(Material):
+    """The stress in a PNO's bonds when all of them follow one F."""
+
+    pno: PNO
+    stress_scale: Any
+    angle: Any
+
+    def update(self, state: State, F: jax.Array, time_step: ArrayLike) -> tuple[jax.Array, State]:
+        # Training holds the strain scale, but a material has a true derivative by each of its leaves.
+        pno: Any = jax.tree.map(lambda leaf: leaf, self.pno)
+        pno.strain_scale = nnx.Param(pno.strain_scale.get_value())
+        return self.stress_scale * pno.uniform_stress(F[None], jnp.full(1, self.angle, F.dtype))[0], state
+
+    def rotated(self, cos: ArrayLike, sin: ArrayLike) -> Material:
+        """The kernel rotates, and the bonds stay where they are, as in the operator."""
+        return UniformResponse(self.pno, self.stress_scale, self.angle + jnp.arctan2(sin, cos))
+
+
 def make_material(architecture: Architecture, *, strain_scale: float = 1.0, seed: int = 0) -> PNO:
     """An untrained material."""
     rng = np.random.default_rng(seed)
@@ -194,9 +251,10 @@ def deform(relative: jax.Array) -> tuple[jax.Array, jax.Array]:
     return bonds + relative, (growth[0] + growth[1]) / squared
 
 
-def held(scale: Scale, like: jax.Array) -> jax.Array:
-    """A scale's value in the precision of `like`, with no gradient."""
-    return jax.lax.stop_gradient(jnp.asarray(scale.get_value(), like.dtype))
+def held(scale: nnx.Variable, like: jax.Array) -> jax.Array:
+    """A variable's value in the precision of `like`, with no gradient if it is a `Scale`."""
+    value = jnp.asarray(scale.get_value(), like.dtype)
+    return jax.lax.stop_gradient(value) if isinstance(scale, Scale) else value
 
 
 def constants(like: jax.Array, *arrays: np.ndarray) -> list[jax.Array]:

@@ -1,0 +1,177 @@
+"""A material: a pytree with one pure function, from its state and a deformation to stress and new state.
+
+Everything here is for one point, with F and the first Piola-Kirchhoff stress P of shape (2, 2).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from pgs_jax.errors import PgsError
+from pgs_jax.kinematics import area_ratio
+
+State = Any
+"""A pytree of arrays: what one point remembers. An elastic material's is empty."""
+
+
+class Material:
+    """What the fit and the solver know of a material. A subclass is a pytree, and defines `update`."""
+
+    incompressible: bool = False
+    """Whether it is a sheet whose thickness stretch is 1 / det F, with no stress across that thickness."""
+
+    def initial_state(self) -> State:
+        """The state of a point that has never been loaded."""
+        return ()
+
+    def update(self, state: State, F: jax.Array, time_step: ArrayLike) -> tuple[jax.Array, State]:
+        """P and the new state, once the point has moved to F. After an infinite time step it is relaxed."""
+        raise NotImplementedError
+
+    def relaxed_stress(self, F: jax.Array) -> jax.Array:
+        """P on the first loading, done infinitely slowly."""
+        return self.update(self.initial_state(), F, jnp.inf)[0]
+
+    def rotated(self, cos: ArrayLike, sin: ArrayLike) -> "Material":
+        """The same material with its axes rotated from +x towards +y, by an angle of this cosine and sine."""
+        return Rotated(self, cos, sin)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Hyperelastic(Material):
+    """P = dW / dF, for a strain energy W = energy(F, parameters)."""
+
+    energy: Callable[[jax.Array, Any], jax.Array] = field(metadata={"static": True})
+    parameters: Any
+    incompressible: bool = field(default=False, metadata={"static": True})
+
+    def update(self, state: State, F: jax.Array, time_step: ArrayLike) -> tuple[jax.Array, State]:
+        def density(components: list[jax.Array]) -> jax.Array:
+            value = self.energy(jnp.array([components[:2], components[2:]]), self.parameters)
+            if jnp.size(value) != 1:
+                raise PgsError(f"an energy must give one number for one F, but gave shape {value.shape}.")
+            return jnp.reshape(value, ())
+
+        # Forward derivatives stay elementwise. A reverse pass would scatter into every 2 x 2 block, slowly.
+        derivative = jax.linearize(density, [F[0, 0], F[0, 1], F[1, 0], F[1, 1]])[1]
+        zero, one = jnp.zeros((), F.dtype), jnp.ones((), F.dtype)
+        xx, xy, yx, yy = (derivative([one if i == k else zero for i in range(4)]) for k in range(4))
+        return jnp.array([[xx, xy], [yx, yy]]), state
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Rotated(Material):
+    """P(F) = P0(F R) R', for a material P0 and a rotation R of its axes."""
+
+    material: Material
+    cos: Any
+    sin: Any
+
+    @property
+    def incompressible(self) -> bool:  # type: ignore[override]
+        return self.material.incompressible
+
+    def initial_state(self) -> State:
+        return self.material.initial_state()
+
+    def update(self, state: State, F: jax.Array, time_step: ArrayLike) -> tuple[jax.Array, State]:
+        stress, state = self.material.update(state, in_material_axes(F, self.cos, self.sin), time_step)
+        return in_material_axes(stress, self.cos, -self.sin), state
+
+
+def in_material_axes(F: jax.Array, cos: ArrayLike, sin: ArrayLike) -> jax.Array:
+    """F R, whose first column is the stretch along a direction."""
+    return jnp.array([[cos * F[i, 0] + sin * F[i, 1], cos * F[i, 1] - sin * F[i, 0]] for i in range(2)])
+
+
+def hyperelastic(
+    energy: Callable[[jax.Array, Any], jax.Array], parameters: Any, *, incompressible: bool = False
+) -> Hyperelastic:
+    """Make a material from a strain energy.
+
+    Args:
+        energy: a JAX function `energy(F, parameters)` of one deformation gradient (2, 2), per unit of
+            stress-free volume. It decides what happens across the thickness, such as plane strain.
+        parameters: any pytree, such as a dictionary or a Flax module's state. They are the material's leaves,
+            and stay at hand as its `.parameters`.
+        incompressible: whether the energy is that of a sheet whose thickness stretch is 1 / det F. Relaxation
+            then acts on the deviatoric stress alone.
+
+    Example:
+        >>> def neo_hookean(F, mu):
+        ...     return mu / 2 * (jnp.sum(F**2) + jnp.linalg.det(F) ** -2 - 3)
+        >>> rubber = hyperelastic(neo_hookean, 400.0, incompressible=True)
+    """
+    if not callable(energy):
+        raise PgsError(f"`energy` is a {type(energy).__name__}, but must be a function of F and parameters.")
+    return Hyperelastic(energy, parameters, incompressible)
+
+
+def material_stress(material: Material, F: ArrayLike, time: ArrayLike | None = None) -> jax.Array:
+    """The first Piola-Kirchhoff stress of a material, in the shape of F.
+
+    Args:
+        material: such as `law.material`, `model.material`, or what `hyperelastic` gives.
+        F: deformation gradients (..., 2, 2) from the stress-free state. The stress is NaN where det F <= 0.
+        time: (T,) seconds. F is then a history (T, ..., 2, 2), which starts from a virgin material that is
+            relaxed at F[0]. The stress is NaN from where the time falls. Without times, each F is a first
+            loading, relaxed.
+    """
+    F = jnp.asarray(F, jnp.result_type(F if hasattr(F, "dtype") else float, float))
+    if F.shape[-2:] != (2, 2):
+        raise PgsError(f"F has shape {F.shape}, but must end in (2, 2).")
+    material, F = in_precision(material, F.dtype), jnp.where(area_ratio(F)[..., None, None] > 0, F, jnp.nan)
+    with jax.default_matmul_precision("highest"):
+        if time is None:
+            return jax.vmap(material.relaxed_stress)(F.reshape(-1, 2, 2)).reshape(F.shape)
+        steps = _time_steps(time, F)
+        history = F.reshape(len(F), -1, 2, 2)
+        stress = jax.vmap(lambda own: follow(material, material.initial_state(), own, steps)[0], 1, 1)(
+            history
+        )
+    return jnp.where(jnp.cumsum(~(steps >= 0))[:, None, None, None] > 0, jnp.nan, stress).reshape(F.shape)
+
+
+def follow(material: Material, state: State, F: jax.Array, steps: jax.Array) -> tuple[jax.Array, State]:
+    """P (T, 2, 2) and the last state of one point, along a history F (T, 2, 2) with time steps (T,)."""
+
+    def step(state: State, frame: tuple[jax.Array, jax.Array]) -> tuple[State, jax.Array]:
+        stress, state = material.update(state, *frame)
+        return state, stress
+
+    state, stress = jax.lax.scan(step, floats_as(state, F.dtype), (F, steps))
+    return stress, state
+
+
+def in_precision(material: Material, dtype: Any) -> Material:
+    """A user's material with its parameters as JAX arrays of one precision. Anything else is refused."""
+    if not isinstance(material, Material):
+        raise PgsError(
+            f"`material` is a {type(material).__name__}. Give `law.material`, `model.material`, or "
+            "`core.hyperelastic(energy, parameters)`."
+        )
+    return floats_as(material, dtype)
+
+
+def floats_as(tree: Any, dtype: Any) -> Any:
+    """A pytree with its floating-point leaves in one precision."""
+
+    def convert(leaf: Any) -> Any:
+        return jnp.asarray(leaf, dtype) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def _time_steps(time: Any, F: jax.Array) -> jax.Array:
+    """(T,) seconds since the frame before, which are infinite for the first."""
+    if jnp.shape(time := time if hasattr(time, "shape") else np.asarray(time)) != F.shape[:1] or F.ndim < 3:
+        raise PgsError(f"time has shape {time.shape} and F {F.shape}, but F needs one entry for each time.")
+    # The differences come first, as float32 cannot hold a clock's reading.
+    return jnp.append(jnp.full(1, jnp.inf, F.dtype), jnp.asarray(time[1:] - time[:-1], F.dtype))
