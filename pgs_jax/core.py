@@ -5,6 +5,8 @@ host set-up, and return pytrees. The commands run on the same code. docs/core.md
 """
 
 from pgs_jax.materials.material import hyperelastic, material_stress
+from pgs_jax.materials.membrane import membrane_mesh
+from pgs_jax.materials.solver import MembraneStatus, solve_membrane
 from pgs_jax.pno.networks.material import PNO
 from pgs_jax.pno.operator.statics import internal_force, mean_stress, peridynamic_body, solve_static
 from pgs_jax.rk.shape import shape_functions
@@ -15,16 +17,19 @@ from pgs_jax.tracking.subset import correlate
 
 __all__ = [
     "PNO",
+    "MembraneStatus",
     "Stop",
     "correlate",
     "hyperelastic",
     "internal_force",
     "material_stress",
     "mean_stress",
+    "membrane_mesh",
     "penalized_loss",
     "peridynamic_body",
     "rk_space",
     "shape_functions",
     "smooth_frame",
+    "solve_membrane",
     "solve_static",
 ]

@@ -6,21 +6,26 @@ import numpy as np
 from scipy.interpolate import CloughTocher2DInterpolator
 
 import pgs_jax as pgs
-from pgs_jax.materials.energies import ENERGIES
-from pgs_jax.materials.membrane import Equilibrium, Membrane, numbered, quadrilaterals
-from pgs_jax.materials.tensors import indices_first, indices_last, rotation
+from pgs_jax import core
+from pgs_jax.materials.energies import ENERGIES, gent, mooney_rivlin
+from pgs_jax.materials.material import Material
+from pgs_jax.materials.membrane import Membrane, numbered, quadrilaterals
+from pgs_jax.materials.solver import solve_on_host
+from pgs_jax.materials.stress import stress_where_defined
+from pgs_jax.materials.tensors import rotation
 
 LENGTH, THICKNESS, SPACING = 40.0, 1.0, 0.6
 
+# Gent's law with an I2 term, which no law of pgs-jax is.
+late_stiffening_rubber = core.hyperelastic(
+    lambda F, moduli: gent(F, moduli[0], 6.0) + mooney_rivlin(F, 0.0, moduli[1]),
+    (200.0, 25.0),
+    incompressible=True,
+)
 
-def late_stiffening_rubber(F: np.ndarray) -> np.ndarray:
-    """Gent's law with an I2 term, which no law of pgs-jax is."""
-    laws = {"gent": {"mu": 200.0, "Jm": 6.0}, "mooney-rivlin": {"C10": 0.0, "C01": 25.0}}
-    return sum(_law(name, parameters).stress(F) for name, parameters in laws.items())
 
-
-def fibrous(degrees: float) -> Callable[[np.ndarray], np.ndarray]:
-    return _law("holzapfel", {"C10": 30.0, "k1": 200.0, "k2": 4.0, "kappa": 0.12, "angle": degrees}).stress
+def fibrous(degrees: float) -> Material:
+    return ENERGIES["holzapfel"].material([30.0, 200.0, 4.0, 0.12], float(degrees))
 
 
 def dogbone(x: np.ndarray) -> np.ndarray:
@@ -29,7 +34,7 @@ def dogbone(x: np.ndarray) -> np.ndarray:
 
 
 def pulled_strip(
-    stress: Callable[[np.ndarray], np.ndarray], half_width: Callable, stretch: float, turn: float = 0.0
+    material: Material, half_width: Callable, stretch: float, turn: float = 0.0
 ) -> tuple[pgs.Measurement, np.ndarray, np.ndarray]:
     """The test as a camera turned by so many degrees sees it, and the true F and P (30, N, 2, 2)."""
     x, across = np.meshgrid(np.linspace(-LENGTH / 2, LENGTH / 2, 81), np.linspace(-1, 1, 25))
@@ -37,20 +42,12 @@ def pulled_strip(
     nodes, clamped = grid.reshape(-1, 2), np.abs(x.ravel()) == LENGTH / 2
     membrane = Membrane(quadrilaterals(grid)[0], numbered(np.tile(clamped[:, None], 2)))
 
-    def stress_of(gradient: np.ndarray) -> np.ndarray:
-        return indices_first(stress(indices_last(gradient)))
-
-    state, change, fields, forces = Equilibrium(0 * nodes, True, 0), nodes * [(stretch - 1) / 30, 0], [], []
-    for _ in range(30):
-        before, state = state, membrane.solve(stress_of, state.displacement + change, 0 * nodes, state)
-        assert state.found
-        change = state.displacement - before.displacement
+    state, fields, forces = None, [], []
+    for strain in np.linspace(0, stretch - 1, 31)[1:]:
+        state = solve_on_host(material, membrane, nodes * [strain, 0], start=state)
+        assert state.converged
         fields.append(state.displacement)
-        forces.append(
-            membrane.reactions(stress_of(membrane.gradient(state.displacement)))[
-                nodes[:, 0] == LENGTH / 2, 0
-            ].sum()
-        )
+        forces.append(state.reactions[nodes[:, 0] == LENGTH / 2, 0].sum())
 
     turned = rotation(np.radians(turn))
     seen = np.mgrid[-25:25:SPACING, -25:25:SPACING].reshape(2, -1).T + 0.1
@@ -71,8 +68,5 @@ def pulled_strip(
         length_unit="mm",
         source="simulated strip",
     )
-    return data, turned @ gradient @ turned.T, turned @ stress(gradient) @ turned.T
-
-
-def _law(name: str, parameters: dict[str, float]) -> pgs.Law:
-    return pgs.Law(energy=ENERGIES[name], parameters=parameters)
+    stress = stress_where_defined(material, gradient, 0.0, 1.0)
+    return data, turned @ gradient @ turned.T, turned @ stress @ turned.T

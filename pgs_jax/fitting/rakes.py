@@ -11,9 +11,10 @@ from pgs_jax.errors import PgsError
 from pgs_jax.fitting.balance import true_over_stretch
 from pgs_jax.fitting.guess import Guess
 from pgs_jax.fitting.problem import Problem
-from pgs_jax.materials.membrane import Equilibrium, Membrane, quadrilaterals
+from pgs_jax.materials.membrane import Membrane, quadrilaterals
+from pgs_jax.materials.solver import at_rest, solve_on_host
 from pgs_jax.materials.stress import relaxed_stress
-from pgs_jax.materials.tensors import rotation
+from pgs_jax.materials.tensors import indices_first, rotation
 from pgs_jax.specimen.cycles import LOADING
 from pgs_jax.specimen.experiment import Experiment
 from pgs_jax.specimen.mounting import Mounting
@@ -59,25 +60,25 @@ def rake_factors(problem: Problem, guess: Guess) -> tuple[float, ...] | None:
     in_window, nearest = _window(test.region, unloaded, places, membrane.elements.weights)
     angle = np.broadcast_to(problem.angles(guess), len(test.region.points))[nearest] - guess.mounting.turn
     stiffness = test.stress_scale * (1 + guess.terms[:, 0].sum() / 2)  # half relaxed, as in a cycle
-
-    def stress_of(gradient: np.ndarray) -> np.ndarray:
-        return stiffness * relaxed_stress(guess.energy.material(guess.constants), gradient, angle)
+    material = guess.energy.material(guess.constants)
+    membrane = membrane._replace(angle=angle, stiffness=stiffness)
 
     paths, solved, windows = _frames_to_solve(test), [], []
     for path in paths:
-        state = Equilibrium(np.zeros(rakes.shape), True, 0)
+        state = at_rest(material, membrane)
         for frame in path:
             forces = rakes * test.nominal[frame] * test.data.gauge_lengths[::-1]
-            if not (state := membrane.solve(stress_of, state.displacement, forces, state)).found:
+            state = solve_on_host(material, membrane, np.zeros(rakes.shape), forces, start=state)
+            if not state.converged:
                 break
             solved.append(frame)
-            gradient = membrane.gradient(state.displacement)
+            gradient = indices_first(state.deformation_gradient)
             if test.has_markers:
                 # Markers between the tines' lines strain less than the window does, so they are tracked
                 # here too.
                 seen = _marker_gradient(sheet, unloaded[test.region.used], state.displacement)
                 gradient = np.broadcast_to(seen[..., None, None], gradient.shape)
-            stress = stress_of(gradient)
+            stress = stiffness * relaxed_stress(material, gradient, angle)
             parts = [stress[0, 0], stress[1, 1], true_over_stretch(stress, gradient)[0, 1]]
             windows.append(np.sum(in_window * parts, axis=(1, 2)))
     load, asked = np.linalg.norm(test.nominal, axis=1), [frame for path in paths for frame in path]

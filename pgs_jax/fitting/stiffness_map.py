@@ -7,7 +7,7 @@ import scipy.sparse
 
 from pgs_jax.fitting.guess import Guess
 from pgs_jax.fitting.problem import Problem
-from pgs_jax.materials.membrane import symmetric_solver
+from pgs_jax.materials.sparse import symmetric_solver
 from pgs_jax.specimen.region import Region
 
 _VARIATION, _DEPARTURE = 0.006, 0.002

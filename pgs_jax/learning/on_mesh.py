@@ -7,16 +7,18 @@ from pgs_jax.data import Measurement, Progress
 from pgs_jax.errors import PgsError
 from pgs_jax.learning.model import Model
 from pgs_jax.learning.solution import Solved
-from pgs_jax.materials.membrane import Elements, Membrane, Stress, numbered
-from pgs_jax.materials.tensors import determinant, indices_first, indices_last, product
+from pgs_jax.materials.membrane import Elements, Membrane, numbered
+from pgs_jax.materials.solver import at_rest, solve_on_host
+from pgs_jax.materials.sparse import linear_response
+from pgs_jax.materials.tensors import determinant, indices_first, indices_last
 from pgs_jax.pno.networks.material import on_device
-from pgs_jax.pno.operator.triangles import HORIZON, MeshBody, MeshSolid, mesh_body, mesh_solid
+from pgs_jax.pno.operator.triangles import HORIZON, MeshBody, mesh_body, mesh_solid
 from pgs_jax.pno.training.dataset import LEAST_MEASURED
 from pgs_jax.rk.resample import frames_by_pattern
 from pgs_jax.specimen.loads import Loads
 from pgs_jax.specimen.region import Region
 
-_stress = jax.jit(MeshSolid.stress)
+_mesh_solid = jax.jit(mesh_solid)
 
 
 def spring_stress(gradient: np.ndarray) -> np.ndarray:
@@ -57,31 +59,41 @@ def solve_on_mesh(
     solved, baseline = np.full((2, *data.displacement.shape), np.nan)
     on_triangles = np.full((*data.displacement.shape, 2), np.nan)
     converged, steps, done = np.zeros(data.n_frames, bool), np.zeros(data.n_frames, int), 0
-    elements, stress_of = (
+    elements, material = (
         Elements(body.corners, body.slopes[:, None], body.area[:, None]),
-        _law(model, body, before),
+        model.pno.aligned(1.0),
     )
+    # The material is solved for on the stress-free specimen, from which the reference picture is displaced.
+    unloaded = elements._replace(
+        shape_gradients=elements.shape_gradients @ before, weights=elements.weights / determinant(before)
+    )
+    preload = (data.points - data.points.mean(axis=0)) @ (np.eye(2) - np.linalg.inv(before)).T / horizon
+    fields_of_model, units = _angle_and_stiffness(model, body), np.eye(4).reshape(2, 2, 2, 2)
+    spring_moduli = spring_stress(np.eye(2)[..., None, None] + units)
     for frames, known in frames_by_pattern(held):
         if not posed[frames[0]]:
             continue
         # A lost point of the collar is solved for with the rest.
-        membrane = Membrane(elements, numbered(np.tile((known | ~region.used)[:, None], 2)))
-        springs_under, hint = membrane.linearised(spring_stress, 0 * data.points), 0 * data.points
+        unknowns = numbered(np.tile((known | ~region.used)[:, None], 2))
+        membrane = Membrane(unloaded, unknowns, *fields_of_model)
+        springs_under, hint = linear_response(Membrane(elements, unknowns), spring_moduli), 0 * data.points
+        start = at_rest(material, membrane)._replace(displacement=preload)
         for frame in frames:
             drift = data.displacement[frame, known].mean(axis=0)
             edge = np.where(known[:, None], data.displacement[frame] - drift, 0) / horizon
             springs = springs_under(edge, force[frame] / model.spring_modulus)
             size = np.linalg.norm(springs)
-            field, converged[frame], steps[frame] = membrane.solve(
-                stress_of, springs + size * hint, force[frame] / model.stress_scale
+            guess, load = preload + springs + size * hint, force[frame] / model.stress_scale
+            solution = solve_on_host(material, membrane, preload + edge, load, start=start, guess=guess)
+            field, converged[frame], steps[frame] = (
+                solution.displacement - preload,
+                solution.converged,
+                solution.steps,
             )
             hint = (field - springs) / size if converged[frame] and size > 0 else 0 * hint
             solved[frame], baseline[frame] = field * horizon + drift, springs * horizon + drift
             if converged[frame]:
-                carried = indices_last(stress_of(membrane.gradient(field))[..., 0])
-                on_triangles[frame] = model.stress_scale * region.at_points(
-                    carried @ np.linalg.inv(_carry(before))
-                )
+                on_triangles[frame] = model.stress_scale * region.at_points(solution.stress[:, 0])
             if progress:
                 progress(done := done + 1, int(posed.sum()))
 
@@ -111,20 +123,9 @@ def solve_on_mesh(
     )
 
 
-def _carry(before: np.ndarray) -> np.ndarray:
-    """(2, 2) takes P from the stress-free state's areas to the reference picture's."""
-    return before.T / determinant(before)
-
-
-def _law(model: Model, body: MeshBody, before: np.ndarray) -> Stress:
-    """The model on each triangle, in its stress scale and on the reference picture's areas."""
+def _angle_and_stiffness(model: Model, body: MeshBody) -> tuple[np.ndarray, np.ndarray]:
+    """(E, 1) each, of the model on the triangles."""
     with jax.enable_x64(True):
         placed = body._replace(points=model.own_coordinates(body.points))
-        solid = jax.jit(mesh_solid)(*on_device((model.pno, placed), np.float64))
-
-    def stress_of(gradient: np.ndarray) -> np.ndarray:
-        with jax.enable_x64(True):
-            stress = np.asarray(_stress(solid, indices_last(product(gradient[..., 0], before))))
-        return product(indices_first(stress), _carry(before))[..., None]
-
-    return stress_of
+        solid = _mesh_solid(*on_device((model.pno, placed), np.float64))
+    return np.asarray(solid.angle)[:, None], np.asarray(solid.stiffness)[:, None]

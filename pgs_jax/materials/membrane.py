@@ -1,191 +1,129 @@
-"""Static equilibrium of a membrane of finite elements, by Newton's method on a sparse tangent. Host code.
+"""A membrane of finite elements: its set-up on the host, and its kinematics and forces as pure functions.
 
-The simulator, the model of the rakes and prediction on any outline all use it. There are N nodes, and E
-elements of A nodes and G integration points each.
+There are N nodes, and E elements of A nodes and G integration points each.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
+from jax.typing import ArrayLike
 
-from pgs_jax.materials.tensors import determinant
+from pgs_jax.errors import PgsError
+from pgs_jax.materials.tensors import Array, namespace
 
-Stress = Callable[[np.ndarray], np.ndarray]
-"""From F (2, 2, E, G) to first Piola-Kirchhoff stress of that shape."""
-
-_STEPS_PER_LOAD, _MOST_STEPS, _SMALLEST_INCREMENT = 25, 100, 1 / 32
-_CORNERS = np.array([[-1, -1], [1, -1], [-1, 1], [1, 1]])
-_GAUSS = _CORNERS / np.sqrt(3)
+_SQUARE = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
+_GAUSS_POINTS = _SQUARE / np.sqrt(3)
 
 
 class Elements(NamedTuple):
-    nodes: np.ndarray
+    nodes: Any
     """(E, A)"""
-    slopes: np.ndarray
+    shape_gradients: Any
     """(E, G, A, 2) of each node's shape function."""
-    weights: np.ndarray
-    """(E, G) areas."""
+    weights: Any
+    """(E, G) areas, or volumes."""
+
+    def gradient(self, displacement: jax.Array) -> jax.Array:
+        """F (E, G, 2, 2) under displacements (N, 2)."""
+        change = jnp.einsum("eai,egaj->egij", displacement[self.nodes], self.shape_gradients)
+        return change + jnp.eye(2, dtype=change.dtype)[None, None]
+
+    def forces(self, stress: jax.Array) -> jax.Array:
+        """(E, A, 2) the forces on each element's nodes that hold a stress (E, G, 2, 2) in equilibrium."""
+        return jnp.einsum("egij,egaj->eai", self.weights[..., None, None] * stress, self.shape_gradients)
+
+    def stiffness(self, moduli: Array) -> Array:
+        """(E, 2 A, 2 A) from the moduli dP / dF (E, G, 2, 2, 2, 2)."""
+        xp, gradients = namespace(moduli, self.weights), self.shape_gradients
+        weighted = xp.einsum("egijkl,egaj->egaikl", moduli, self.weights[..., None, None] * gradients)
+        size = 2 * self.nodes.shape[1]
+        return xp.einsum("egaikl,egbl->eaibk", weighted, gradients).reshape(-1, size, size)
 
 
-class Equilibrium(NamedTuple):
-    displacement: np.ndarray
-    """(N, 2)"""
-    found: bool
-    steps: int
+class Membrane(NamedTuple):
+    """Elements, how their nodes are held, and how a material lies on them. It is a pytree."""
+
+    elements: Elements
+    unknowns: Any
+    """(N, 2) numbers the displacement components: -1 if prescribed, and alike if tied together."""
+    angle: Any = 0.0
+    """(E, G) or one for all: the rotation of the material's axes, in radians."""
+    stiffness: Any = 1.0
+    """(E, G) or one for all: a factor on the material's stress."""
+
+    @property
+    def element_unknowns(self) -> Array:
+        """(E, 2 A)"""
+        return self.unknowns[self.elements.nodes].reshape(len(self.elements.nodes), -1)
+
+
+def membrane_mesh(
+    points: ArrayLike,
+    cells: ArrayLike,
+    held: ArrayLike,
+    *,
+    thickness: float = 1.0,
+    angle: ArrayLike = 0.0,
+    stiffness: ArrayLike = 1.0,
+) -> Membrane:
+    """Set up a flat membrane for `solve_membrane`. Host code.
+
+    Args:
+        points: (N, 2) the nodes, free of stress.
+        cells: (E, 3) triangles, or (E, 4) quadrilaterals with their nodes in order round each.
+        held: (N, 2) true for each displacement component that is prescribed.
+        thickness: in the points' unit. Forces are then in the stress unit times that unit squared.
+        angle: (E,) or one for all: how far the material's axes are rotated from +x towards +y, in radians.
+        stiffness: (E,) or one for all: a factor on the material's stress.
+    """
+    nodes, corners, held = np.asarray(points, float), np.asarray(cells), np.asarray(held)
+    if nodes.ndim != 2 or nodes.shape[1] != 2 or not np.isfinite(nodes).all():
+        raise PgsError(f"points has shape {nodes.shape}, but must be (N, 2) finite numbers.")
+    shaped = corners.shape[1:] in ((3,), (4,)) and corners.dtype.kind in "iu" and len(corners)
+    if not shaped or corners.min() < 0 or corners.max() >= len(nodes):
+        raise PgsError(f"cells must be (E, 3) or (E, 4) indices of the {len(nodes)} points, from 0.")
+    if held.shape != nodes.shape or held.dtype != bool:
+        raise PgsError(f"held must be {nodes.shape} booleans, but is {held.shape} of {held.dtype}.")
+    if not 0 < thickness < np.inf:
+        raise PgsError(f"thickness is {thickness}, but must be above 0.")
+    for name, values in (("angle", angle), ("stiffness", stiffness)):
+        if np.shape(values) not in ((), (len(corners),)):
+            raise PgsError(
+                f"{name} has shape {np.shape(values)}, but must be a number, or one for each cell."
+            )
+    elements = elements_of(nodes, corners)[0]
+    in_no_cell = ~np.isin(np.arange(len(nodes)), corners)
+    return Membrane(
+        elements._replace(weights=thickness * elements.weights),
+        numbered(held | in_no_cell[:, None]),
+        np.reshape(np.asarray(angle, float), (-1, 1)),
+        np.reshape(np.asarray(stiffness, float), (-1, 1)),
+    )
+
+
+def elements_of(points: np.ndarray, cells: np.ndarray) -> tuple[Elements, np.ndarray]:
+    """Linear triangles or bilinear quadrilaterals, and their integration points (E, G, 2)."""
+    if cells.shape[1] == 3:
+        values, gradients, weight = np.full((1, 3), 1 / 3), np.array([[[-1, -1], [1, 0], [0, 1]]]), 0.5
+    else:
+        factors = (1 + _GAUSS_POINTS[:, None] * _SQUARE) / 2
+        values, gradients, weight = factors.prod(axis=-1), _SQUARE / 2 * factors[..., ::-1], 1.0
+    jacobian = np.einsum("eai,gaj->egij", points[cells], gradients)
+    areas = weight * np.linalg.det(jacobian)
+    if (folded := np.flatnonzero((areas * areas[:, :1] <= 0).any(axis=1))).size:
+        raise PgsError(f"cell {folded[0]} has no area, or its nodes are not in order round it.")
+    return Elements(cells, gradients @ np.linalg.inv(jacobian), np.abs(areas)), values @ points[cells]
 
 
 def quadrilaterals(grid: np.ndarray) -> tuple[Elements, np.ndarray]:
-    """Bilinear elements on rows of nodes (rows, columns, 2), and their integration points (E, 4, 2)."""
+    """The same on rows of nodes (rows, columns, 2)."""
     columns = grid.shape[1]
     first = np.arange(grid[..., 0].size).reshape(-1, columns)[:-1, :-1].reshape(-1, 1)
-    nodes = first + np.array([0, 1, columns, columns + 1])
-    corners, factors = grid.reshape(-1, 2)[nodes], (1 + _GAUSS[:, None] * _CORNERS) / 2
-    in_square = _CORNERS / 2 * factors[..., ::-1]
-    jacobian = np.einsum("eai,gaj->egij", corners, in_square)
-    elements = Elements(nodes, in_square @ np.linalg.inv(jacobian), np.linalg.det(jacobian))
-    return elements, factors.prod(axis=-1) @ corners
+    return elements_of(grid.reshape(-1, 2), first + np.array([0, 1, columns + 1, columns]))
 
 
 def numbered(held: np.ndarray) -> np.ndarray:
     """(N, 2) an unknown for each displacement component that is not `held` (N, 2), and else -1."""
     return np.where(held, -1, np.cumsum(~held).reshape(held.shape) - 1)
-
-
-class Membrane:
-    """`unknowns` (N, 2) numbers the displacement components: -1 if prescribed, and alike if tied together."""
-
-    def __init__(self, elements: Elements, unknowns: np.ndarray) -> None:
-        self.elements, self.unknowns, self.count = elements, unknowns, unknowns.max() + 1
-        own = unknowns[elements.nodes].reshape(len(elements.nodes), -1)
-        rows, columns = np.broadcast_arrays(own[:, :, None], own[:, None])
-        self._inside = (rows >= 0) & (columns >= 0)
-        keys, self._slots = np.unique(columns[self._inside] * self.count + rows[self._inside], False, True)
-        self._pattern = keys % self.count, np.searchsorted(keys, np.arange(self.count + 1) * self.count)
-        # (E, G, 4, 2 A) takes an element's displacements to the four components of its gradient.
-        self._to_gradient = np.einsum("egaj,ik->egijak", elements.slopes, np.eye(2)).reshape(
-            *elements.weights.shape, 4, -1
-        )
-        self._to_forces = (
-            (elements.weights[..., None, None] * self._to_gradient).reshape(len(own), -1, own.shape[1]).mT
-        )
-
-    def gradient(self, displacement: np.ndarray) -> np.ndarray:
-        """F (2, 2, E, G) under displacements (N, 2)."""
-        own = displacement[self.elements.nodes].reshape(len(self.elements.nodes), 1, -1, 1)
-        components = np.moveaxis((self._to_gradient @ own)[..., 0] + [1, 0, 0, 1], -1, 0)
-        return components.reshape(2, 2, *self.elements.weights.shape)
-
-    def reactions(self, stress: np.ndarray) -> np.ndarray:
-        """(N, 2) the outside forces that would hold a stress (2, 2, E, G) in balance."""
-        nodes = self.elements.nodes
-        own = self._to_forces @ np.moveaxis(stress, (0, 1), (2, 3)).reshape(len(nodes), -1, 1)
-        places = 2 * nodes[..., None] + np.arange(2)
-        return np.bincount(places.ravel(), own.ravel(), self.unknowns.size).reshape(-1, 2)
-
-    def linearised(self, stress_of: Stress, about: np.ndarray) -> Callable[..., np.ndarray]:
-        """From prescribed displacements and forces, each (N, 2), to the equilibrium under one tangent.
-
-        The forces are those beyond what holds the state `about` (N, 2).
-        """
-        blocks = self._blocks(stress_of, self.gradient(about))
-        solve, nodes = self._factorised(blocks, 0.0), self.elements.nodes
-
-        def equilibrium(prescribed: np.ndarray, forces: np.ndarray) -> np.ndarray:
-            start = np.where(self.unknowns < 0, prescribed, about)
-            own = blocks @ (start - about)[nodes].reshape(len(nodes), -1, 1)
-            return self._moved(start, solve(self._summed(forces) - self._summed(own, self.unknowns[nodes])))
-
-        return equilibrium
-
-    def solve(
-        self, stress_of: Stress, guess: np.ndarray, forces: np.ndarray, settled: Equilibrium | None = None
-    ) -> Equilibrium:
-        """Under outside forces (N, 2). The `guess` (N, 2) holds the prescribed displacements too.
-
-        If the whole load fails, it is applied in ever smaller parts, from rest or a `settled` state.
-        """
-        last = np.zeros_like(guess) if settled is None else settled.displacement
-        change, reached, increment, steps = guess - last, 0.0, 1.0, 0
-        first_forces = self.reactions(stress_of(self.gradient(last)))
-        while steps < _MOST_STEPS and increment >= _SMALLEST_INCREMENT:
-            share = min(reached + increment, 1)
-            start = last + (share - reached) * change
-            state = self._newton(stress_of, start, share * forces + (1 - share) * first_forces)
-            steps += state.steps
-            if state.found and share == 1:
-                return state._replace(steps=steps)
-            if state.found:
-                change = (state.displacement - last) / (share - reached)
-                reached, last = share, state.displacement
-            else:
-                increment /= 2
-        return Equilibrium(last, False, steps)
-
-    def _newton(self, stress_of: Stress, displacement: np.ndarray, forces: np.ndarray) -> Equilibrium:
-        def imbalance_at(displacement: np.ndarray) -> tuple[np.ndarray, float]:
-            gradient = self.gradient(displacement)
-            with np.errstate(over="ignore", invalid="ignore"):
-                stress = np.where(determinant(gradient) > 0, stress_of(gradient), np.nan)
-                carried = np.linalg.norm(stress * np.sqrt(self.elements.weights))
-                return self._summed(forces - self.reactions(stress)), float(carried)
-
-        imbalance, carried = imbalance_at(displacement)
-        for step in range(_STEPS_PER_LOAD):
-            if not np.isfinite(carried):
-                break
-            if np.linalg.norm(imbalance) <= 1e-8 * carried:
-                return Equilibrium(displacement, True, step)
-            direction = self._downhill(self._blocks(stress_of, self.gradient(displacement)), imbalance)
-            if direction is None:
-                break
-            if np.abs(direction).max() <= 1e-13 * (1 + np.abs(displacement).max()):  # a rigid motion
-                return Equilibrium(displacement, True, step)
-            # The imbalance along the direction is the energy's slope. It must not have swung far back.
-            slope = direction @ imbalance
-            for length in 0.5 ** np.arange(20):
-                imbalance, carried = imbalance_at(trial := self._moved(displacement, length * direction))
-                if np.isfinite(carried) and direction @ imbalance >= -0.8 * slope:
-                    break
-            displacement = trial
-        return Equilibrium(displacement, False, step + 1)
-
-    def _downhill(self, blocks: np.ndarray, imbalance: np.ndarray) -> np.ndarray | None:
-        """Newton's direction. Where the membrane would buckle, the tangent is stiffened until it descends."""
-        for shift in (0.0, *np.logspace(-4, 1, 6)):
-            try:
-                direction = self._factorised(blocks, shift)(imbalance)
-            except RuntimeError:  # a singular tangent
-                continue
-            if direction @ imbalance > 0:
-                return direction
-        return None
-
-    def _blocks(self, stress_of: Stress, gradient: np.ndarray) -> np.ndarray:
-        """(E, 2 A, 2 A) each element's stiffness. Differences serve any material, with nothing to compile."""
-        step, here = 1e-7, stress_of(gradient)
-        changes = [stress_of(gradient + step * unit) - here for unit in np.eye(4).reshape(4, 2, 2, 1, 1)]
-        moduli = np.reshape(changes, (4, 4, *gradient.shape[2:])).transpose(2, 3, 1, 0) / step
-        return self._to_forces @ (moduli @ self._to_gradient).reshape(self._to_forces.mT.shape)
-
-    def _factorised(self, blocks: np.ndarray, shift: float) -> Callable[[np.ndarray], np.ndarray]:
-        entries = np.bincount(self._slots, blocks[self._inside])
-        matrix = scipy.sparse.csc_array((entries, *self._pattern), (self.count, self.count))
-        if shift:
-            matrix = (matrix + scipy.sparse.diags_array(shift * np.abs(matrix.diagonal()))).tocsc()
-        return symmetric_solver(matrix, pivot=0.01)
-
-    def _summed(self, forces: np.ndarray, unknowns: np.ndarray | None = None) -> np.ndarray:
-        unknowns = self.unknowns if unknowns is None else unknowns
-        return np.bincount(unknowns.ravel() + 1, forces.ravel(), self.count + 1)[1:]
-
-    def _moved(self, displacement: np.ndarray, step: np.ndarray) -> np.ndarray:
-        return displacement + np.append(step, 0)[self.unknowns]
-
-
-def symmetric_solver(matrix: scipy.sparse.csc_array, pivot: float) -> Callable[[np.ndarray], np.ndarray]:
-    """Factorise a sparse matrix with a symmetric pattern. `pivot` may be 0 if it is positive definite."""
-    options = {"SymmetricMode": True}
-    return scipy.sparse.linalg.splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=pivot, options=options).solve

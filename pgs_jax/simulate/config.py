@@ -8,6 +8,7 @@ import numpy as np
 
 from pgs_jax.errors import PgsError
 from pgs_jax.materials.energies import ENERGIES
+from pgs_jax.materials.material import Hyperelastic
 from pgs_jax.materials.stress import relaxed_stress
 
 
@@ -18,10 +19,15 @@ class Material(NamedTuple):
     fibre_stiffness: float = 0.0
     fibre_exponent: float = 1.0
 
-    def stress(self, gradient: np.ndarray, angle: Any) -> np.ndarray:
-        """P (2, 2, ...) under F (2, 2, ...). It is Holzapfel's law with no dispersion."""
+    @property
+    def hyperelastic(self) -> Hyperelastic:
+        """It is Holzapfel's law with no dispersion."""
         constants = np.array([self.shear_modulus / 2, self.fibre_stiffness, self.fibre_exponent, 0])
-        return relaxed_stress(ENERGIES["holzapfel"].material(constants), gradient, angle)
+        return ENERGIES["holzapfel"].material(constants)
+
+    def stress(self, gradient: np.ndarray, angle: Any) -> np.ndarray:
+        """P (2, 2, ...) under F (2, 2, ...)."""
+        return relaxed_stress(self.hyperelastic, gradient, angle)
 
 
 MATERIALS = {"sheet": Material(500.0), "leaflet": Material(30.0, 60.0, 4.0)}

@@ -8,8 +8,9 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from pgs_jax.data import Progress
-from pgs_jax.materials.membrane import Equilibrium, Membrane, numbered, quadrilaterals
-from pgs_jax.materials.relaxation import fading, pulled_back, pushed_forward, terms_of
+from pgs_jax.materials.membrane import Membrane, numbered, quadrilaterals
+from pgs_jax.materials.relaxation import relaxing, terms_of
+from pgs_jax.materials.solver import at_rest, solve_on_host
 from pgs_jax.simulate.config import SimulationConfig
 from pgs_jax.simulate.fibres import fibre_angle
 from pgs_jax.simulate.pictures import LINES, TINE_WIDTH, Scene
@@ -40,39 +41,19 @@ class _Rig:
         self.config, self.size = config, np.array(config.size)
         self.sheet = raked_sheet(self.size, *config.tines, config.overhang, config.cells, TINE_WIDTH)
         elements, places = quadrilaterals(self.sheet.grid)
-        self.membrane = Membrane(elements, numbered(self.sheet.sides != 0))
-        self.angle = fibre_angle(config, places + self.size / 2)
-        self.terms = terms_of(np.reshape(config.relaxation, (-1, 2)))
-        self.last = Equilibrium(np.zeros(self.sheet.sides.shape), True, 0)
-        self.deviator, self.memories = (
-            np.zeros((4, *self.angle.shape)),
-            np.zeros((len(self.terms), 4, *self.angle.shape)),
+        angle = fibre_angle(config, places + self.size / 2)
+        self.membrane = Membrane(elements, numbered(self.sheet.sides != 0), angle)
+        self.material = relaxing(
+            config.material.hyperelastic, terms_of(np.reshape(config.relaxation, (-1, 2)))
         )
+        self.last = at_rest(self.material, self.membrane)
 
     def moved(self, travel: np.ndarray, seconds: float = np.inf) -> np.ndarray:
         """The state once the rakes have parted by these shares (2,) of their distance."""
-        strengths, (kept, gained) = self.terms[:, 0], fading(np.array(seconds), self.terms[:, 1])
-
-        def memories_at(deviator: np.ndarray) -> np.ndarray:
-            return kept[:, None, None, None] * self.memories + np.multiply.outer(
-                gained, deviator - self.deviator
-            )
-
-        def stress_of(gradient: np.ndarray) -> np.ndarray:
-            elastic = self.config.material.stress(gradient, self.angle)
-            if not len(strengths):
-                return elastic
-            memory = np.tensordot(strengths, memories_at(pulled_back(elastic, gradient, True)), 1)
-            return elastic + pushed_forward(memory, gradient)
-
-        before, none = self.last.displacement, np.zeros(self.sheet.sides.shape)
         prescribed = self.sheet.sides * travel * self.size / 2
-        guess = self.membrane.linearised(stress_of, before)(prescribed, none)
-        self.last = check_found(self.membrane.solve(stress_of, guess, none, self.last))
-        gradient = self.membrane.gradient(self.last.displacement)
-        forces = np.sum(self.membrane.reactions(stress_of(gradient)) * (self.sheet.sides > 0), axis=0)
-        deviator = pulled_back(self.config.material.stress(gradient, self.angle), gradient, True)
-        self.deviator, self.memories = deviator, memories_at(deviator)
+        solution = solve_on_host(self.material, self.membrane, prescribed, start=self.last, time_step=seconds)
+        self.last = check_found(solution)
+        forces = np.sum(solution.reactions * (self.sheet.sides > 0), axis=0)
         return np.vstack([self.last.displacement, forces / self.size[::-1]])
 
     def field(self, states: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

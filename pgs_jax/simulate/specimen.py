@@ -9,7 +9,9 @@ from scipy.interpolate import CubicSpline
 from threadpoolctl import threadpool_limits
 
 from pgs_jax.errors import PgsError
-from pgs_jax.materials.membrane import Elements, Equilibrium, Membrane, numbered, quadrilaterals
+from pgs_jax.materials.membrane import Elements, Membrane, numbered, quadrilaterals
+from pgs_jax.materials.solver import MembraneSolution, at_rest, solve_on_host
+from pgs_jax.materials.sparse import linear_response
 from pgs_jax.simulate.config import SimulationConfig
 from pgs_jax.simulate.fibres import fibre_angle
 from pgs_jax.simulate.shapes import Mesh, element_weights, held_components
@@ -73,30 +75,23 @@ def pulled(config: SimulationConfig, mesh: Mesh, angle: np.ndarray, levels: np.n
     solid = weights > 0
     in_hole = np.tile(~np.isin(np.arange(len(mesh.nodes)), everywhere.nodes[solid])[:, None], 2)
     held = held_components(mesh, {"plate": "clamps", "cruciform": "rollers"}.get(config.shape, config.grip))
-    membrane = Membrane(Elements(*(each[solid] for each in everywhere)), numbered(held | in_hole))
+    elements, material = Elements(*(each[solid] for each in everywhere)), config.material.hyperelastic
+    membrane = Membrane(elements, numbered(held | in_hole), angle[solid], weights[solid, None])
 
-    def stress_of(gradient: np.ndarray) -> np.ndarray:
-        return weights[solid, None] * config.material.stress(gradient, angle[solid])
-
-    rest = np.zeros_like(mesh.nodes)
     travel = (mesh.nodes - np.divide(config.size, 2)) * config.travel * config.protocols[0]
-    states, slope = [Equilibrium(rest, True, 0)], membrane.linearised(stress_of, rest)(travel, rest)
-    for step in np.diff(levels):
-        last = states[-1]
-        states.append(check_found(membrane.solve(stress_of, last.displacement + step * slope, rest, last)))
-        slope = (states[-1].displacement - last.displacement) / step
+    states = [at_rest(material, membrane)]
+    for level in levels[1:]:
+        states.append(check_found(solve_on_host(material, membrane, level * travel, start=states[-1])))
     displacement, stress = [each.displacement for each in states], np.zeros((len(levels), len(solid), 2, 2))
-    stress[:, solid] = [
-        np.einsum("ijeg->eij", stress_of(membrane.gradient(each))) / 4 for each in displacement
-    ]
+    stress[:, solid] = [each.stress.mean(axis=1) for each in states]
     if (in_hole & ~held).any():  # the splines need a field that goes smoothly through a hole
         filler = Membrane(Elements(*(each[~solid] for each in everywhere)), numbered(held | ~in_hole))
-        filled = filler.linearised(lambda gradient: gradient, rest)
-        displacement = [filled(each, rest) for each in displacement]
+        filled = linear_response(filler, np.eye(4).reshape(2, 2, 2, 2))
+        displacement = [filled(each, 0 * each) for each in displacement]
     return LoadPath(mesh, levels, np.array(displacement), stress)
 
 
-def check_found(state: Equilibrium) -> Equilibrium:
-    if not state.found:
+def check_found(state: MembraneSolution) -> MembraneSolution:
+    if not state.converged:
         raise PgsError("the simulated specimen found no equilibrium. Lower `travel`, or raise `load_levels`.")
     return state

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import pgs_jax as pgs
-from pgs_jax.materials.membrane import Equilibrium, Membrane
+from pgs_jax.fitting import rakes
+from pgs_jax.materials.solver import MembraneStatus
 from pgs_jax.specimen.experiment import experiment_of
 from pgs_jax.specimen.rupture import rupture_frame
 from pgs_jax.specimen.signs import signs_of
@@ -67,7 +68,9 @@ def test_a_window_that_is_wider_than_the_stated_size_is_doubted():
 
 @pytest.mark.filterwarnings("ignore::pgs_jax.PgsWarning")
 def test_a_raked_sheet_that_cannot_be_solved_is_done_without(monkeypatch):
-    monkeypatch.setattr(Membrane, "solve", lambda self, stress_of, guess, *_: Equilibrium(guess, False, 0))
+    monkeypatch.setattr(
+        rakes, "solve_on_host", lambda *_, start: start._replace(status=MembraneStatus.NO_EQUILIBRIUM)
+    )
     law = pgs.fit(sheet(1 + 0.2 * RAMP), pgs.FitConfig(law="neo-hookean", tines=(5, 1.3)))
     assert "found no equilibrium" in " ".join(law.verdict["cautions"])
     assert law.parameters["C10"] == pytest.approx(C10, rel=1e-3)

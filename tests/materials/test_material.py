@@ -49,7 +49,7 @@ def check_transforms(owner, time):
         for side in (1, -1)
     )
     predicted = sum(jax.tree.leaves(jax.tree.map(np.vdot, jax.device_get(gradient), move)))
-    assert predicted == pytest.approx((ahead - behind) / 2, rel=1e-5)
+    assert predicted == pytest.approx(float(ahead - behind) / 2, rel=1e-5)
 
 
 @pytest.mark.parametrize("name", ENERGIES)
