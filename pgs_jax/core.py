@@ -1,9 +1,12 @@
-"""The method as pure functions of one frame, to put under `jit`, `vmap` and `grad`.
+"""The method as pure functions, to put under `jit`, `vmap` and `grad`.
 
-All take and return arrays in the caller's order of points and units. `rk_space` and `peridynamic_body` are
-host set-up, and return pytrees. The commands run on the same code. docs/core.md has examples.
+All take and return arrays in the caller's order of points and units. `rk_space`, `peridynamic_body`,
+`mechanical_test` and `membrane_mesh` are host set-up, and return pytrees. The commands run on the same code.
+docs/core.md has examples.
 """
 
+from pgs_jax.fitting.loss import equilibrium_loss
+from pgs_jax.laws.set_up import mechanical_test
 from pgs_jax.materials.material import hyperelastic, material_stress
 from pgs_jax.materials.membrane import membrane_mesh
 from pgs_jax.materials.solver import MembraneStatus, solve_membrane
@@ -20,10 +23,12 @@ __all__ = [
     "MembraneStatus",
     "Stop",
     "correlate",
+    "equilibrium_loss",
     "hyperelastic",
     "internal_force",
     "material_stress",
     "mean_stress",
+    "mechanical_test",
     "membrane_mesh",
     "penalized_loss",
     "peridynamic_body",

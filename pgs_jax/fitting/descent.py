@@ -11,6 +11,7 @@ import scipy.optimize
 
 from pgs_jax.fitting.guess import Guess, Unknown
 from pgs_jax.fitting.problem import Problem
+from pgs_jax.fitting.residual import robust_loss
 from pgs_jax.fitting.stiffness_map import MapSystem, roughness
 
 _WAVE_PRIOR = 2e-5
@@ -96,7 +97,7 @@ def _all_unknowns(problem: Problem, guess: Guess) -> list[Unknown]:
 
 def _scored(problem: Problem, guess: Guess, unknowns: list[Unknown]) -> tuple[Guess, np.ndarray]:
     residuals = problem.residuals(guess)[:, 0]
-    loss = problem.weights(guess) @ (residuals**2 / (np.hypot(residuals, problem.knees) + problem.knees))
+    loss = robust_loss(residuals, problem.weights(guess), problem.knees)
     loss += sum(each.prior * guess.value(each) ** 2 / 2 for each in unknowns if each.prior)
     loss += 0 if guess.log_stiffness is None else roughness(problem.experiment.region, guess.log_stiffness)
     return guess._replace(loss=float(loss) if np.isfinite(loss) else np.inf), residuals

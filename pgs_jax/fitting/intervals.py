@@ -203,16 +203,16 @@ def _blurred_residuals(problem: Problem, guess: Guess, residuals: np.ndarray) ->
     sample, region = problem.samples[0], problem.experiment.region
     if not sample.is_whole or problem.experiment.is_uniform:
         return residuals
-    mounted = problem.mounted(sample, guess.mounting)
-    gradient = np.where(sample.remembering or sample.seen[1], mounted.gradient, np.nan)
+    observed = problem.observed(sample, guess.mounting)
+    gradient = np.where(sample.remembering or sample.seen[1], observed.gradient, np.nan)
     blurred = np.moveaxis(_blurred(region, np.moveaxis(gradient, 2, 0)), 0, 2)
-    mounted = mounted._replace(gradient=np.where(np.isnan(blurred), mounted.gradient, blurred))
+    observed = replace(observed, gradient=np.where(np.isnan(blurred), observed.gradient, blurred))
     if guess.log_stiffness is not None:
         guess = guess._replace(
             log_stiffness=np.log(np.nan_to_num(_blurred(region, np.exp(guess.log_stiffness)), nan=1))
         )
-    stress = problem.stress(sample, mounted, guess, guess.constants[None])
-    own = problem.balance(sample, mounted, stress, guess.log_stiffness).residuals[:, 0]
+    stress = problem.stress(sample, observed, guess, guess.constants[None])
+    own = problem.balance(sample, observed, stress, guess.log_stiffness).residuals[:, 0]
     return np.r_[own, residuals[len(own) :]]
 
 

@@ -3,19 +3,21 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from pgs_jax.fitting.balance import Balance, Errors, Rows, row_weights
+from pgs_jax.fitting.balance import Balance, Errors, row_weights
 from pgs_jax.fitting.guess import Guess, Unknown
+from pgs_jax.fitting.residual import Observed, Rows, observed
+from pgs_jax.materials.material import Material
 from pgs_jax.materials.relaxation import relaxing_stress
 from pgs_jax.materials.stress import relaxed_stresses, with_free_width
 from pgs_jax.specimen.experiment import Experiment
 from pgs_jax.specimen.fibre_field import features_on
 from pgs_jax.specimen.mounting import IDEAL, Mounting
-from pgs_jax.specimen.sample import Mounted, Sample
+from pgs_jax.specimen.sample import Sample
 
 ROBUST = 0.01
 """Residuals beyond this share of the load count by their size, so that a few wrong points do not matter."""
@@ -23,6 +25,22 @@ _ROBUST_CURVES = 0.2
 """Curves have no wrong points, and are judged by least squares."""
 _MOST_VALUES = 400_000
 """Stresses that are held at once."""
+
+
+class FreeSides(NamedTuple):
+    """What is known of a specimen's sides, and of the stresses that its grips cannot carry."""
+
+    free: bool
+    narrows_enough: bool = True
+    """For an incompressible material."""
+    corrected: bool = False
+    """Whether the mounting is fitted."""
+
+    def count_for(self, material: Material) -> bool:
+        """If a material's own parameters cannot free a side, they must not be bent to try."""
+        if not (self.free and material.incompressible):
+            return self.free
+        return self.narrows_enough and (self.corrected or not material.isotropic)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +57,7 @@ class Problem:
     counted: tuple[np.ndarray, ...] | None = None
     """Each sample's frames (T,) that count; by default all."""
     extra: tuple[Unknown, ...] = ()
-    _mounted: dict[Sample, tuple[Mounting, Mounted]] = field(default_factory=dict, repr=False)
+    _observed: dict[Sample, tuple[Mounting, Observed]] = field(default_factory=dict, repr=False)
 
     @property
     def experiment(self) -> Experiment:
@@ -105,13 +123,16 @@ class Problem:
         ]
         return min(test.time_step for test in tests) / 2, 2 * max(lengths)
 
-    def mounted(self, sample: Sample, mounting: Mounting) -> Mounted:
+    def observed(self, sample: Sample, mounting: Mounting) -> Observed:
         mounting = mounting if sample is self.samples[0] else IDEAL
-        if (last := self._mounted.get(sample)) is None or last[0] != mounting:
-            last = self._mounted[sample] = mounting, sample.mounted(mounting)
+        if (last := self._observed.get(sample)) is None or last[0] != mounting:
+            last = self._observed[sample] = (
+                mounting,
+                observed(sample, mounting, self.unloaded * (sample is self.samples[0])),
+            )
         return last[1]
 
-    def stress(self, sample: Sample, mounted: Mounted, guess: Guess, constants: np.ndarray) -> np.ndarray:
+    def stress(self, sample: Sample, seen: Observed, guess: Guess, constants: np.ndarray) -> np.ndarray:
         """(2, 2, n, B, T) in the data's unit, for B sets of constants (B, P)."""
         angle, factor = self.angles(guess), self.experiment.stress_scale * sample.seen[1]
         if sample is not self.samples[0]:
@@ -123,34 +144,27 @@ class Problem:
                 if guess.log_stiffness is None
                 else factor * np.exp(guess.log_stiffness[sample.points, None])
             )
-        # An isotropic sheet narrows as it thins, which F is given with.
-        free = sample.experiment.free_width[sample.followed] & (sample.followed >= 0)
-        free &= not guess.energy.isotropic
-        if len(constants) > 1 and free.any():  # each set narrows in its own way
+        free, materials = sample.free_width, [guess.energy.material(each) for each in constants]
+        if len(constants) > 1 and free.any() and not materials[0].narrows_as_it_thins:  # each has its width
             return np.concatenate(
-                [self.stress(sample, mounted, guess, each[None]) for each in constants], axis=3
+                [self.stress(sample, seen, guess, each[None]) for each in constants], axis=3
             )
-        materials = [guess.energy.material(each) for each in constants]
-        gradient = with_free_width(materials[0], mounted.gradient, free, angle)
+        gradient = with_free_width(materials[0], seen.gradient, free, angle)
         stress = np.moveaxis(relaxed_stresses(materials, gradient, angle), 0, 3)
         stress = relaxing_stress(stress, gradient[:, :, :, None], guess.terms, sample.steps)
         return np.multiply(stress[..., sample.compared], factor[:, None], order="C")
 
     def balance(
-        self, sample: Sample, mounted: Mounted, stress: np.ndarray, log_stiffness: Any = None
+        self, sample: Sample, seen: Observed, stress: np.ndarray, log_stiffness: Any = None
     ) -> Balance:
-        if sample is not self.samples[0]:
-            return Balance(sample, mounted, 0, stress)
-        stiffness = None if log_stiffness is None else np.exp(log_stiffness[sample.points])
-        return Balance(sample, mounted, self.unloaded, stress, stiffness)
+        mapped = log_stiffness is not None and sample is self.samples[0]
+        return Balance(sample, seen, stress, np.exp(log_stiffness[sample.points]) if mapped else None)
 
     def balances(self, guess: Guess, constants: np.ndarray | None = None) -> Iterator[Balance]:
         for sample in self.samples:
-            mounted = self.mounted(sample, guess.mounting)
+            seen = self.observed(sample, guess.mounting)
             sets = guess.constants[None] if constants is None else constants
-            yield self.balance(
-                sample, mounted, self.stress(sample, mounted, guess, sets), guess.log_stiffness
-            )
+            yield self.balance(sample, seen, self.stress(sample, seen, guess, sets), guess.log_stiffness)
 
     def residuals(self, guess: Guess, constants: np.ndarray | None = None) -> np.ndarray:
         """(rows, B), for the guess's constants or for B other sets."""
@@ -189,16 +203,17 @@ class Problem:
         if of == "stiffness":
             return balance.local_slopes(None)
         turned = guess._replace(angle=guess.angle + 1e-7 * np.eye(len(guess.angle))[0])
-        stress = self.stress(balance.sample, balance.mounted, turned, guess.constants[None])
+        stress = self.stress(balance.sample, balance.observed, turned, guess.constants[None])
         return balance.local_slopes((stress - balance.stress) / 1e-7)
 
     def weights(self, guess: Guess) -> np.ndarray:
-        """(rows,) An isotropic law's own parameters cannot free a side, and must not be bent to try."""
-        return self._weights[self.free_sides and bool(guess.corrected or not guess.energy.isotropic)]
+        """(rows,)"""
+        sides = FreeSides(self.free_sides, corrected=bool(guess.corrected))
+        return self.weights_by_sides[sides.count_for(guess.energy.material(guess.constants))]
 
     @cached_property
     def rows(self) -> list[Rows]:
-        return [Rows.of(sample, self.unloaded * (sample is self.samples[0])) for sample in self.samples]
+        return [Rows.of(sample.sums, self.unloaded * (sample is self.samples[0])) for sample in self.samples]
 
     @cached_property
     def knees(self) -> np.ndarray:
@@ -209,7 +224,8 @@ class Problem:
         )
 
     @cached_property
-    def _weights(self) -> dict[bool, np.ndarray]:
+    def weights_by_sides(self) -> dict[bool, np.ndarray]:
+        """(rows,) by whether the residuals of the free sides count."""
         counted = self.counted or [np.ones(len(sample.numbers)) for sample in self.samples]
         frames = [sample.shares * own for sample, own in zip(self.samples, counted, strict=True)]
         weights = {}

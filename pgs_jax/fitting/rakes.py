@@ -8,9 +8,9 @@ from scipy.spatial import KDTree
 
 from pgs_jax.data import MILLIMETRES
 from pgs_jax.errors import PgsError
-from pgs_jax.fitting.balance import true_over_stretch
 from pgs_jax.fitting.guess import Guess
 from pgs_jax.fitting.problem import Problem
+from pgs_jax.fitting.residual import true_over_stretch
 from pgs_jax.materials.membrane import Membrane, quadrilaterals
 from pgs_jax.materials.solver import at_rest, solve_on_host
 from pgs_jax.materials.stress import relaxed_stress

@@ -6,6 +6,7 @@ that were not trained on.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,14 +14,15 @@ import numpy as np
 from pgs_jax.fitting.balance import LOAD_WEIGHT
 from pgs_jax.fitting.guess import Guess
 from pgs_jax.fitting.problem import Problem, joined
+from pgs_jax.fitting.residual import Observed
 from pgs_jax.materials.tensors import indices_first
 from pgs_jax.specimen.experiment import Experiment
 from pgs_jax.specimen.loops import CLEARLY
 from pgs_jax.specimen.mounting import Mounting
-from pgs_jax.specimen.sample import Mounted, Sample
+from pgs_jax.specimen.sample import Sample
 from pgs_jax.specimen.signs import MOST_SIDEWAYS
 
-Material = Callable[[Sample, Mounted], np.ndarray]
+SampleStress = Callable[[Sample, Observed], np.ndarray]
 """Gives the stress (2, 2, n, 1, T) in a sample."""
 
 _LEAST_IMBALANCE = 0.004
@@ -98,22 +100,22 @@ class Trial(NamedTuple):
     directed: bool
 
 
-def judge(problem: Problem, mounting: Mounting, material: Material) -> Verdict:
+def judge(problem: Problem, mounting: Mounting, material: SampleStress) -> Verdict:
     """On a problem's frames, which the material should not have seen."""
     balances = []
     for sample in problem.samples:
-        mounted = problem.mounted(sample, mounting)
-        balances.append(problem.balance(sample, mounted, material(sample, mounted)))
+        observed = problem.observed(sample, mounting)
+        balances.append(problem.balance(sample, observed, material(sample, observed)))
     imbalance, load_error, cut_spread, sideways = joined([balance.errors() for balance in balances])
     verdict = Verdict(imbalance, np.nan, load_error, cut_spread, sideways if problem.free_sides else np.nan)
     if np.isnan(imbalance):
         return verdict
     calm, test = balances[0], problem.experiment
-    sample, mounted, bumps = calm.sample, calm.mounted, calm.rows.bumps
+    sample, observed, bumps = calm.sample, calm.observed, calm.rows.bumps
     draws = np.random.default_rng(0).normal(size=(min(len(sample.followed), 12), test.data.n_points, 2))
     changes = indices_first(np.nan_to_num(test.gradients_of(draws)[:, sample.points]).swapaxes(0, 1))
     changes = changes[..., np.arange(len(sample.followed)) % len(draws)] * test.noise[sample.followed]
-    shaken = mounted._replace(gradient=mounted.gradient + changes)
+    shaken = replace(observed, gradient=observed.gradient + changes)
     work = np.nan_to_num(problem.balance(sample, shaken, material(sample, shaken)).sums - calm.sums)[bumps]
     return verdict._replace(noise=float(np.hypot(*np.split(work, 2)).sum() / (calm.around[bumps].sum() / 2)))
 
@@ -123,15 +125,15 @@ def judge_guess(problem: Problem, guess: Guess) -> Verdict:
         return judge(
             problem,
             guess.mounting,
-            lambda sample, mounted: problem.stress(sample, mounted, guess, guess.constants[None]),
+            lambda sample, observed: problem.stress(sample, observed, guess, guess.constants[None]),
         )
 
 
-def material_of(stress: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Material:
+def material_of(stress: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> SampleStress:
     """From an elastic material's public `stress(F, points)`."""
 
-    def material(sample: Sample, mounted: Mounted) -> np.ndarray:
-        gradient = mounted.gradient[..., sample.compared].transpose(3, 2, 0, 1)
+    def material(sample: Sample, observed: Observed) -> np.ndarray:
+        gradient = observed.gradient[..., sample.compared].transpose(3, 2, 0, 1)
         values = stress(gradient, sample.experiment.region.points[sample.points]).transpose(2, 3, 1, 0)
         return np.where(sample.seen[1], values, 0)[:, :, :, None]
 

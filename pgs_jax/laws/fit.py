@@ -2,8 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,6 @@ from pgs_jax.fitting.identify import Findings, identify, relaxes, settled_rakes
 from pgs_jax.fitting.intervals import final_fit
 from pgs_jax.fitting.own_specimen import check_own_specimen, fingerprint_of
 from pgs_jax.fitting.problem import Problem
-from pgs_jax.fitting.rakes import check_rakes
 from pgs_jax.fitting.study import Study, study_of
 from pgs_jax.fitting.verdict import judge, judge_guess, material_of
 from pgs_jax.kinds import require
@@ -29,13 +27,11 @@ from pgs_jax.laws.law import Fields, Law
 from pgs_jax.laws.modes import curve_errors, untested_modes
 from pgs_jax.laws.parameters import degrees_of, in_usual_order, parameters_of
 from pgs_jax.laws.ranking import as_good, choice, ranked
+from pgs_jax.laws.set_up import Data, experiments_of
 from pgs_jax.materials.energies import ENERGIES, Energy
 from pgs_jax.materials.relaxation import shares_of
 from pgs_jax.materials.stability import first_instability
 from pgs_jax.materials.tensors import indices_last
-from pgs_jax.specimen.doubts import check_learnable
-from pgs_jax.specimen.experiment import experiment_of
-from pgs_jax.specimen.from_curves import experiment_of_curves
 from pgs_jax.specimen.mounting import Mounting
 
 
@@ -61,9 +57,6 @@ def fit(
         raise PgsError(f"`law` is a {type(law).__name__}, but must be a law's name or an Energy.")
     if model is not None:
         require(model, "model", "model")
-    given = list(data) if isinstance(data, Iterable) and not isinstance(data, str) else [data]
-    for each in given:
-        require(each, "data", "measurement", "curve")
     config = config or FitConfig()
     config = dataclasses.replace(config, law=law) if isinstance(law, str) else config
     if config.fibres and config.law != "auto" and ENERGIES[config.law].isotropic:
@@ -72,7 +65,7 @@ def fit(
         )
     done = itertools.count(1)
     with threadpool_limits(1, "blas"):
-        study = _study(given, config, model)
+        study = _study(data, config, model)
         energies = [law] if isinstance(law, Energy) else _energies(config, study)
         found, unraked = _identified(
             study,
@@ -123,45 +116,17 @@ def _energies(config: FitConfig, study: Study) -> list[Energy]:
     return [ENERGIES[config.law]]
 
 
-def _study(data: list[Measurement | Curve], config: FitConfig, model: Any) -> Study:
-    curves = [each for each in data if isinstance(each, Curve)]
-    fields = [each for each in data if isinstance(each, Measurement)]
-    if len(fields) > 1 or not data:
-        raise PgsError(
-            "a fit takes one DIC test, any number of curves, or both. Fit each specimen on its own."
-        )
-    if model is not None and not fields:
-        raise PgsError("a learnt model is ranked on a DIC test. Drop --model, or give the test too.")
-    of_curves, others = _held_out_curves(curves, config.hold_out)
-    tests = [experiment_of(each, dataclasses.replace(config, hold_out=others)) for each in fields]
-    unit = tests[0].stress_unit if tests else curves[0].stress_unit
-    if curves:
-        own = dataclasses.replace(config, hold_out=of_curves + others * (not fields))
-        tests.append(experiment_of_curves(curves, own, unit))
-    if model is not None and model.stress_unit not in (None, unit or model.stress_unit):
-        raise PgsError(f"the model is in {model.stress_unit}, but the data in {unit}.")
-    if model is not None and model.varies:
-        check_own_specimen(model, tests[0].data, "model")
-    for test in tests:
-        check_learnable(test, varying=test is tests[0] and (config.fibres or config.stiffness_map))
-    if config.tines:
-        check_rakes(tests[0])
+def _study(data: Data, config: FitConfig, model: Any) -> Study:
+    tests = experiments_of(data, config, varying=config.fibres or config.stiffness_map)
+    if model is not None:
+        unit = tests[0].stress_unit
+        if tests[0].curves:
+            raise PgsError("a learnt model is ranked on a DIC test. Drop --model, or give the test too.")
+        if model.stress_unit not in (None, unit or model.stress_unit):
+            raise PgsError(f"the model is in {model.stress_unit}, but the data in {unit}.")
+        if model.varies:
+            check_own_specimen(model, tests[0].data, "model")
     return study_of(tests, fibres=config.fibres, relaxing=relaxes(tests, config.relaxation))
-
-
-def _held_out_curves(curves: list[Curve], labels: tuple[str, ...]) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The curves that some labels mean, and the other labels. A file's name means all its curves."""
-    meant = {
-        label: [
-            curve.name
-            for curve in curves
-            if {curve.name, curve.name.rpartition(":")[0]} & {label, Path(label).stem}
-        ]
-        for label in labels
-    }
-    return tuple(name for names in meant.values() for name in names), tuple(
-        label for label in labels if not meant[label]
-    )
 
 
 def _law(
@@ -219,7 +184,7 @@ def _stretch_range(problem: Problem, mounting: Mounting) -> dict[str, tuple[floa
     """From the stress-free state. It leaves out each frame's outer 1% of points, which may be mistracked."""
     ends = [np.zeros((2, 2))]
     for sample in problem.samples:
-        gradient = indices_last(problem.mounted(sample, mounting).gradient[..., sample.compared])
+        gradient = indices_last(problem.observed(sample, mounting).gradient[..., sample.compared])
         strains = principal(green_lagrange(gradient - np.eye(2)))[..., :2]
         if len(strains) == 1:
             ends.append(strains[0])

@@ -157,10 +157,8 @@ class Law:
         sample = Sample(
             test, np.arange(test.data.n_frames), remembering=bool(self.relaxation) and test.has_times
         )
-        free, angle = test.free_width[sample.followed], np.radians(self.parameters.get("angle", 0.0))
-        gradient, elastic = sample.mounted(mounting).gradient, self.energy.material(self._constants)
-        if not self.energy.isotropic:  # an isotropic sheet narrows as it thins, which F is given with
-            gradient = with_free_width(elastic, gradient, free, angle)
+        elastic, angle = self.energy.material(self._constants), np.radians(self.parameters.get("angle", 0.0))
+        gradient = with_free_width(elastic, sample.deformation(mounting)[0], sample.free_width, angle)
         gradient, points = gradient.transpose(3, 2, 0, 1), test.region.points[sample.points]
         stress = self._stress(gradient, points, sample.steps if sample.remembering else None)[sample.compared]
         stress[~sample.seen[1].T] = np.nan

@@ -38,7 +38,7 @@ def train_library(
 ) -> Model:
     study = study.with_fibres(config.fibres)
     sample = study.problem("fitted", "full", relaxing=False).samples[0]
-    strain = green_lagrange(indices_last(sample.mounted(mounting).gradient) - np.eye(2))
+    strain = green_lagrange(indices_last(sample.deformation(mounting)[0]) - np.eye(2))
     strain_scale = float(np.sqrt(np.mean(strain[sample.seen[1]] ** 2 @ (0.5, 0.5, 1))))
     families = {"auto": (0, 1, 2), "isotropic": (0,), "anisotropic": (1, 2)}[config.symmetry]
     stages = itertools.count(1)

@@ -102,7 +102,7 @@ class Energy:
         parameters = dict(zip(self.names, values, strict=True))
         if degrees is not None:
             parameters["angle"] = degrees
-        return Hyperelastic(_ByName(self.function), parameters, incompressible=True)
+        return Hyperelastic(_ByName(self.function), parameters, incompressible=True, isotropic=self.isotropic)
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,13 @@ class Material:
 
     incompressible: bool = False
     """Whether it is a sheet whose thickness stretch is 1 / det F, with no stress across that thickness."""
+    isotropic: bool = False
+    """Whether it is known to be."""
+
+    @property
+    def narrows_as_it_thins(self) -> bool:
+        """Whether a pull with free sides takes it to the width 1 / sqrt(stretch), whatever its parameters."""
+        return self.incompressible and self.isotropic
 
     def initial_state(self) -> State:
         """The state of a point that has never been loaded."""
@@ -50,6 +57,7 @@ class Hyperelastic(Material):
     energy: Callable[[jax.Array, Any], jax.Array] = field(metadata={"static": True})
     parameters: Any
     incompressible: bool = field(default=False, metadata={"static": True})
+    isotropic: bool = field(default=False, metadata={"static": True})
 
     def update(self, state: State, F: jax.Array, time_step: ArrayLike) -> tuple[jax.Array, State]:
         def density(components: list[jax.Array]) -> jax.Array:
@@ -148,6 +156,26 @@ def follow(material: Material, state: State, F: jax.Array, steps: jax.Array) -> 
 
     state, stress = jax.lax.scan(step, floats_as(state, F.dtype), (F, steps))
     return stress, state
+
+
+def free_width(material: Material, F: jax.Array) -> jax.Array:
+    """The F22 at which the relaxed P22 vanishes, by Newton's method from that of F (2, 2)."""
+
+    def sideways(width: jax.Array) -> jax.Array:
+        return material.relaxed_stress(F.at[1, 1].set(width))[1, 1]
+
+    def newton(function: Callable[[jax.Array], jax.Array], start: jax.Array) -> jax.Array:
+        def step(now: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+            width, _, count = now
+            stress, slope = jax.jvp(function, (width,), (jnp.ones_like(width),))
+            change = jnp.nan_to_num(stress / jnp.abs(slope)).clip(-0.1, 0.1 * width)
+            return width - change, jnp.abs(change), count + 1
+
+        tolerance = jnp.finfo(F.dtype).eps ** 0.6
+        first = start, jnp.ones_like(start), 0
+        return jax.lax.while_loop(lambda now: (now[1] > tolerance) & (now[2] < 25), step, first)[0]
+
+    return jax.lax.custom_root(sideways, F[1, 1], newton, lambda linear, y: y / linear(jnp.ones_like(y)))
 
 
 def in_precision(material: Material, dtype: Any) -> Material:

@@ -14,13 +14,13 @@ import scipy.linalg.lapack
 from jax.typing import ArrayLike
 
 from pgs_jax.materials.material import Material, State
-from pgs_jax.materials.tensors import Array, determinant, inverse, namespace, product
+from pgs_jax.materials.tensors import Array, determinant, inner, inverse, namespace, product
 
 
 class Memory(NamedTuple):
     """The state of a relaxing point."""
 
-    inner: State
+    underlying: State
     """That of the material under the series."""
     last: Array
     """(4,) its stress, as `pulled_back` gives it."""
@@ -49,16 +49,20 @@ class Relaxing(Material):
     def incompressible(self) -> bool:  # type: ignore[override]
         return self.material.incompressible
 
+    @property
+    def isotropic(self) -> bool:  # type: ignore[override]
+        return self.material.isotropic
+
     def initial_state(self) -> Memory:
         return Memory(self.material.initial_state(), np.zeros(4), np.zeros((len(self.times), 4)))
 
     def update(self, state: Memory, F: jax.Array, time_step: ArrayLike) -> tuple[jax.Array, Memory]:
-        elastic, inner = self.material.update(state.inner, F, time_step)
+        elastic, underlying = self.material.update(state.underlying, F, time_step)
         now = pulled_back(elastic, F, self.incompressible)
         kept, gained = fading(jnp.asarray(time_step, F.dtype), self.times)
         terms = kept[:, None] * state.terms + gained[:, None] * (now - state.last)[None]
         remembered = jnp.sum(self.strengths[:, None] * terms, axis=0)
-        return elastic + pushed_forward(remembered, F), Memory(inner, now, terms)
+        return elastic + pushed_forward(remembered, F), Memory(underlying, now, terms)
 
     def relaxed_stress(self, F: jax.Array) -> jax.Array:
         return self.material.relaxed_stress(F)
@@ -90,7 +94,7 @@ def pulled_back(stress: Array, gradient: Array, deviatoric: bool) -> Array:
     tau is the Kirchhoff stress, or its deviatoric part.
     """
     xp, back = namespace(stress, gradient), inverse(gradient)
-    mean = xp.einsum("ij...,ij...->...", stress, gradient) * (deviatoric / 3)
+    mean = inner(stress, gradient) * (deviatoric / 3)
     plane = product(back, stress - mean * back.swapaxes(0, 1))
     return xp.array([plane[0, 0], plane[1, 1], plane[0, 1], -mean * determinant(gradient) ** 2])
 

@@ -13,11 +13,11 @@ import numpy as np
 
 from pgs_jax.errors import PgsError
 from pgs_jax.kinematics import area_ratio
-from pgs_jax.materials.material import Material, State, follow
+from pgs_jax.materials.material import Material, State, follow, free_width
 from pgs_jax.materials.tensors import indices_first, indices_last
 from pgs_jax.programs import Program
 
-_BATCH = 1024
+_BATCH, _WIDTH_BATCH = 1024, 128
 _HISTORY_BATCH = (32, 32)
 """Frames and points."""
 _AT_REST = np.array([1.0, 0, 0, 1, 1, 0])
@@ -42,19 +42,18 @@ def relaxed_stresses(materials: Sequence[Material], gradient: np.ndarray, angle:
 
 
 def with_free_width(material: Material, gradient: np.ndarray, free: np.ndarray, angle: Any) -> np.ndarray:
-    """F (2, 2, 1, T) whose F22 frees the sides of stress in the `free` (T,) frames, by Newton's method."""
-    if not free.any():
+    """F (2, 2, 1, T) whose F22 frees the sides of stress in the `free` (T,) frames.
+
+    Those frames are given with the width of a sheet that narrows as it thins.
+    """
+    if material.narrows_as_it_thins or not free.any():
         return gradient
-    pair, step = np.repeat(gradient[..., free], 2, axis=2), 1e-6
-    for _ in range(25):
-        pair[1, 1, 1] = pair[1, 1, 0] + step
-        here, beside = relaxed_stress(material, pair, angle)[1, 1]
-        change = np.nan_to_num(step * here / (np.abs(beside - here) + 1e-300)).clip(-0.1, 0.1 * pair[1, 1, 0])
-        pair[1, 1, 0] -= change
-        if np.abs(change).max() < 1e-10:
-            break
+    values, layout = _flattened(material)
+    with jax.enable_x64(True):
+        batches = _batches(gradient[..., free], angle, _WIDTH_BATCH)
+        widths = np.concatenate([_free_width(values, batch, layout=layout) for batch in batches])
     gradient = gradient.copy()
-    gradient[1, 1, 0, free] = pair[1, 1, 0]
+    gradient[1, 1, 0, free] = widths[: free.sum()]
     return gradient
 
 
@@ -148,6 +147,13 @@ def _stress(values: jax.Array, points: jax.Array, *, layout: _Layout) -> jax.Arr
         return [stress[0, 0], stress[0, 1], stress[1, 0], stress[1, 1]]
 
     return jnp.stack(jax.vmap(at_point)(*points))
+
+
+@Program
+def _free_width(values: jax.Array, points: jax.Array, *, layout: _Layout) -> jax.Array:
+    """(B,) at points (6, B)."""
+    material = layout.material(values)
+    return jax.vmap(lambda own: free_width(material.rotated(*own[4:]), own[:4].reshape(2, 2)), 1)(points)
 
 
 @Program

@@ -33,6 +33,13 @@ def product(first: Array, second: Array) -> Array:
     return namespace(first, second).einsum("ij...,jk...->ik...", first, second)
 
 
+def inner(first: Array, second: Array) -> Array:
+    """(...) A : B"""
+    if namespace(first, second) is np:
+        return np.einsum("ij...,ij...->...", first, second)
+    return jnp.asarray(sum(first[i, j] * second[i, j] for i, j in np.ndindex(2, 2)))  # XLA's sum is slow
+
+
 def determinant(tensor: Array) -> Array:
     return tensor[0, 0] * tensor[1, 1] - tensor[0, 1] * tensor[1, 0]
 
@@ -42,9 +49,9 @@ def inverse(tensor: Array) -> Array:
     return namespace(tensor).array(adjugate) / determinant(tensor)
 
 
-def size_of(tensor: np.ndarray) -> np.ndarray:
-    """(...) the Frobenius norm."""
-    return np.sqrt(np.einsum("ij...,ij...->...", tensor, tensor))
+def size_of(tensor: Array) -> Array:
+    """(...) the Frobenius norm, with a derivative at zero too."""
+    return namespace(tensor).sqrt(inner(tensor, tensor) + 1e-36)
 
 
 def rotation(angle: float) -> np.ndarray:
@@ -53,7 +60,7 @@ def rotation(angle: float) -> np.ndarray:
     return np.array([[cos, -sin], [sin, cos]])
 
 
-def in_turned_axes(tensor: np.ndarray, angle: float) -> np.ndarray:
+def in_turned_axes(tensor: Array, angle: float) -> Array:
     """R' A R: the components in axes turned by an angle."""
     if not angle:
         return tensor

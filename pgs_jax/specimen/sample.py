@@ -25,18 +25,6 @@ _NARROW = 2.5
 _MOST_FOLLOWED, _DENSE = 2000, 200
 
 
-class Mounted(NamedTuple):
-    """A sample as its material felt it."""
-
-    gradient: np.ndarray
-    """(2, 2, n, H) F from the stress-free state."""
-    carry: np.ndarray | None
-    """(2, 2, n, 1) takes P to the reference picture's areas, where the balance is struck."""
-    target: np.ndarray
-    """(3, T) the P11, P22 and shear stress that the loads stand for; NaN where unknown."""
-    turn: float
-
-
 class Sums(NamedTuple):
     """Matrices over a sample's n points. Those of work take a row of P, flat: (2 n,)."""
 
@@ -90,6 +78,11 @@ class Sample:
         steps = np.where(np.isinf(test.steps[frames]), np.inf, np.diff(test.clock[frames], prepend=0))
         steps[1:][frames[:-1] < 0] = test.time_step
         return np.where(frames < 0, np.inf, steps)
+
+    @cached_property
+    def free_width(self) -> np.ndarray:
+        """(H,) the frames whose width was not seen."""
+        return self.experiment.free_width[self.followed] & (self.followed >= 0)
 
     @cached_property
     def points(self) -> np.ndarray:
@@ -175,7 +168,8 @@ class Sample:
         cuts = abs(sums.cuts)
         return missing <= allowed[:, None], 1 - cuts @ np.tile(lost, (2, 1)) / cuts.sum(axis=1)[:, None]
 
-    def mounted(self, mounting: Mounting) -> Mounted:
+    def deformation(self, mounting: Mounting) -> tuple[np.ndarray, np.ndarray | None]:
+        """F (2, 2, n, H) from the stress-free state, and what takes P to the reference image (2, 2, n, 1)."""
         test, gradient, carry = self.experiment, self.seen[0], None
         if any(mounting.slack):
             mean = np.where(self.followed[:, None, None] < 0, np.eye(2), test.mean_gradient[self.followed])
@@ -184,7 +178,7 @@ class Sample:
             before = self._prestretch(mounting)
             gradient = product(gradient, before)
             carry = None if test.has_markers else before.swapaxes(0, 1) / determinant(before)
-        return Mounted(gradient, carry, window_stress(test, mounting, self.numbers).T, mounting.turn)
+        return gradient, carry
 
     def _prestretch(self, mounting: Mounting) -> np.ndarray:
         """(2, 2, n, 1). The preload is taken to strain the specimen as unevenly as the next load does."""
