@@ -14,6 +14,8 @@ from pgs_jax.fitting.residual import (
     mapped_floor,
     parts,
     residuals,
+    summed,
+    under_fields,
     virtual_work,
 )
 from pgs_jax.materials.tensors import inner, size_of
@@ -70,7 +72,17 @@ class Balance:
         scale[: len(self.around)] /= (1 + FLOOR) * self.sample.load
         return by_frame(self.sums * scale[:, None]), by_frame(self.target)[:, 0]
 
-    def local_slopes(self, change: np.ndarray | None) -> Iterator[scipy.sparse.csr_array]:
+    def jacobian(self, changes: np.ndarray) -> np.ndarray:
+        """(T R, C) the derivatives of one stress's residuals along changes (2, 2, n, C, T) of that stress."""
+        sums, works = summed(self.observed, changes), len(self.around)
+        if works:  # their scale is one over the stress around them
+            growth = inner(self.stress, changes) / size_of(self.stress)
+            if self.stiffness is not None:
+                growth = growth + mapped_floor(self.observed, growth, self.stiffness)
+            sums[:works] -= self.sums[:works] * self.scale[:works] * under_fields(self.observed, growth)
+        return by_frame(sums * self.scale)
+
+    def local_jacobians(self, change: np.ndarray | None) -> Iterator[scipy.sparse.csr_array]:
         """Each frame's (R, n) by a field whose value at a point changes that one's stress (2, 2, n, 1, T).
 
         With no `change`, the field is the log stiffness.

@@ -24,7 +24,7 @@ class Linearised(NamedTuple):
     unknowns: list[Unknown]
     values: np.ndarray
     residuals: np.ndarray
-    slopes: np.ndarray
+    jacobian: np.ndarray
     weights: np.ndarray
     """Of the squares that stand for the robust loss here."""
 
@@ -34,22 +34,22 @@ class Linearised(NamedTuple):
 
     @property
     def hessian(self) -> np.ndarray:
-        return self.slopes.T @ (self.weights[:, None] * self.slopes) + np.diag(self.priors)
+        return self.jacobian.T @ (self.weights[:, None] * self.jacobian) + np.diag(self.priors)
 
     @property
     def gradient(self) -> np.ndarray:
-        return self.slopes.T @ (self.weights * self.residuals) + self.priors * self.values
+        return self.jacobian.T @ (self.weights * self.residuals) + self.priors * self.values
 
 
 def linearised(problem: Problem, guess: Guess, residuals: np.ndarray | None = None) -> Linearised:
-    residuals = problem.residuals(guess)[:, 0] if residuals is None else residuals
-    slopes = np.nan_to_num(problem.slopes(guess, problem.unknowns(guess), residuals), posinf=0, neginf=0)
+    residuals = problem.residuals(guess) if residuals is None else residuals
+    jacobian = np.nan_to_num(problem.jacobian(guess, problem.unknowns(guess), residuals), posinf=0, neginf=0)
     unknowns, weights = (
         _all_unknowns(problem, guess),
         problem.weights(guess) / np.hypot(residuals, problem.knees),
     )
     return Linearised(
-        unknowns, np.array([guess.value(each) for each in unknowns]), residuals, slopes, weights
+        unknowns, np.array([guess.value(each) for each in unknowns]), residuals, jacobian, weights
     )
 
 
@@ -66,7 +66,7 @@ def descend(
         for _ in range(steps * bool(np.isfinite(guess.loss))):
             here = linearised(problem, guess, residuals)
             hessian, gradient = here.hessian, here.gradient
-            of_map = MapSystem(problem, guess, here.slopes, here.weights, residuals) if mapped else None
+            of_map = MapSystem(problem, guess, here.jacobian, here.weights, residuals) if mapped else None
             while True:
                 trial, tried = _scored(
                     problem, _stepped(guess, here, hessian, gradient, of_map, damping), unknowns
@@ -74,7 +74,7 @@ def descend(
                 if guess.loss <= trial.loss < np.inf and not mapped:
                     # Moduli and exponents trade off along bent valleys. The failed step shows the bend.
                     step = np.array([trial.value(each) for each in unknowns]) - here.values
-                    bent = here._replace(residuals=tried - here.slopes @ step).gradient
+                    bent = here._replace(residuals=tried - here.jacobian @ step).gradient
                     trial, tried = _scored(
                         problem, _stepped(guess, here, hessian, bent, None, damping), unknowns
                     )
@@ -96,7 +96,7 @@ def _all_unknowns(problem: Problem, guess: Guess) -> list[Unknown]:
 
 
 def _scored(problem: Problem, guess: Guess, unknowns: list[Unknown]) -> tuple[Guess, np.ndarray]:
-    residuals = problem.residuals(guess)[:, 0]
+    residuals = problem.residuals(guess)
     loss = robust_loss(residuals, problem.weights(guess), problem.knees)
     loss += sum(each.prior * guess.value(each) ** 2 / 2 for each in unknowns if each.prior)
     loss += 0 if guess.log_stiffness is None else roughness(problem.experiment.region, guess.log_stiffness)
@@ -106,7 +106,7 @@ def _scored(problem: Problem, guess: Guess, unknowns: list[Unknown]) -> tuple[Gu
 def _stepped(
     guess: Guess, here: Linearised, hessian: np.ndarray, gradient: np.ndarray, of_map: Any, damping: float
 ) -> Guess:
-    # Damping goes by the slopes, so alone it would not hold back an unknown that has none just here, such as
+    # Damping goes by the derivatives, so alone it would not hold back an unknown that has none just here, such as
     # the spread of two fibre families that coincide. Its wild step would then spoil every trial.
     least_curvature = guess.loss / np.maximum(np.abs(here.values), 1) ** 2
     sizes = np.sqrt(np.maximum(hessian.diagonal(), least_curvature) + 1e-300)

@@ -78,7 +78,7 @@ def _shared_offsets(problem: Problem, guess: Guess) -> dict[Unknown, float]:
     sizes = {unknown: size for unknown, size in sizes.items() if size > 1e-9}
     here, offsets = linearised(replace(problem, extra=tuple(sizes)), guess), {}
     for unknown, size in sizes.items():
-        slope = here.slopes[:, here.unknowns.index(unknown)]
+        slope = here.jacobian[:, here.unknowns.index(unknown)]
         scatter, curvature = np.sum((here.weights * here.residuals * slope) ** 2), here.weights @ slope**2
         if scatter > 0:
             offsets[unknown._replace(low=-5 * size, high=5 * size, prior=scatter / curvature / size**2)] = (
@@ -101,14 +101,14 @@ def _interval_matrix(
         moves = []
         for label in np.unique(labels[labels >= 0]):
             rows = labels == label
-            part = here.slopes[rows]
+            part = here.jacobian[rows]
             without = hessian - 0.999 * part.T @ (curved.weights[rows, None] * part)
             moves.append(_inverse(without) @ (part.T @ pulls[rows]))
         stacked = np.reshape(moves, (-1, len(hessian)))
         return stacked.T @ stacked * (1 - 1 / max(len(moves), 1))
 
     def moved_by(change: np.ndarray) -> np.ndarray:
-        move = inverse @ (here.slopes.T @ (curved.weights * np.nan_to_num(change)))
+        move = inverse @ (here.jacobian.T @ (curved.weights * np.nan_to_num(change)))
         return np.outer(move, move)
 
     # The reference frame's errors are the shared offsets, which are counted below.
@@ -118,7 +118,7 @@ def _interval_matrix(
     if blocks.max() >= 0:
         # A block and a run share their cell's own scatter, which must not count twice.
         cells = (blocks * (runs.max() + 1) + runs)[blocks >= 0]
-        scores = [np.bincount(cells, column[blocks >= 0]) for column in (here.slopes * pulls[:, None]).T]
+        scores = [np.bincount(cells, column[blocks >= 0]) for column in (here.jacobian * pulls[:, None]).T]
         moves, by_block = inverse @ np.array(scores), jackknife(blocks)
         beyond = np.sqrt(np.clip(1 - np.sum(moves**2, axis=1) / (by_block.diagonal() + 1e-300), 0, 1))
         variance += by_block * np.outer(beyond, beyond)
@@ -129,7 +129,7 @@ def _interval_matrix(
         if unknown.field == "prestrain":
             # The reference frame reads zero whatever its noise, so it holds the offset back as the prior
             # does.
-            pull += inverse @ (here.slopes.T @ (curved.weights * at_reference * here.slopes[:, place]))
+            pull += inverse @ (here.jacobian.T @ (curved.weights * at_reference * here.jacobian[:, place]))
         move = pull * size
         variance += 1.96**2 * np.outer(move, move)
     # Noise also turns the reference picture, and the fibres in it. No residual shows that.

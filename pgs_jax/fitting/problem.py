@@ -1,4 +1,4 @@
-"""A guess's stress in some samples of tests, its residuals, their slopes and their loss. Host code."""
+"""A guess's stress in some samples of tests, its residuals, their Jacobian and their loss. Host code."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -13,7 +13,7 @@ from pgs_jax.fitting.guess import Guess, Unknown
 from pgs_jax.fitting.residual import Observed, Rows, observed
 from pgs_jax.materials.material import Material
 from pgs_jax.materials.relaxation import relaxing_stress
-from pgs_jax.materials.stress import relaxed_stresses, with_free_width
+from pgs_jax.materials.stress import linearised_stress, relaxed_stresses, with_free_width
 from pgs_jax.specimen.experiment import Experiment
 from pgs_jax.specimen.fibre_field import features_on
 from pgs_jax.specimen.mounting import IDEAL, Mounting
@@ -134,25 +134,53 @@ class Problem:
 
     def stress(self, sample: Sample, seen: Observed, guess: Guess, constants: np.ndarray) -> np.ndarray:
         """(2, 2, n, B, T) in the data's unit, for B sets of constants (B, P)."""
-        angle, factor = self.angles(guess), self.experiment.stress_scale * sample.seen[1]
-        if sample is not self.samples[0]:
-            angle = np.mean(angle) - guess.mounting.turn
-        else:
-            angle = angle[sample.points, None] if np.ndim(angle) else angle
-            factor = (
-                factor
-                if guess.log_stiffness is None
-                else factor * np.exp(guess.log_stiffness[sample.points, None])
-            )
-        free, materials = sample.free_width, [guess.energy.material(each) for each in constants]
-        if len(constants) > 1 and free.any() and not materials[0].narrows_as_it_thins:  # each has its width
+        materials, angle = [guess.energy.material(each) for each in constants], self._angle_in(sample, guess)
+        if len(constants) > 1 and self._finds_width(sample, guess):  # each has its own
             return np.concatenate(
                 [self.stress(sample, seen, guess, each[None]) for each in constants], axis=3
             )
-        gradient = with_free_width(materials[0], seen.gradient, free, angle)
-        stress = np.moveaxis(relaxed_stresses(materials, gradient, angle), 0, 3)
-        stress = relaxing_stress(stress, gradient[:, :, :, None], guess.terms, sample.steps)
+        gradient = with_free_width(materials[0], seen.gradient, sample.free_width, angle)
+        return self._as_compared(sample, guess, relaxed_stresses(materials, gradient, angle), gradient)
+
+    def _linearised_stress(self, sample: Sample, guess: Guess, unknowns: list[Unknown]) -> np.ndarray:
+        """(2, 2, n, 1 + U, T) the stress, then its derivatives by some constants or by the fibre angle."""
+        energy, gradient = guess.energy, self.observed(sample, guess.mounting).gradient
+        units = np.eye(len(energy.names))
+        changes = [
+            (energy.material(units[each.place] * (each.field == "constants")), float(each.field == "angle"))
+            for each in unknowns
+        ]
+        stress = linearised_stress(
+            energy.material(guess.constants), changes, gradient, self._angle_in(sample, guess)
+        )
+        # A user's energy may have no derivative at some point, such as that of a power at rest.
+        stress[1:][~np.isfinite(stress[1:])] = 0
+        return self._as_compared(sample, guess, stress, gradient)
+
+    def _as_compared(
+        self, sample: Sample, guess: Guess, elastic: np.ndarray, gradient: np.ndarray
+    ) -> np.ndarray:
+        """(2, 2, n, B, T) with the relaxation and the map, which are linear in the stress (B, 2, 2, n, H)."""
+        factor = self.experiment.stress_scale * sample.seen[1]
+        if guess.log_stiffness is not None and sample is self.samples[0]:
+            factor = factor * np.exp(guess.log_stiffness[sample.points, None])
+        stress = relaxing_stress(
+            np.moveaxis(elastic, 0, 3), gradient[:, :, :, None], guess.terms, sample.steps
+        )
         return np.multiply(stress[..., sample.compared], factor[:, None], order="C")
+
+    def _angle_in(self, sample: Sample, guess: Guess) -> Any:
+        """(n, 1) or one for all points. Curves are of the mean material, in the loading axes."""
+        angle = self.angles(guess)
+        if sample is not self.samples[0]:
+            return np.mean(angle) - guess.mounting.turn
+        return angle[sample.points, None] if np.ndim(angle) else angle
+
+    @staticmethod
+    def _finds_width(sample: Sample, guess: Guess) -> bool:
+        return (
+            bool(sample.free_width.any()) and not guess.energy.material(guess.constants).narrows_as_it_thins
+        )
 
     def balance(
         self, sample: Sample, seen: Observed, stress: np.ndarray, log_stiffness: Any = None
@@ -166,45 +194,62 @@ class Problem:
             sets = guess.constants[None] if constants is None else constants
             yield self.balance(sample, seen, self.stress(sample, seen, guess, sets), guess.log_stiffness)
 
-    def residuals(self, guess: Guess, constants: np.ndarray | None = None) -> np.ndarray:
-        """(rows, B), for the guess's constants or for B other sets."""
-        at_once = max(_MOST_VALUES // self.samples[0].seen[0][0, 0].size, 1)
-        if constants is not None and len(constants) > at_once:
-            return np.hstack([self.residuals(guess, each) for each in np.split(constants, [at_once])])
-        return np.concatenate([balance.residuals for balance in self.balances(guess, constants)])
+    def residuals(self, guess: Guess) -> np.ndarray:
+        """(rows,)"""
+        return np.concatenate([balance.residuals[:, 0] for balance in self.balances(guess)])
 
     def errors(self, guess: Guess) -> Errors:
         return joined([balance.errors() for balance in self.balances(guess)])
 
-    def slopes(self, guess: Guess, unknowns: list[Unknown], residuals: np.ndarray) -> np.ndarray:
-        """(rows, U + W - 1) by forward differences: by the unknowns, then the fibre field's other terms."""
-        values = np.array([guess.value(each) for each in unknowns])
-        places = [each.place for each in unknowns if each.field == "constants"]
-        # A steep term's modulus can be tiny, so its step must be too.
-        is_modulus = [
-            each.field == "constants" and each.place < len(guess.energy.moduli) for each in unknowns
-        ]
-        steps = 1e-7 * np.maximum(np.abs(values), np.where(is_modulus, 1e-3, 0.1))
-        constants = np.tile(guess.constants, (len(places), 1))
-        constants[np.arange(len(places)), places] += steps[: len(places)]
-        columns = [self.residuals(guess, constants)]
-        for unknown, value in zip(unknowns[len(places) :], (values + steps)[len(places) :], strict=True):
-            columns.append(self.residuals(guess.with_values([unknown], value[None])))
-        slopes = (np.hstack(columns) - residuals[:, None]) / steps
-        if len(guess.angle) == 1:
-            return slopes
-        waves = self.features[self.samples[0].points, 1:]
-        by_waves = np.concatenate([rows @ waves for rows in self.local_slopes(guess, "angle")])
-        return np.hstack([slopes, np.pad(by_waves, ((0, len(slopes) - len(by_waves)), (0, 0)))])
+    def jacobian(self, guess: Guess, unknowns: list[Unknown], residuals: np.ndarray) -> np.ndarray:
+        """(rows, U + W - 1) by the unknowns, then by the fibre field's other terms.
 
-    def local_slopes(self, guess: Guess, of: str) -> Iterator[scipy.sparse.csr_array]:
+        The constants and the angle, which come first, change the stress alone: its derivatives are automatic,
+        and the chain rule takes them through the residual. The rest act through host code, which is
+        differenced. So do those two, if they change a width that has to be found.
+        """
+        moves_width = any(self._finds_width(sample, guess) for sample in self.samples)
+        of_stress = [each for each in unknowns if each.field in ("constants", "angle") and not moves_width]
+        at_once = max(_MOST_VALUES // self.samples[0].seen[0][0, 0].size, 1)
+        columns = [
+            np.concatenate(
+                [self._by_stress(sample, guess, of_stress[k : k + at_once]) for sample in self.samples]
+            )
+            for k in range(0, len(of_stress), at_once)
+        ]
+        columns += [self._differenced(guess, each, residuals) for each in unknowns[len(of_stress) :]]
+        jacobian = np.column_stack(columns)
+        if len(guess.angle) == 1:
+            return jacobian
+        waves = self.features[self.samples[0].points, 1:]
+        by_waves = np.concatenate([rows @ waves for rows in self.local_jacobians(guess, "angle")])
+        return np.hstack([jacobian, np.pad(by_waves, ((0, len(jacobian) - len(by_waves)), (0, 0)))])
+
+    def local_jacobians(self, guess: Guess, of: str) -> Iterator[scipy.sparse.csr_array]:
         """Each frame's (R, n) in the first sample, by the "angle" or the log "stiffness" at each point."""
-        balance = next(self.balances(guess))
         if of == "stiffness":
-            return balance.local_slopes(None)
-        turned = guess._replace(angle=guess.angle + 1e-7 * np.eye(len(guess.angle))[0])
-        stress = self.stress(balance.sample, balance.observed, turned, guess.constants[None])
-        return balance.local_slopes((stress - balance.stress) / 1e-7)
+            return next(self.balances(guess)).local_jacobians(None)
+        balance, change = self._linearised_balance(self.samples[0], guess, [Unknown("angle", 0)])
+        return balance.local_jacobians(change)
+
+    def _by_stress(self, sample: Sample, guess: Guess, unknowns: list[Unknown]) -> np.ndarray:
+        balance, changes = self._linearised_balance(sample, guess, unknowns)
+        return balance.jacobian(changes)
+
+    def _linearised_balance(
+        self, sample: Sample, guess: Guess, unknowns: list[Unknown]
+    ) -> tuple[Balance, np.ndarray]:
+        stress, changes = np.split(self._linearised_stress(sample, guess, unknowns), [1], axis=3)
+        return self.balance(
+            sample, self.observed(sample, guess.mounting), stress, guess.log_stiffness
+        ), changes
+
+    def _differenced(self, guess: Guess, unknown: Unknown, residuals: np.ndarray) -> np.ndarray:
+        # A steep term's modulus can be tiny, so its step must be too.
+        is_modulus = unknown.field == "constants" and unknown.place < len(guess.energy.moduli)
+        value = guess.value(unknown)
+        step = 1e-7 * max(abs(value), 1e-3 if is_modulus else 0.1)
+        return (self.residuals(guess.with_values([unknown], np.array([value + step]))) - residuals) / step
 
     def weights(self, guess: Guess) -> np.ndarray:
         """(rows,)"""

@@ -39,13 +39,13 @@ class MapSystem:
     """The map's part of the normal equations. Its Hessian is sparse + wide' wide."""
 
     def __init__(
-        self, problem: Problem, guess: Guess, slopes: np.ndarray, weights: np.ndarray, residuals: np.ndarray
+        self, problem: Problem, guess: Guess, jacobian: np.ndarray, weights: np.ndarray, residuals: np.ndarray
     ) -> None:
-        """`slopes` (rows, U) are by the other unknowns."""
+        """The `jacobian` (rows, U) is by the other unknowns."""
         assert guess.log_stiffness is not None
         self.region, self.start = problem.experiment.region, guess.log_stiffness
         region, rows = self.region, problem.rows[0]
-        local = scipy.sparse.vstack(list(problem.local_slopes(guess, "stiffness")), format="csr")
+        local = scipy.sparse.vstack(list(problem.local_jacobians(guess, "stiffness")), format="csr")
         root = np.sqrt(weights[: local.shape[0]])
         local = scipy.sparse.diags_array(root) @ local
         stiff = scipy.sparse.diags_array(
@@ -61,7 +61,7 @@ class MapSystem:
             local[is_bump].T @ local[is_bump] + flatten,
             local[~is_bump & (root > 0)].toarray(),
         )
-        self.coupling = local.T @ (root[:, None] * slopes[: len(root)])
+        self.coupling = local.T @ (root[:, None] * jacobian[: len(root)])
         self.gradient = local.T @ (root * residuals[: len(root)]) + flatten @ self.start
 
     def eliminated(

@@ -13,7 +13,7 @@ import numpy as np
 
 from pgs_jax.errors import PgsError
 from pgs_jax.kinematics import area_ratio
-from pgs_jax.materials.material import Material, State, follow, free_width
+from pgs_jax.materials.material import Hyperelastic, Material, State, follow, free_width
 from pgs_jax.materials.tensors import indices_first, indices_last
 from pgs_jax.programs import Program
 
@@ -32,13 +32,22 @@ def relaxed_stress(material: Material, gradient: np.ndarray, angle: Any = 0.0) -
 def relaxed_stresses(materials: Sequence[Material], gradient: np.ndarray, angle: Any) -> np.ndarray:
     """(B, 2, 2, ...) the same for B materials."""
     batches = _batches(gradient, angle, _BATCH)
-    stress = np.empty((len(materials), 4, len(batches), _BATCH))
-    with jax.enable_x64(True):
-        for row, material in zip(stress, materials, strict=True):
-            values, layout = _flattened(material)
-            for number, result in enumerate([_stress(values, batch, layout=layout) for batch in batches]):
-                row[:, number] = result
-    return stress.reshape(len(materials), 4, -1)[..., : gradient[0, 0].size].reshape(-1, *gradient.shape)
+    return np.array([_evaluated(material, batches, gradient.shape)[0] for material in materials])
+
+
+def linearised_stress(
+    material: Hyperelastic, changes: Sequence[tuple[Material, float]], gradient: np.ndarray, angle: Any
+) -> np.ndarray:
+    """(1 + B, 2, 2, ...) the relaxed P, then its derivatives along B changes, by automatic differentiation.
+
+    A change is a material whose leaves are the rates of the parameters, and the rate of the rotation.
+    """
+    batches = _batches(gradient, angle, _BATCH)
+    pairs = [
+        _evaluated(material, batches, gradient.shape, np.append(_flattened(rates)[0], rotation))
+        for rates, rotation in changes
+    ]
+    return np.array([pairs[0][0], *(pair[1] for pair in pairs)])
 
 
 def with_free_width(material: Material, gradient: np.ndarray, free: np.ndarray, angle: Any) -> np.ndarray:
@@ -90,6 +99,22 @@ def stress_where_defined(
     return np.asarray(stiffness)[..., None, None] * stress
 
 
+def _evaluated(
+    material: Material, batches: np.ndarray, shape: tuple[int, ...], rates: np.ndarray | None = None
+) -> np.ndarray:
+    """P of this shape, and for an energy also its derivative, stacked."""
+    values, layout = _flattened(material)
+    # Energies are fitted, and one program for both the stress and its derivative compiles sooner than two.
+    differentiated = isinstance(material, Hyperelastic)
+    values = np.concatenate([values, np.zeros(len(values) + 1) if rates is None else rates])
+    stress = np.empty((1 + differentiated, 4, len(batches), _BATCH))
+    with jax.enable_x64(True):
+        results = [_stress(values, batch, layout=layout, differentiated=differentiated) for batch in batches]
+    for number, result in enumerate(results):
+        stress[:, :, number] = result
+    return stress.reshape(len(stress), 4, -1)[..., : math.prod(shape[2:])].reshape(len(stress), *shape)
+
+
 def _history_stress(material: Material, F: np.ndarray, angle: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """P (T, N, 2, 2) along the histories F (T, N, 2, 2) of points with rotations (N,)."""
     (frames, points), (values, layout) = _HISTORY_BATCH, _flattened(material)
@@ -138,15 +163,25 @@ def _batches(gradient: np.ndarray, angle: Any, size: int) -> np.ndarray:
 
 
 @Program
-def _stress(values: jax.Array, points: jax.Array, *, layout: _Layout) -> jax.Array:
-    """The components (4, B) of P at points (6, B)."""
-    material = layout.material(values)
+def _stress(values: jax.Array, points: jax.Array, *, layout: _Layout, differentiated: bool) -> jax.Array:
+    """The components of P at points (6, B), and of its derivative if it is `differentiated`: (1 or 2, 4, B).
 
-    def at_point(xx: Any, xy: Any, yx: Any, yy: Any, cos: Any, sin: Any) -> list[jax.Array]:
-        stress = material.rotated(cos, sin).relaxed_stress(jnp.array([[xx, xy], [yx, yy]]))
-        return [stress[0, 0], stress[0, 1], stress[1, 0], stress[1, 1]]
+    `values` are the material's parameters, their rates, and the rate of its rotation.
+    """
 
-    return jnp.stack(jax.vmap(at_point)(*points))
+    def components(parameters: jax.Array, cos: jax.Array, sin: jax.Array) -> list[jax.Array]:
+        material = layout.material(parameters)
+
+        def at_point(xx: Any, xy: Any, yx: Any, yy: Any, cos: Any, sin: Any) -> list[jax.Array]:
+            stress = material.rotated(cos, sin).relaxed_stress(jnp.array([[xx, xy], [yx, yy]]))
+            return [stress[0, 0], stress[0, 1], stress[1, 0], stress[1, 1]]
+
+        return jax.vmap(at_point)(*points[:4], cos, sin)
+
+    (parameters, rates), rotation, (cos, sin) = values[:-1].reshape(2, -1), values[-1], points[4:]
+    if not differentiated:
+        return jnp.array([components(parameters, cos, sin)])
+    return jnp.array(jax.jvp(components, (parameters, cos, sin), (rates, -sin * rotation, cos * rotation)))
 
 
 @Program

@@ -85,7 +85,10 @@ def loads_on(region: Region, data: Measurement, kind: LoadKind, loaded: np.ndarr
                 drift = sum(np.std([cut.middle for cut in each]) for each in cuts)
                 choices.append((drift + 0.1 * region.spacing * bool(angle), angle, cuts))
         if choices:
-            return _sections(*min(choices)[1:], region.spacing)
+            # A section across the whole of a specimen that is pulled both ways ends in the other grips.
+            extent = np.ptp(region.points[region.used] @ rotation(min(choices)[1]), axis=0)
+            free_ends = ~loaded[::-1] | (data.gauge_lengths < _NARROWEST * extent)[::-1]
+            return _sections(*min(choices)[1:], region.spacing, free_ends)
     if kind == "sections":
         raise PgsError(
             "--loads sections needs grip forces with --thickness and --specimen-size in the data's length "
@@ -110,12 +113,13 @@ class _Cut(NamedTuple):
     """Whether it is clear of holes."""
 
 
-def _sections(turn: float, cuts: list[list[_Cut]], spacing: float) -> Loads:
+def _sections(turn: float, cuts: list[list[_Cut]], spacing: float, free_ends: np.ndarray) -> Loads:
+    """`free_ends` (2,) says whether the sections across each axis end on free sides."""
     chosen, sides = [], []
     for every in cuts:
         best = [cut for cut in every if cut.whole] or every
         chosen += [best[i] for i in evenly(len(best), _MOST_CUTS)]
-        sides += _side_bumps([cut for cut in every if cut.whole], spacing)
+        sides += _side_bumps([cut for cut in every if cut.whole and free_ends[cut.axis]], spacing)
     slopes = np.reshape(sides, (-1, 2, len(chosen[0].weights)))
     reach = np.linalg.norm(slopes, axis=1)
     parts = (part / reach.sum(axis=1, keepdims=True) for part in (slopes[:, 0], slopes[:, 1], reach))
