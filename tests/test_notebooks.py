@@ -54,7 +54,7 @@ def run(tmp_path, monkeypatch):
 
 
 def test_every_notebook_is_run_here():
-    assert [path.name[0] for path in NOTEBOOKS] == list("12345")
+    assert [path.name[0] for path in NOTEBOOKS] == list("123456")
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
@@ -117,3 +117,7 @@ def test_from_pictures_to_a_card(run):
     assert names["stress_error"] < 0.05
     assert names["law"].parameters["angle"] == pytest.approx(15, abs=2)
     assert "HOLZAPFEL" in Path("card.inp").read_text()
+
+
+def test_a_network_of_your_own(run):
+    assert run(NOTEBOOKS[5], FRAMES=4, GRID=21, STEPS=200)["stress_error"] < 0.03

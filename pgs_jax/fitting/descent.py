@@ -106,8 +106,8 @@ def _scored(problem: Problem, guess: Guess, unknowns: list[Unknown]) -> tuple[Gu
 def _stepped(
     guess: Guess, here: Linearised, hessian: np.ndarray, gradient: np.ndarray, of_map: Any, damping: float
 ) -> Guess:
-    # Damping goes by the derivatives, so alone it would not hold back an unknown that has none just here, such as
-    # the spread of two fibre families that coincide. Its wild step would then spoil every trial.
+    # Damping goes by the Jacobian, so alone it would not hold back an unknown that has no effect just here,
+    # such as the spread of two fibre families that coincide. Its wild step would then spoil every trial.
     least_curvature = guess.loss / np.maximum(np.abs(here.values), 1) ** 2
     sizes = np.sqrt(np.maximum(hessian.diagonal(), least_curvature) + 1e-300)
     hessian = hessian + np.diag(damping * sizes**2)

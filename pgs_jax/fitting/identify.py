@@ -167,7 +167,7 @@ def settled_rakes(found: Findings, guess: Guess) -> Guess:
 def polished(found: Findings, guess: Guess, steps: int) -> Guess:
     """On all the points."""
     guess = descend(found.problem(guess, detail="full"), guess, steps)
-    if guess.energy.isotropic and len(guess.energy.moduli) == len(guess.energy.shapes) > 1:
+    if guess.energy.traits.terms_can_merge:
         guess = restarted(found.problem(guess, detail="full"), guess, steps)
     return guess
 

@@ -7,7 +7,7 @@ from pgs_jax.fitting.descent import descend
 from pgs_jax.fitting.guess import Guess
 from pgs_jax.fitting.problem import Problem
 from pgs_jax.kinematics import green_lagrange
-from pgs_jax.materials.energies import ENERGIES, EXPONENTS, Energy
+from pgs_jax.materials.energies import ENERGIES, Energy
 from pgs_jax.materials.tensors import indices_last
 from pgs_jax.specimen.fibre_field import fibre_guess, fitted_angle
 from pgs_jax.specimen.pull import strain_size
@@ -128,7 +128,7 @@ def _shapes(problem: Problem, energy: Energy) -> np.ndarray:
     """(starts, P) with unit moduli. Exponents are lowered for large strains, where they would overflow."""
     largest = max(strain_size(sample.experiment.mean_strain).max() for sample in problem.samples)
     gentler = min(0.7 / np.expm1(2 * largest / 1.2), 1) ** 2  # 0.7 is I4 - 1 at a stretch of 1.3
-    exponents = EXPONENTS.intersection(energy.known_names)
+    exponents = energy.traits.exponents
     starts = [
         np.multiply(values, gentler if name in exponents else 1) for name, values in energy.shapes.items()
     ]

@@ -1,14 +1,15 @@
 """The settings of a fit."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
+from pgs_jax.materials.energies import ENERGIES
 from pgs_jax.specimen.config import Relaxation, RigConfig
 
-LawName = Literal[
-    "auto", "neo-hookean", "mooney-rivlin", "yeoh", "ogden", "ogden-3", "arruda-boyce", "gent",
-    "holzapfel", "holzapfel-2", "fung", "four-fibre",
-]  # fmt: skip
+if TYPE_CHECKING:
+    LawName = str
+else:
+    LawName = Literal["auto", *ENERGIES]
 
 
 @dataclass(frozen=True, kw_only=True)

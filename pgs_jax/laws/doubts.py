@@ -51,7 +51,7 @@ def of_the_fit(found: Findings, guess: Guess, verdict: Verdict, config: FitConfi
 
 def mirror_image(found: Findings, guess: Guess, parameters: Parameters) -> tuple[str | None, Parameters]:
     """The doubt if the fibres' mirror image in the pull's axis fits as well, and intervals that hold both."""
-    period = np.pi / 2 if "gamma" in guess.energy.known_names else np.pi
+    period = np.pi / 2 if guess.energy.traits.paired_families else np.pi
 
     def apart(other: Guess) -> float:
         return abs((other.angle[0] - guess.angle[0] + period / 2) % period - period / 2)
@@ -121,7 +121,7 @@ def assumptions(found: Findings, problem: Problem, guess: Guess) -> dict[str, An
             "taken to carry no shear, as rakes do" if found.free_sides else "they carry shear, as clamps do"
         )
         unsheared = np.abs(test.mean_strain[:, 2]).max() < 0.02 * np.abs(test.mean_strain).max()
-        if found.free_sides and unsheared and "gamma" in guess.energy.known_names:
+        if found.free_sides and unsheared and guess.energy.traits.paired_families:
             rows["grips"] += ". In clamps, one family at gamma or at its mirror image would look the same"
     if not test.loaded.all() and not test.curves:
         rows["sides"] = (

@@ -39,7 +39,7 @@ def fit(
     data: Measurement | Curve | Sequence[Measurement | Curve],
     config: FitConfig | None = None,
     *,
-    law: LawName | Energy | None = None,
+    law: LawName | Energy | Sequence[LawName | Energy] | None = None,
     model: Any = None,
     progress: Progress | None = None,
 ) -> Law:
@@ -49,12 +49,15 @@ def fit(
         data: a field, best smoothed first, or four or more markers. It needs `stress` or `force`. Or a
             curve, or a list of curves with at most one such test among them.
         config: the settings.
-        law: a name in place of the config's, or an `Energy` of your own.
+        law: a name in place of the config's, or an `Energy` of your own. A list of those is ranked, so
+            `[own, "auto"]` ranks yours beside all the named laws.
         model: a learnt `Model`, whose errors on the same frames join the ranking.
         progress: called after each law.
     """
-    if not isinstance(law, str | Energy | None):
-        raise PgsError(f"`law` is a {type(law).__name__}, but must be a law's name or an Energy.")
+    listed = list(law) if isinstance(law, list | tuple) and law else [law] * (law is not None)
+    for each in listed:
+        if not isinstance(each, str | Energy):
+            raise PgsError(f"`law` is a {type(each).__name__}, but must be a law's name or an Energy.")
     if model is not None:
         require(model, "model", "model")
     config = config or FitConfig()
@@ -66,7 +69,7 @@ def fit(
     done = itertools.count(1)
     with threadpool_limits(1, "blas"):
         study = _study(data, config, model)
-        energies = [law] if isinstance(law, Energy) else _energies(config, study)
+        energies = _ranked_energies(listed or [config.law], config, study)
         found, unraked = _identified(
             study,
             energies,
@@ -105,6 +108,18 @@ def _identified(
         "the raked sheet found no equilibrium with any of the best laws, so they were fitted without it, as "
         "if --tines had not been given. Check --tines and --specimen-size, or try another law."
     )
+
+
+def _ranked_energies(laws: list[Any], config: FitConfig, study: Study) -> list[Energy]:
+    """Each once. The ranking goes by their names."""
+    energies: dict[str, Energy] = {}
+    for law in laws:
+        for energy in (
+            [law] if isinstance(law, Energy) else _energies(dataclasses.replace(config, law=law), study)
+        ):
+            if energies.setdefault(energy.name, energy) is not energy:
+                raise PgsError(f"two of the laws are called {energy.name}. Give yours a name of its own.")
+    return list(energies.values())
 
 
 def _energies(config: FitConfig, study: Study) -> list[Energy]:

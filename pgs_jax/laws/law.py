@@ -192,8 +192,7 @@ class Law:
     def parameter_rows(self) -> dict[str, str]:
         """Each parameter and Prony term, with its unit and its interval."""
         units = dict.fromkeys(self.energy.moduli, self.stress_unit) | {"angle": "degrees"}
-        if "gamma" in self.energy.known_names:
-            units["gamma"] = "degrees"
+        units |= dict(self.energy.traits.units)
         for number in range(1, len(self.relaxation) + 1):
             share, time = prony_names(self.energy, number)
             units |= {share: "of the instantaneous stiffness", time: "s"}

@@ -12,8 +12,8 @@ from pgs_jax.materials.relaxation import shares_of
 from pgs_jax.specimen.doubts import RAKE_RANGE, assumes_even_rakes
 from pgs_jax.specimen.pull import strain_size
 
-_SIZES = {"angle": 20.0, "gamma": 20.0, "kappa": 0.15}
-"""These are loose when they can move so far, whatever their value."""
+_ANGLE_TOLERANCE = 20.0
+"""In degrees. A direction that can move so far is not identifiable."""
 
 
 class Parameters(NamedTuple):
@@ -27,13 +27,8 @@ class Parameters(NamedTuple):
 
 def in_usual_order(guess: Guess) -> Guess:
     """One of the ways to write the same material. A user's constants stay as they are."""
-    constants, angle = guess.constants, guess.angle
-    name = guess.energy.name if guess.energy.is_built_in else None
-    if name in ("ogden", "ogden-3"):
-        terms = constants.reshape(2, -1)
-        constants = terms[:, np.argsort(-terms[1], kind="stable")].ravel()
-    if name == "holzapfel-2" and constants[4] > 45:
-        constants, angle = np.r_[constants[:4], 90 - constants[4]], np.r_[angle[0] + np.pi / 2, angle[1:]]
+    constants, rotation = guess.energy.traits.usual_form(guess.constants)
+    angle = np.r_[guess.angle[0] + rotation, guess.angle[1:]]
     prony = guess.prony.reshape(-1, 2)
     return guess._replace(constants=constants, angle=angle, prony=prony[np.argsort(prony[:, 1])].ravel())
 
@@ -66,10 +61,12 @@ def parameters_of(problem: Problem, guess: Guess, spread: Spread) -> Parameters:
         name: str, value: float, widths: tuple[float, float], limits: tuple[float, float], least: float
     ) -> None:
         intervals[name] = float(max(value - widths[0], limits[0])), float(min(value + widths[0], limits[1]))
-        meaning = name if name in ("angle", *energy.known_names) else ""
-        size = _SIZES.get(meaning, max(least, abs(value)))
-        # In a plain pull I2 only bends the curve, as any other misfit of the law does.
-        if max(2 * widths[0], widths[1]) > size or (meaning == "C01" and one_axis):
+        size = (
+            _ANGLE_TOLERANCE
+            if name == "angle"
+            else energy.traits.tolerances.get(name, max(least, abs(value)))
+        )
+        if max(2 * widths[0], widths[1]) > size or (one_axis and name in energy.traits.need_two_modes):
             loose.append(name)
 
     for name, slopes, constant in zip(energy.names, np.eye(len(energy.names)), guess.constants, strict=True):

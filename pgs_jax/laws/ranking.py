@@ -13,8 +13,6 @@ from pgs_jax.materials.stability import first_instability
 from pgs_jax.specimen.loops import CLEARLY
 from pgs_jax.specimen.pull import strain_size
 
-PARTLY_CARDED = frozenset({"gent", "fung", "four-fibre"})
-"""Abaqus or FEBio lacks these."""
 _HOPELESS = 2.5
 """A law with so many times the least error on the sketch is not fitted to the whole field."""
 _LOWER = 0.6
@@ -100,7 +98,7 @@ def choice(candidates: list[Candidate]) -> Candidate:
     good = [each for each in good if not each.instability] or good
     reach = CLEARLY * min(each.beyond for each in good) + _CLOSE_BEYOND
     good = [each for each in good if each.beyond <= reach]
-    return min(good, key=lambda each: (each.guess.energy.name in PARTLY_CARDED, each.size))
+    return min(good, key=lambda each: (not each.guess.energy.traits.in_every_solver, each.size))
 
 
 def _error_beyond(found: Findings, guess: Guess) -> float:

@@ -7,16 +7,39 @@ name. The thickness stretch is 1 / det F.
 import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from pgs_jax.errors import PgsError
 from pgs_jax.kinematics import area_ratio
 from pgs_jax.materials.material import Hyperelastic, in_material_axes
+
+
+@dataclass(frozen=True, kw_only=True)
+class Traits:
+    """What the fit and its reports know of a law, beyond its function and its bounds."""
+
+    units: Mapping[str, str] = field(default_factory=dict)
+    """Of the parameters that have one, and are no moduli."""
+    tolerances: Mapping[str, float] = field(default_factory=dict)
+    """A parameter is not identifiable if it can move so far. By default that is its own size."""
+    exponents: tuple[str, ...] = ()
+    """The factors on a squared strain in an exponential. Their starts suit stretches up to 1.3."""
+    need_two_modes: tuple[str, ...] = ()
+    """The parameters that one mode of loading cannot tell from any other misfit."""
+    terms_can_merge: bool = False
+    """Whether it may be a series, two of whose terms can become alike. No descent parts them again."""
+    paired_families: bool = False
+    """Whether it has fibre families to either side of its axis, so that a quarter turn can leave it alike."""
+    usual_form: Callable[[np.ndarray], tuple[np.ndarray, float]] = lambda constants: (constants, 0.0)
+    """Picks one of the ways to write the same material: its constants, and the rotation of its axes."""
+    in_every_solver: bool = True
+    """Whether both Abaqus and FEBio have it, which settles a tie."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,9 +104,9 @@ class Energy:
         return ours is not None and ours.function is self.function and ours.names == self.names
 
     @property
-    def known_names(self) -> tuple[str, ...]:
-        """The parameters whose names say what they are, as `gamma` does. A user's energy has none."""
-        return self.names if self.is_built_in else ()
+    def traits(self) -> Traits:
+        """No meaning is read into the names of a user's parameters."""
+        return Traits(terms_can_merge=self.isotropic and len(self.shapes) > 1)
 
     @property
     def isotropic(self) -> bool:
@@ -103,6 +126,17 @@ class Energy:
         if degrees is not None:
             parameters["angle"] = degrees
         return Hyperelastic(_ByName(self.function), parameters, incompressible=True, isotropic=self.isotropic)
+
+
+@dataclass(frozen=True, eq=False)
+class NamedEnergy(Energy):
+    """One of ours, whose traits are declared."""
+
+    declared: Traits = field(default_factory=Traits)
+
+    @property
+    def traits(self) -> Traits:
+        return self.declared
 
 
 @dataclass(frozen=True)
@@ -243,18 +277,33 @@ def _stiffening(strain: jax.Array, k2: float) -> jax.Array:
     return (jnp.exp(k2 * jax.nn.relu(strain) ** 2) - 1) * (0.5 / k2)
 
 
-def _named(name: str, function: Callable[..., jax.Array], moduli: str, **rest: object) -> Energy:
+def _by_falling_exponent(constants: np.ndarray) -> tuple[np.ndarray, float]:
+    terms = constants.reshape(2, -1)
+    return terms[:, np.argsort(-terms[1], kind="stable")].ravel(), 0.0
+
+
+def _about_the_nearer_axis(constants: np.ndarray) -> tuple[np.ndarray, float]:
+    """Two families lie within 45 degrees of one of their two axes of symmetry."""
+    *others, gamma = constants
+    return (np.array([*others, 90 - gamma]), np.pi / 2) if gamma > 45 else (constants, 0.0)
+
+
+def _named(name: str, function: Callable[..., jax.Array], moduli: str, **rest: Any) -> NamedEnergy:
+    """The rest are the fields of an energy, or of its traits."""
+    traits = {each.name: rest.pop(each.name) for each in fields(Traits) if each.name in rest}
     formula = "W = " + " ".join((function.__doc__ or "").split())
-    return Energy(name, function, tuple(moduli.split()), formula=formula, **rest)  # type: ignore[arg-type]
+    return NamedEnergy(
+        name, function, tuple(moduli.split()), formula=formula, declared=Traits(**traits), **rest
+    )
 
 
 _FREE = (-math.inf, math.inf)
 _FIBRE_BOUNDS = {"k2": (1e-3, math.inf), "kappa": (0, 1 / 3)}
-ENERGIES = {
+ENERGIES: dict[str, Energy] = {
     energy.name: energy
     for energy in (
         _named("neo-hookean", neo_hookean, "C10"),
-        _named("mooney-rivlin", mooney_rivlin, "C10 C01", bounds={"C01": _FREE}),
+        _named("mooney-rivlin", mooney_rivlin, "C10 C01", bounds={"C01": _FREE}, need_two_modes=("C01",)),
         _named("yeoh", yeoh, "C10 C20 C30", bounds={"C20": _FREE, "C30": _FREE}),
         _named(
             "ogden",
@@ -262,6 +311,8 @@ ENERGIES = {
             "mu1 mu2",
             shapes={"alpha1": (2, 5, 10, 6, 20, 1), "alpha2": (-2, 1, 2, -4, 3, -8)},
             bounds={"alpha1": (-40, 60), "alpha2": (-40, 60)},
+            terms_can_merge=True,
+            usual_form=_by_falling_exponent,
         ),
         _named(
             "ogden-3",
@@ -269,6 +320,8 @@ ENERGIES = {
             "mu1 mu2 mu3",
             shapes={"alpha1": (5, 10, 20, 8), "alpha2": (1.3, 2, 4, -1), "alpha3": (-2, -2, -4, -8)},
             bounds=dict.fromkeys(("alpha1", "alpha2", "alpha3"), (-40, 60)),
+            terms_can_merge=True,
+            usual_form=_by_falling_exponent,
         ),
         _named(
             "arruda-boyce",
@@ -278,7 +331,12 @@ ENERGIES = {
             bounds={"lambda_m": (1, 100)},
         ),
         _named(
-            "gent", gent, "mu", shapes={"Jm": (0.1, 0.3, 1, 3, 10, 30, 100, 300)}, bounds={"Jm": (1e-3, 1e4)}
+            "gent",
+            gent,
+            "mu",
+            shapes={"Jm": (0.1, 0.3, 1, 3, 10, 30, 100, 300)},
+            bounds={"Jm": (1e-3, 1e4)},
+            in_every_solver=False,
         ),
         _named(
             "holzapfel",
@@ -286,6 +344,8 @@ ENERGIES = {
             "C10 k1",
             shapes={"k2": (0.5, 5, 30), "kappa": (0.1,)},
             bounds=_FIBRE_BOUNDS,
+            tolerances={"kappa": 0.15},
+            exponents=("k2",),
             directed=True,
         ),
         _named(
@@ -294,6 +354,11 @@ ENERGIES = {
             "C10 k1",
             shapes={"k2": (0.5, 5, 5, 30), "kappa": (0.1,), "gamma": (25, 15, 35, 25)},
             bounds=_FIBRE_BOUNDS | {"gamma": (0, 90)},
+            units={"gamma": "degrees"},
+            tolerances={"kappa": 0.15, "gamma": 20.0},
+            exponents=("k2",),
+            paired_families=True,
+            usual_form=_about_the_nearer_axis,
             directed=True,
         ),
         _named(
@@ -302,6 +367,8 @@ ENERGIES = {
             "c",
             shapes={"a1": (1, 5, 25), "a2": (1, 5, 25), "a3": (0.4, 2, 10), "a4": (1, 5, 25)},
             bounds=dict.fromkeys(("a1", "a2", "a4"), (0, math.inf)),
+            exponents=("a1", "a2", "a3", "a4"),
+            in_every_solver=False,
             orthotropic=True,
         ),
         _named(
@@ -310,9 +377,12 @@ ENERGIES = {
             "C10 k1a k1b k1d",
             shapes=dict.fromkeys(("k2a", "k2b", "k2d"), (0.5, 5, 5, 30)) | {"gamma": (45, 30, 60, 45)},
             bounds=dict.fromkeys(("k2a", "k2b", "k2d"), (1e-3, math.inf)) | {"gamma": (0, 90)},
+            units={"gamma": "degrees"},
+            tolerances={"gamma": 20.0},
+            exponents=("k2a", "k2b", "k2d"),
+            paired_families=True,
+            in_every_solver=False,
             orthotropic=True,
         ),
     )
 }
-EXPONENTS = frozenset({"k2", "k2a", "k2b", "k2d", "a1", "a2", "a3", "a4"})
-"""The built-in laws' factors on a squared strain in an exponential. Their starts suit stretches up to 1.3."""

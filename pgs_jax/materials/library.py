@@ -11,7 +11,13 @@ import math
 import jax
 import jax.numpy as jnp
 
-from pgs_jax.materials.energies import Energy, first_invariant, fourth_invariants, second_invariant
+from pgs_jax.materials.energies import (
+    Energy,
+    NamedEnergy,
+    first_invariant,
+    fourth_invariants,
+    second_invariant,
+)
 
 MATRIX_TERMS, FIBRE_POWERS = 9, (2, 3, 4, 6, 8)
 TERMS = MATRIX_TERMS + len(FIBRE_POWERS)
@@ -42,4 +48,6 @@ def library(families: int, strain_scale: float) -> Energy:
     if not families:
         bounds |= dict.fromkeys(_WEIGHTS[MATRIX_TERMS:], (0.0, 0.0))
     starts = {"kappa": (0.05,), "spread": (math.radians(25),), "scale": (strain_scale,)}
-    return Energy("library of invariants", library_energy, _WEIGHTS, starts, bounds, directed=families > 0)
+    return NamedEnergy(
+        "library of invariants", library_energy, _WEIGHTS, starts, bounds, directed=families > 0
+    )

@@ -176,7 +176,7 @@ def _stress(values: jax.Array, points: jax.Array, *, layout: _Layout, differenti
             stress = material.rotated(cos, sin).relaxed_stress(jnp.array([[xx, xy], [yx, yy]]))
             return [stress[0, 0], stress[0, 1], stress[1, 0], stress[1, 1]]
 
-        return jax.vmap(at_point)(*points[:4], cos, sin)
+        return jax.vmap(at_point)(points[0], points[1], points[2], points[3], cos, sin)
 
     (parameters, rates), rotation, (cos, sin) = values[:-1].reshape(2, -1), values[-1], points[4:]
     if not differentiated:

@@ -14,7 +14,6 @@ import pgs_jax as pgs
 from pgs_jax.cli.main import main
 from pgs_jax.io.cards import abaqus, ansys, febio
 from pgs_jax.laws.law import Fields
-from pgs_jax.laws.ranking import PARTLY_CARDED
 from pgs_jax.materials.energies import ENERGIES
 from tests.laws import closed_forms
 from tests.laws.closed_forms import TRUE
@@ -338,7 +337,8 @@ def test_what_makes_no_card_is_named(law, settings, message, tmp_path):
 
 
 def test_the_ranking_knows_which_laws_lack_a_card():
-    assert set(ENERGIES) - (set(abaqus.LAWS) & set(febio.LAWS)) == PARTLY_CARDED
+    in_both = {name for name, energy in ENERGIES.items() if energy.traits.in_every_solver}
+    assert set(abaqus.LAWS) & set(febio.LAWS) == in_both
 
 
 def test_a_missing_card_names_the_best_ranked_law_that_has_one(tmp_path):

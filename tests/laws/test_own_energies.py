@@ -51,6 +51,15 @@ def test_any_callable_is_an_energy(function):
     assert law.parameters == pytest.approx({"mu": 40, "b": 0.6}, rel=1e-3)
 
 
+def test_an_energy_of_your_own_is_ranked_beside_the_named_laws():
+    curve, own = pull(20 * np.exp(0.6 * STRAIN)), pgs.Energy("demiray", demiray, ("mu",), {"b": (0.1, 1)})
+    law = pgs.fit(curve, law=["neo-hookean", own, "mooney-rivlin"])
+    assert [row["law"] for row in law.ranking] == ["demiray", "mooney-rivlin", "neo-hookean"]
+    assert law.name == "demiray"
+    with pytest.raises(pgs.PgsError, match="two of the laws are called yeoh"):
+        pgs.fit(curve, law=["auto", dataclasses.replace(own, name="yeoh")])
+
+
 def test_a_function_called_ogden_keeps_its_constants_in_their_places():
     def ogden(F, a, b, c, d):
         return sum(value * strain_of(F) ** power for power, value in enumerate((a, b, c, d), 1))

@@ -54,7 +54,7 @@ def check_transforms(owner, time):
 
 @pytest.mark.parametrize("name", ENERGIES)
 def test_every_law_under_jit_vmap_and_grad(name, x64):
-    check_transforms(relaxing_law(name), TIME if name in ("neo-hookean", "fung") else None)
+    check_transforms(relaxing_law(name), TIME if name == "neo-hookean" else None)
 
 
 @pytest.mark.parametrize("name", ["v1/model.h5", "v3/library.npz"])
