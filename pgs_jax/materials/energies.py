@@ -20,6 +20,10 @@ from pgs_jax.kinematics import area_ratio
 from pgs_jax.materials.material import Hyperelastic, in_material_axes
 
 
+def _as_written(constants: np.ndarray) -> tuple[np.ndarray, float]:
+    return constants, 0.0
+
+
 @dataclass(frozen=True, kw_only=True)
 class Traits:
     """What the fit and its reports know of a law, beyond its function and its bounds."""
@@ -36,7 +40,7 @@ class Traits:
     """Whether it may be a series, two of whose terms can become alike. No descent parts them again."""
     paired_families: bool = False
     """Whether it has fibre families to either side of its axis, so that a quarter turn can leave it alike."""
-    usual_form: Callable[[np.ndarray], tuple[np.ndarray, float]] = lambda constants: (constants, 0.0)
+    usual_form: Callable[[np.ndarray], tuple[np.ndarray, float]] = _as_written
     """Picks one of the ways to write the same material: its constants, and the rotation of its axes."""
     in_every_solver: bool = True
     """Whether both Abaqus and FEBio have it, which settles a tie."""

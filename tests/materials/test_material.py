@@ -1,6 +1,7 @@
 """Materials under `jit`, `vmap` and `grad`, against `.stress`, closed forms and finite differences."""
 
 import dataclasses
+import pickle
 from pathlib import Path
 
 import jax
@@ -76,6 +77,13 @@ def test_the_leaves_of_a_law_are_its_parameters():
     law = dataclasses.replace(relaxing_law("holzapfel"), relaxation=())
     assert law.material.parameters == law.parameters
     assert sorted(jax.tree.leaves(law.material)) == sorted(law.parameters.values())
+
+
+def test_a_law_and_a_model_survive_pickling():
+    for owner in (relaxing_law("neo-hookean"), pgs.load_model(FIXTURES / "v1/model.h5")):
+        np.testing.assert_array_equal(
+            pickle.loads(pickle.dumps(owner)).stress(HISTORY), owner.stress(HISTORY)
+        )
 
 
 def test_a_compressible_material_relaxes_in_all_of_its_stress(x64):
