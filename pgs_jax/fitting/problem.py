@@ -58,6 +58,7 @@ class Problem:
     """Each sample's frames (T,) that count; by default all."""
     extra: tuple[Unknown, ...] = ()
     _observed: dict[Sample, tuple[Mounting, Observed]] = field(default_factory=dict, repr=False)
+    _elastic: dict[Sample, tuple[tuple, np.ndarray, np.ndarray]] = field(default_factory=dict, repr=False)
 
     @property
     def experiment(self) -> Experiment:
@@ -139,8 +140,12 @@ class Problem:
             return np.concatenate(
                 [self.stress(sample, seen, guess, each[None]) for each in constants], axis=3
             )
-        gradient = with_free_width(materials[0], seen.gradient, sample.free_width, angle)
-        return self._as_compared(sample, guess, relaxed_stresses(materials, gradient, angle), gradient)
+        # A change of the relaxation alone leaves the elastic stress as it was.
+        key = (seen, guess.energy, constants.tobytes(), np.asarray(angle).tobytes())
+        if (last := self._elastic.get(sample)) is None or last[0] != key:
+            gradient = with_free_width(materials[0], seen.gradient, sample.free_width, angle)
+            last = self._elastic[sample] = key, relaxed_stresses(materials, gradient, angle), gradient
+        return self._as_compared(sample, guess, *last[1:])
 
     def _linearised_stress(self, sample: Sample, guess: Guess, unknowns: list[Unknown]) -> np.ndarray:
         """(2, 2, n, 1 + U, T) the stress, then its derivatives by some constants or by the fibre angle."""

@@ -46,7 +46,7 @@ class Material:
 
     def rotated(self, cos: ArrayLike, sin: ArrayLike) -> "Material":
         """The same material with its axes rotated from +x towards +y, by an angle of this cosine and sine."""
-        return Rotated(self, cos, sin)
+        return self if self.isotropic else Rotated(self, cos, sin)
 
 
 @jax.tree_util.register_dataclass

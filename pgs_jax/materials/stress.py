@@ -32,7 +32,8 @@ def relaxed_stress(material: Material, gradient: np.ndarray, angle: Any = 0.0) -
 def relaxed_stresses(materials: Sequence[Material], gradient: np.ndarray, angle: Any) -> np.ndarray:
     """(B, 2, 2, ...) the same for B materials."""
     batches = _batches(gradient, angle, _BATCH)
-    return np.array([_evaluated(material, batches, gradient.shape)[0] for material in materials])
+    stresses = [_evaluated(material, batches, gradient.shape) for material in materials]
+    return np.concatenate(stresses) if len(stresses) > 1 else stresses[0]
 
 
 def linearised_stress(
@@ -102,16 +103,16 @@ def stress_where_defined(
 def _evaluated(
     material: Material, batches: np.ndarray, shape: tuple[int, ...], rates: np.ndarray | None = None
 ) -> np.ndarray:
-    """P of this shape, and for an energy also its derivative, stacked."""
+    """P of this shape, stacked on its derivative if an energy's `rates` are given."""
     values, layout = _flattened(material)
     # Energies are fitted, and one program for both the stress and its derivative compiles sooner than two.
     differentiated = isinstance(material, Hyperelastic)
     values = np.concatenate([values, np.zeros(len(values) + 1) if rates is None else rates])
-    stress = np.empty((1 + differentiated, 4, len(batches), _BATCH))
+    stress = np.empty((1 + (rates is not None), 4, len(batches), _BATCH))
     with jax.enable_x64(True):
         results = [_stress(values, batch, layout=layout, differentiated=differentiated) for batch in batches]
     for number, result in enumerate(results):
-        stress[:, :, number] = result
+        stress[:, :, number] = np.asarray(result)[: len(stress)]
     return stress.reshape(len(stress), 4, -1)[..., : math.prod(shape[2:])].reshape(len(stress), *shape)
 
 
