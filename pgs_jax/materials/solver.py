@@ -202,7 +202,7 @@ def solve_on_host(
         return jax.device_get(_compiled_solve(*arguments))
 
 
-@partial(Program, inline=False)
+@partial(Program, inline=False)  # an option keeps it from being stored, which a callback cannot be
 def _compiled_solve(*arguments: Any) -> MembraneSolution:
     *loaded, start, time_step, guess = arguments
     return solve_membrane(*loaded, start=start, time_step=time_step, guess=guess)
