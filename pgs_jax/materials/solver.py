@@ -4,7 +4,6 @@ The simulator, the raked sheet and prediction on any outline all use it. Sizes a
 """
 
 import enum
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -202,7 +201,7 @@ def solve_on_host(
         return jax.device_get(_compiled_solve(*arguments))
 
 
-@partial(Program, inline=False)  # an option keeps it from being stored, which a callback cannot be
+@Program
 def _compiled_solve(*arguments: Any) -> MembraneSolution:
     *loaded, start, time_step, guess = arguments
     return solve_membrane(*loaded, start=start, time_step=time_step, guess=guess)
