@@ -1,5 +1,7 @@
 """Whether a reference image is tracked by subsets of its speckle, or by its ink dots. Host code."""
 
+from contextlib import suppress
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -9,6 +11,9 @@ from pgs_jax.tracking.pilot import trial_of
 from pgs_jax.tracking.plan import NoSpeckle, Plan, Region, plan_tracking
 from pgs_jax.tracking.sensor import Survey
 from pgs_jax.tracking.speckle import speckle_of
+
+_DOT_REACH = 12
+"""The side of the patch that one dot can make look speckled, in grains."""
 
 
 def subsets_or_dots(
@@ -28,23 +33,29 @@ def subsets_or_dots(
     if dots not in ("auto", "on", "off"):
         raise PgsError(f"--dots {dots!r} is unknown. Choose from auto, on, off.")
     levels = reference if survey.pattern is None else reference - survey.pattern
-    found = None if dots == "off" else dots_of(levels, _allowed(reference.shape, mask, roi))
-    if dots == "on" and found is None:
+    allowed = _allowed(reference.shape, mask, roi)
+    if dots == "on":
+        if found := dots_of(levels, allowed):
+            return found
         raise PgsError(
             f"it shows no set of {LEAST_DOTS} to {MOST_DOTS} like dots, each with plain ground round it. "
             "Check the ink and --roi, or drop --dots."
         )
-    if found and (dots == "on" or not _has_speckle_between(levels, found)):
-        return found
     try:
         plan = plan_tracking(reference, subset, step, mask, roi, survey)
-        if mask is None and following is not None and (trial := trial_of(plan, reference, following)):
-            return plan_tracking(reference, subset, step, mask, roi, survey, trial)
-        return plan
     except NoSpeckle:
-        if found:
+        if dots == "auto" and (found := dots_of(levels, allowed)):
             return found
         raise
+    # Dots can pass for a small patch of speckle.
+    may_be_dots = mask is not None or plan.specimen.sum() < MOST_DOTS * (_DOT_REACH * plan.grain) ** 2
+    found = dots_of(levels, allowed) if dots == "auto" and may_be_dots else None
+    if found and not _has_speckle_between(levels, found):
+        return found
+    if mask is None and following is not None and (trial := trial_of(plan, reference, following)):
+        with suppress(NoSpeckle):
+            return plan_tracking(reference, subset, step, mask, roi, survey, trial)
+    return plan
 
 
 def _allowed(shape: tuple[int, ...], mask: np.ndarray | None, roi: Region | None) -> np.ndarray:

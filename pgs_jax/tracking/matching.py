@@ -1,14 +1,17 @@
 """Many subsets at once, on the device."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import jax
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from pgs_jax.programs import Program
 from pgs_jax.threads import in_order, spare_threads
-from pgs_jax.tracking.spline import spline_of
+from pgs_jax.tracking.spline import at_pixels, spline_of
 from pgs_jax.tracking.subset import Match, match, patch_of
 
 _PIXELS_AT_ONCE = {"cpu": 32_000}
@@ -29,6 +32,11 @@ class Picture:
         sample = self.levels[::4, ::4]
         return _spline((self.levels - sample.mean()) / (sample.std() + np.float32(1e-30)), self.usable)
 
+    @cached_property
+    def at_pixels(self) -> np.ndarray:
+        """(H + 4, W + 4) the spline at whole pixels, with a rim of NaN for a patch's own."""
+        return np.pad(at_pixels(np.asarray(self.spline)), 2, constant_values=np.nan)
+
 
 def match_all(
     source: Picture,
@@ -45,21 +53,12 @@ def match_all(
     count = len(centres)
     rows = np.minimum(np.arange(batches * size), count - 1).reshape(batches, size)
     centres, there, guesses = (each.astype(np.float32)[rows] for each in (centres, there, guesses))
-    known, wanted = source.spline, target.spline
+    wanted, patches = target.spline, _patch_reader(source, centres, there, side)
 
     def run(numbers: np.ndarray) -> list[Match]:
         # Two programs, since XLA would interpolate a patch anew for each of its uses within one.
         return [
-            jax.device_get(
-                _matches(
-                    wanted,
-                    _patches(known, centres[k], there[k], side=side),
-                    centres[k],
-                    guesses[k],
-                    order=order,
-                )
-            )
-            for k in numbers
+            jax.device_get(_matches(wanted, patches(k), centres[k], guesses[k], order=order)) for k in numbers
         ]
 
     threads = min(spare_threads(), batches)
@@ -68,6 +67,20 @@ def match_all(
         each for share in in_order(lambda k: run(shares[k]), range(len(shares)), threads) for each in share
     ]
     return Match(*(np.concatenate(parts)[:count] for parts in zip(*found, strict=True)))
+
+
+def _patch_reader(source: Picture, centres: np.ndarray, warps: np.ndarray, side: int) -> Callable[[int], Any]:
+    """Gives the patches (n, (side + 4)^2) of one batch of centres (B, n, 2) and warps (B, n, 2, 6)."""
+    corners = centres - (side - 1) / 2
+    if warps.any() or (corners % 1).any():
+        spline = source.spline
+        return lambda k: _patches(spline, centres[k], warps[k], side=side)
+    # The first image's patches lie on its pixels, so they need no interpolation.
+    windows, (columns, rows) = (
+        sliding_window_view(source.at_pixels, (side + 4,) * 2),
+        np.moveaxis(corners.astype(int), -1, 0),
+    )
+    return lambda k: windows[rows[k], columns[k]].reshape(-1, (side + 4) ** 2)
 
 
 def patches_of(picture: Picture, centres: np.ndarray, warps: np.ndarray, side: int) -> np.ndarray:

@@ -123,7 +123,7 @@ def narrowest_part(specimen: np.ndarray, enough: float) -> float:
     for width in np.geomspace(enough / 6, enough, 14):
         centres = depth > width / 2  # of the discs of this width that fit in
         reached = ndimage.maximum_filter(centres, int(width / stride) | 1)
-        if large_parts(centres) > whole or np.mean(reached[depth > 0]) < 1 - _LEAST_PART:
+        if large_parts(centres) > whole or reached[depth > 0].sum() < (1 - _LEAST_PART) * np.sum(depth > 0):
             return float(width)
     return enough
 

@@ -25,6 +25,12 @@ def spline_of(picture: jax.Array, usable: jax.Array) -> jax.Array:
     return jnp.pad(coefficients, 1, constant_values=jnp.nan)
 
 
+def at_pixels(spline: np.ndarray) -> np.ndarray:
+    """(H, W) what `brightness` gives at whole pixels, where only three coefficients a side have weight."""
+    rows = (spline[1:-3] + 4 * spline[2:-2] + spline[3:-1]) / 6
+    return (rows[:, 1:-3] + 4 * rows[:, 2:-2] + rows[:, 3:-1]) / 6
+
+
 def brightness(spline: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
     """At positions x, y (P,). It is NaN off the picture, and within two pixels of an unusable one."""
     rows, columns = spline.shape

@@ -4,7 +4,7 @@ import pytest
 from scipy import ndimage
 
 from pgs_jax import PgsError, core
-from pgs_jax.tracking.spline import brightness, spline_of
+from pgs_jax.tracking.spline import at_pixels, brightness, spline_of
 from tests.tracking.scenes import draw, motion, plate
 
 
@@ -15,6 +15,7 @@ def test_the_spline_is_scipys():
     spline = spline_of(picture, np.ones(picture.shape, bool))
     expected = ndimage.map_coordinates(picture, [y, x], mode="mirror")
     np.testing.assert_allclose(brightness(spline, x, y), expected, atol=3e-4)
+    np.testing.assert_allclose(at_pixels(np.asarray(spline)), picture, atol=3e-4)
     assert np.isnan(brightness(spline, np.array([-0.5, 39.5, 5.0]), np.array([5.0, 5.0, 99.0]))).all()
 
 
