@@ -122,7 +122,7 @@ def test_the_outline_is_the_true_edge(texture, background):
 
 def test_a_background_of_coarse_noise_is_told_from_speckle_by_the_next_image():
     inside, rng = plate((75, 110)), np.random.default_rng(0)
-    images = draw(PULL[:3], inside, sparse_paint(0), background=60, noise=0)
+    images = draw(PULL[:2], inside, sparse_paint(0), background=60, noise=0)
     grain = ndimage.gaussian_filter(rng.normal(size=images.shape), 1.3, axes=(1, 2))
     images += 8 * grain / grain.std() * np.clip((130 - images) / 70, 0.2, 1)
     data = pgs.track(as_bytes(images))
