@@ -1,4 +1,4 @@
-"""What makes smoothing fast changes no result: iteration around gaps, the plain path, threads and padding."""
+"""What makes smoothing fast changes no result: iteration around gaps, threads and padding."""
 
 import threading
 
@@ -11,7 +11,7 @@ import pgs_jax as pgs
 from pgs_jax import threads
 from pgs_jax.rk.basis import Basis
 from pgs_jax.rk.roughness import roughness
-from pgs_jax.smoothing.auto import noise, plain, plan
+from pgs_jax.smoothing.auto import noise
 from pgs_jax.smoothing.auto.gaps import fit_around_gaps
 from pgs_jax.smoothing.auto.smoother import Smoother
 from pgs_jax.smoothing.batching import hold, size_class
@@ -48,53 +48,14 @@ def test_lost_points_are_fitted_as_by_a_direct_solve(x64, monkeypatch, gap):
         assert np.abs(fit - exact)[kept].max() < 0.01 * NOISE and np.abs(fit - exact).max() < NOISE
 
 
-@pytest.mark.parametrize("feature", ["none", "a dimple", "a crack", "a wild point"])
-def test_the_plain_path_is_taken_only_where_it_changes_nothing(monkeypatch, feature):
-    points, loads = grid(56), np.linspace(0.2, 1, 10)[:, None, None]
-    extra = {
-        "a dimple": 6 * NOISE * np.exp(-np.sum((points - [20, 31]) ** 2, axis=1) / 3),
-        "a crack": 8 * NOISE * (points[:, 1] > 27.5) * np.clip((points[:, 0] - 30) / 5, 0, 1),
-    }.get(feature, np.zeros(len(points)))
-    values = loads * (waves(points) + extra[:, None]) + np.random.default_rng(0).normal(
-        0, NOISE, (10, *points.shape)
-    )
-    values[4, 1000] += 30 * NOISE * (feature == "a wild point")
-    data, config = pgs.Measurement(points=points, displacement=values), pgs.SmoothConfig(constrain="none")
-
-    class Searched(Exception):
-        pass
-
-    def search(*_):
-        raise Searched
-
-    with monkeypatch.context() as patch:
-        patch.setattr(plan, "find_cuts", search)
-        if feature != "none":
-            with pytest.raises(Searched):
-                pgs.smooth(data, config)
-            return
-        quick = pgs.smooth(data, config)
-    monkeypatch.setattr(plan, "holding_basis", lambda *_: None)
-    np.testing.assert_allclose(quick.strain, pgs.smooth(data, config).strain, atol=1e-8)
-
-
-def test_a_large_quiet_signal_keeps_the_plain_path(monkeypatch):
+def test_a_large_quiet_signal_gives_no_outliers():
     points, loads, quiet = grid(140), np.linspace(0.2, 1, 10)[:, None, None], NOISE / 10
     truth = loads * (0.05 * points + 2 * np.sin(points[:, ::-1] * 8 / 139))
     values = truth + np.random.default_rng(0).normal(0, quiet, truth.shape)
-    monkeypatch.setattr(plan, "find_cuts", None)  # only the full path looks for cracks
     result = pgs.smooth(
         pgs.Measurement(points=points, displacement=values), pgs.SmoothConfig(constrain="none")
     )
     assert np.std(result.displacement - truth) < 0.1 * quiet and not result.outlier.any()
-
-
-def test_millions_of_noisy_values_are_only_noise_until_one_stands_out():
-    points = grid(200)
-    residuals = np.random.default_rng(0).normal(size=(100, len(points), 2))
-    assert plain.only_noise(points, 1.0, residuals)
-    residuals[7, 123] = 6
-    assert not plain.only_noise(points, 1.0, residuals)
 
 
 def test_threads_change_no_number(monkeypatch):

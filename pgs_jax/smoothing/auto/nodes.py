@@ -3,7 +3,6 @@
 The penalty does the smoothing, so nodes only need to be fine enough. Finer ones cost time, not accuracy.
 """
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -52,15 +51,6 @@ def worth_coarsening(basis: Basis) -> bool:
     return basis.size * basis.band >= _WORTH_COARSENING
 
 
-def coarser_bases(points: np.ndarray, finest: Basis) -> Iterator[Basis]:
-    """Those that `sufficient_basis` may choose and that cost far less than `finest`, coarsest first."""
-    if worth_coarsening(finest):
-        spacing = _first_spacing(points) / _REFINEMENT
-        while spacing > 1.6 * finest.spacing.max():
-            yield _like(finest, points, spacing)
-            spacing /= _REFINEMENT
-
-
 def sufficient_basis(
     points: np.ndarray,
     spacing: float,
@@ -81,7 +71,7 @@ def sufficient_basis(
     return finest if min(wanted, trial) <= least else _like(finest, points, min(wanted, trial))
 
 
-def unheld(basis: Basis, phi: scipy.sparse.csr_array, fields: np.ndarray) -> np.ndarray:
+def _unheld(basis: Basis, phi: scipy.sparse.csr_array, fields: np.ndarray) -> np.ndarray:
     """What a basis, with shape functions phi (n, M), cannot hold of fields (S, n, C)."""
     columns = fields.transpose(1, 0, 2).reshape(phi.shape[0], -1)
     residual = columns - phi @ fit_on_host(basis, phi, columns, 1e-6)
@@ -109,7 +99,7 @@ def _needed_spacing(
     while trial > least:
         basis = Basis.with_spacing(points, trial)
         phi = basis.at(points).matrix(basis.size)
-        misfit = np.sum(unheld(basis, phi, fields) ** 2, axis=1).mean(axis=1) / variance
+        misfit = np.sum(_unheld(basis, phi, fields) ** 2, axis=1).mean(axis=1) / variance
         risk = misfit + 2 * plateau * np.count_nonzero(np.bincount(phi.indices))
         if np.all(risk > previous) and np.all(misfit < 1.15 * len(points)):
             return trial

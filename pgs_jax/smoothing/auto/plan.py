@@ -15,7 +15,6 @@ from pgs_jax.smoothing.auto.modes import Selector
 from pgs_jax.smoothing.auto.nodes import fine_basis, sufficient_basis, worth_coarsening
 from pgs_jax.smoothing.auto.noise import component_weights, learn_noise
 from pgs_jax.smoothing.auto.outliers import Screen
-from pgs_jax.smoothing.auto.plain import holding_basis, plain_fit
 from pgs_jax.smoothing.auto.screening import Screened, screen
 from pgs_jax.smoothing.auto.slots import with_slots
 from pgs_jax.smoothing.auto.smoother import GAUGE_PER_LENGTH, Smoother
@@ -76,13 +75,6 @@ def plan_auto(
         )
         return Smoother(points, basis, spacing, sample.shape[2], fixed)
 
-    chosen_freely = config.nodes is None and config.length is None and sample.shape[2] == 2
-    if chosen_freely and (trial := holding_basis(points, spacing, grid, telling)):
-        rule, weights = screen_for([]), np.ones(2)
-        if plain := plain_fit(points, trial, grid, sample, rule, noise_of):
-            smoother, model, screened = plain
-            selector, planned_on = Selector(smoother, model, spacing), screened and (sample, screened)
-            return AutoPlan(config, solver, points, weights, (), rule, smoother, selector, planned_on)
     cuts = []
     if config.discontinuities:
         mesh = mesh_of(points, widest)
