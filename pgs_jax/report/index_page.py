@@ -7,11 +7,13 @@ from typing import NamedTuple
 from urllib.parse import quote
 
 import numpy as np
+from markupsafe import Markup
 
 from pgs_jax.laws.law import Law
 from pgs_jax.laws.response import Standard
 from pgs_jax.report.charts import COLOURS, Series, chart
 from pgs_jax.report.law_page import stress_label
+from pgs_jax.report.markup import element, joined
 from pgs_jax.report.shell import Grade, Link, Part, Verdict, section, table, write_page
 
 _GRADES = {"good": "sound", "limited": "has limits", "doubt": "in doubt"}
@@ -50,9 +52,7 @@ def write_index(path: Path, specimens: Sequence[Entry], groups: Sequence[Entry])
     sections, present = [], [each for each in groups if each.status != "stale"]
     if plots := _plots(specimens, present):
         note = "Thin lines are specimens. A group's law is bold, in a band of one standard deviation."
-        sections.append(
-            section("Stress against stretch", f'<div class="plots">{plots}</div>', note if present else "")
-        )
+        sections.append(section("Stress against stretch", element("plots", plots), note if present else ""))
     if groups:
         sections.append(
             section("Groups", table(_group_rows(groups)), "Their cards lie beside each law.json.")
@@ -76,7 +76,7 @@ def write_index(path: Path, specimens: Sequence[Entry], groups: Sequence[Entry])
         path.resolve().parent.name,
         _verdict(specimens, groups),
         about,
-        [Part("".join(sections), _METHOD)],
+        [Part(joined(*sections), _METHOD)],
     )
 
 
@@ -101,7 +101,7 @@ def _verdict(specimens: Sequence[Entry], groups: Sequence[Entry]) -> Verdict:
     return Verdict(grade, f"Cards were made for {cards} of {len(specimens)} specimens.", reasons)
 
 
-def _plots(specimens: Sequence[Entry], groups: Sequence[Entry]) -> str:
+def _plots(specimens: Sequence[Entry], groups: Sequence[Entry]) -> list[Markup]:
     order = [each.name for each in groups]
     panels: dict[tuple[str, str | None], list[Series]] = {}
     for number, entry in enumerate([*specimens, *groups]):
@@ -119,9 +119,7 @@ def _plots(specimens: Sequence[Entry], groups: Sequence[Entry]) -> str:
                 entry.name, entry.curve.stretch, stress, COLOURS[place % len(COLOURS)], band=band, faint=faint
             )
             panels.setdefault((f"{entry.curve.mode}, along {axis}", unit), []).append(series)
-    return "".join(
-        chart(title, ("stretch", stress_label(unit)), series) for (title, unit), series in panels.items()
-    )
+    return [chart(title, ("stretch", stress_label(unit)), series) for (title, unit), series in panels.items()]
 
 
 def _linked(entry: Entry) -> Link:

@@ -1,10 +1,10 @@
 """The report of a fitted law."""
 
 from collections.abc import Sequence
-from html import escape
 from importlib.metadata import version
 
 import numpy as np
+from markupsafe import Markup
 
 from pgs_jax.curves import Curve
 from pgs_jax.data import Measurement
@@ -13,6 +13,7 @@ from pgs_jax.io.atomic import PathLike
 from pgs_jax.laws.law import Law
 from pgs_jax.laws.response import Trace, traces_of
 from pgs_jax.report.charts import COLOURS, Series, chart, picture
+from pgs_jax.report.markup import element, joined
 from pgs_jax.report.shell import Part, definitions, material_verdict, section, table, write_page
 
 
@@ -25,7 +26,7 @@ def write_law_report(
     more: Sequence[Part] = (),
 ) -> None:
     """`data` and `curves` are what the law was fitted to."""
-    smoothing = Part("", getattr(data, "settings", {}).get("method", ""))
+    smoothing = Part(method=getattr(data, "settings", {}).get("method", ""))
     parts = [smoothing, law_part(law, traces_of(law, data, curves), curves_only=data is None), *more]
     write_page(
         path, "Material law", law.source, material_verdict(law.verdict, "law"), {"Input": input_name}, parts
@@ -42,14 +43,13 @@ def law_part(law: Law, traces: Sequence[Trace], *, curves_only: bool) -> Part:
     sections = [
         section(
             "Stress against stretch",
-            f'<div class="plots">{"".join(_plot(trace, law.stress_unit) for trace in traces)}</div>',
+            element("plots", [_plot(trace, law.stress_unit) for trace in traces]),
             "Dots are measured and lines are the law's, with the 95% band that its parameters give. Stress "
             "is nominal, as the tester gave it. Stretch is the mean over the tracked region, from the "
             "stress-free state.",
         ),
         section(
-            "The law",
-            f"<p>{escape(summary.pop('law'))}</p>{table(parameters)}<dl>{definitions(summary)}</dl>",
+            "The law", element("paragraph", summary.pop("law")) + table(parameters) + definitions(summary)
         ),
     ]
     if law.ranking:
@@ -61,14 +61,14 @@ def law_part(law: Law, traces: Sequence[Trace], *, curves_only: bool) -> Part:
         numbers = [["x", "y", "direction [degrees]", "stiffness over the median"], *values]
         figure = law_fields_figure(law, bool(law.y_down))
         sections.append(section("Maps", picture(figure, "Stiffness and fibre direction", numbers)))
-    return Part("".join(sections), _method(law, curves_only) if "load_error" in law.verdict else "")
+    return Part(joined(*sections), _method(law, curves_only) if "load_error" in law.verdict else "")
 
 
 def stress_label(unit: str | None) -> str:
     return f"nominal stress [{unit}]" if unit else "nominal stress"
 
 
-def _plot(trace: Trace, unit: str | None) -> str:
+def _plot(trace: Trace, unit: str | None) -> Markup:
     series = []
     for column, axis in enumerate(trace.axes):
         along, colour, stretch = (

@@ -11,6 +11,7 @@ from pgs_jax.learning.model import Model
 from pgs_jax.learning.scoring import scores_by_role
 from pgs_jax.report import material_figures, specimen_figures
 from pgs_jax.report.charts import picture
+from pgs_jax.report.markup import joined
 from pgs_jax.report.shell import Part, definitions, material_verdict, section, write_page
 
 _CAPTIONS = {
@@ -53,10 +54,10 @@ def write_material_report(
     summary = model.summary()
     summary.pop("verdict", None)
     sections = [
-        section("What was learnt", f"<dl>{definitions(summary)}</dl>"),
+        section("What was learnt", definitions(summary)),
         section(
             "Prediction errors",
-            f"<dl>{definitions(scores_by_role(prediction, model.split))}</dl>",
+            definitions(scores_by_role(prediction, model.split)),
             'Against the data. A prescribed edge flatters any model, so only the gap to "no learning", '
             "a plain linear elastic sheet, shows what was learnt.",
         ),
@@ -72,7 +73,7 @@ def write_material_report(
         data.source,
         verdict,
         {"Input": input_name},
-        [*more, Part("".join(sections), method)],
+        [*more, Part(joined(*sections), method)],
     )
 
 

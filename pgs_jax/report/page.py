@@ -1,7 +1,6 @@
 """The strain report: maps before and after smoothing, and checks on the constraint."""
 
 import json
-from string import Template
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from pgs_jax.data import Measurement, Smoothed
 from pgs_jax.errors import PgsError
 from pgs_jax.io.atomic import PathLike
 from pgs_jax.report.curves import check_same_series, constrained_axes
+from pgs_jax.report.markup import render
 from pgs_jax.report.page_data import page_data
 from pgs_jax.report.region import region_section
 from pgs_jax.report.shell import Part, Verdict, asset, check_report, write_page
@@ -44,9 +44,7 @@ def strain_part(measured: Measurement | None, result: Smoothed) -> Part:
     data = page_data(measured, result)
     return Part(
         region_section(measured or result)
-        + Template(asset("strain.html")).substitute(
-            thinning=_thinning(result, len(data["frames"]), data["points"])
-        ),
+        + render("strain.html", thinning=_thinning(result, len(data["frames"]), data["points"])),
         _method(result),
         _settings(result.settings),
         asset("charts.js") + asset("page.js"),

@@ -1,14 +1,15 @@
 """The tracked region over the reference image, so that a reader can see what was measured."""
 
-import base64
 import io
 from collections.abc import Callable
 
 import numpy as np
+from markupsafe import Markup
 from PIL import Image, ImageDraw
 
 from pgs_jax.data import Measurement
 from pgs_jax.geometry import covered_share, spread_out
+from pgs_jax.report.markup import element
 from pgs_jax.report.shell import section
 
 _SIDE = 900
@@ -17,15 +18,15 @@ _COLOURS = {"outline": "#e7298a", "tracked": "#00c5ff", "lost in some images": "
 _MARKER_RADIUS = 12
 
 
-def region_section(data: Measurement) -> str:
+def region_section(data: Measurement) -> Markup:
     """Empty for data that holds no image."""
     if data.picture is None or data.picture_extent is None:
-        return ""
+        return Markup()
     zoom = _SIDE / max(data.picture.shape)
     size = np.maximum(np.rint(zoom * np.array(data.picture.shape[::-1])), 1).astype(int)
     first, last = data.picture_extent.reshape(2, 2).T
     if np.any(first == last):
-        return ""
+        return Markup()
     image = Image.fromarray(data.picture).resize(tuple(size)).convert("RGB")
     _draw(ImageDraw.Draw(image), data, lambda places: (places - first) / (last - first) * size - 0.5)
     image.save(content := io.BytesIO(), "JPEG", quality=85, subsampling=0)
@@ -33,11 +34,9 @@ def region_section(data: Measurement) -> str:
     if data.outline is not None and data.subset:
         share = covered_share(data.outline, data.points, data.subset)
         note += f" Their subsets cover {share:.0%} of the specimen."
-    names = list(_COLOURS)[data.outline is None :]
-    legend = "".join(f'<span style="--colour:{_COLOURS[name]}">{name}</span>' for name in names)
-    source = f"data:image/jpeg;base64,{base64.b64encode(content.getvalue()).decode()}"
-    html = f'<div class="legend">{legend}</div><img alt="The tracked region" src="{source}">'
-    return section("Tracked region", html, note)
+    legend = element("legend", list(_COLOURS.items())[data.outline is None :])
+    shown = element("image", "The tracked region", "jpeg", content.getvalue())
+    return section("Tracked region", legend + shown, note)
 
 
 def _draw(

@@ -1,19 +1,19 @@
 """What all pages share. Each is one HTML file that needs no network and no other file."""
 
-import base64
 import datetime
 import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from html import escape
 from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
-from string import Template
 from typing import Any, Literal, NamedTuple
+
+from markupsafe import Markup
 
 from pgs_jax.errors import PgsError
 from pgs_jax.io.atomic import PathLike, atomic_output, check_writable
+from pgs_jax.report.markup import element, joined, render
 
 Grade = Literal["good", "limited", "doubt"]
 
@@ -30,7 +30,7 @@ class Verdict(NamedTuple):
 class Part:
     """Some of a page. `html` and `data` are markup and JSON; all else is plain text."""
 
-    html: str
+    html: Markup = field(default_factory=Markup)
     method: str = ""
     settings: Mapping[str, Any] = field(default_factory=dict)
     script: str = ""
@@ -53,39 +53,32 @@ def write_page(
     parts: Sequence[Part],
 ) -> None:
     script, data = "".join(part.script for part in parts), "".join(part.data for part in parts)
-    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     settings = {name: value for part in parts for name, value in part.settings.items() if value is not None}
-    reasons = "".join(f"<li>{escape(_sentence(reason))}</li>" for reason in dict.fromkeys(verdict.reasons))
-    said = f"<p>{escape(verdict.headline)}</p><ul>{reasons}</ul>"
-    listed = f'<summary>Every setting</summary><dl id="settings">{definitions(settings)}</dl>'
-    scripts = f'<script id="data" type="application/json">{data}</script>\n<script>{script}</script>'
-    page = Template(asset("shell.html")).substitute(
-        title=escape(title),
-        source=escape(source or "displacement data"),
-        version=escape(version("pgs-jax")),
-        style=asset("page.css"),
-        verdict=f'<div id="verdict" class="{verdict.grade}">{said}</div>',
-        about=definitions({**about, "Report date": datetime.date.today().isoformat()}),
-        sections="\n".join(part.html for part in parts),
-        method=escape(" ".join(part.method for part in parts if part.method)),
-        settings=f"<details>{listed}</details>" if settings else "",
-        allowed_script=f"; script-src 'sha256-{digest}'" if script else "",
-        scripts=scripts if script else "",
+    page = render(
+        "shell.html",
+        title=title,
+        source=source or "displacement data",
+        version=version("pgs-jax"),
+        verdict=verdict,
+        reasons=map(_sentence, dict.fromkeys(verdict.reasons)),
+        about=definitions({**about, "Report date": datetime.date.today().isoformat()}, "summary"),
+        sections=joined(*(part.html for part in parts)),
+        method=" ".join(part.method for part in parts if part.method),
+        settings=settings and definitions(settings, "settings"),
+        script=script,
+        digest=hashlib.sha256(script.encode()).digest(),
+        data=data,
     )
     with atomic_output(path) as scratch:
         scratch.write_text(page, encoding="utf-8", errors="replace")
 
 
-def section(heading: str, html: str, note: str = "") -> str:
-    said = f'<p class="note">{escape(note)}</p>' if note else ""
-    return f"<section><h2>{escape(heading)}</h2>{said}{html}</section>"
+def section(heading: str, html: Markup, note: str = "") -> Markup:
+    return element("section", heading, html, note)
 
 
-def definitions(rows: Mapping[str, Any]) -> str:
-    return "".join(
-        f"<div><dt>{escape(name)}</dt><dd>{escape(in_words(value))}</dd></div>"
-        for name, value in rows.items()
-    )
+def definitions(rows: Mapping[str, Any], anchor: str = "") -> Markup:
+    return element("definitions", {name: in_words(value) for name, value in rows.items()}, anchor)
 
 
 def in_words(value: Any) -> str:
@@ -114,18 +107,10 @@ class Link(NamedTuple):
     grade: str = ""
 
 
-def table(rows: Sequence[Sequence[str | Link]]) -> str:
+def table(rows: Sequence[Sequence[str | Link]]) -> Markup:
     """The first row holds the headings. On a narrow screen each other row becomes a list."""
-    headings = [escape(str(cell)) for cell in rows[0]]
-
-    def cell(heading: str, content: str | Link) -> str:
-        text, address, grade = content if isinstance(content, Link) else Link(content)
-        shown = f'<a href="{escape(address)}">{escape(text)}</a>' if address else escape(text)
-        return f'<td data-label="{heading}" class="{grade}">{shown}</td>'
-
-    head = "".join(f"<th>{heading}</th>" for heading in headings)
-    body = "".join(f"<tr>{''.join(map(cell, headings, row))}</tr>" for row in rows[1:])
-    return f'<div class="wide"><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'
+    cells = [[cell if isinstance(cell, Link) else Link(cell) for cell in row] for row in rows[1:]]
+    return element("table", rows[0], cells)
 
 
 def material_verdict(record: Mapping[str, Any], subject: str, also: Sequence[str] = ()) -> Verdict:

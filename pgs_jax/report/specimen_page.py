@@ -1,10 +1,8 @@
 """The one report of a specimen that `pgs run` has taken as far as it goes."""
 
 from collections.abc import Mapping, Sequence
-from html import escape
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
 import numpy as np
 
@@ -14,6 +12,7 @@ from pgs_jax.laws.response import Trace
 from pgs_jax.report.charts import COLOURS, Series, chart
 from pgs_jax.report.curves import mean_stretch
 from pgs_jax.report.law_page import law_part
+from pgs_jax.report.markup import element
 from pgs_jax.report.region import region_section
 from pgs_jax.report.shell import (
     Grade,
@@ -55,7 +54,7 @@ def write_specimen_report(
             name.capitalize(): text for name, text in tracking.items()
         }
         parts, of_strain = (
-            [Part(section("Strain", f"<dl>{definitions(facts)}</dl>"), _tracking(strain, tracking))],
+            [Part(section("Strain", definitions(facts)), _tracking(strain, tracking))],
             page.strain_verdict(strain),
         )
         parts.append(page.strain_part(measured, strain))
@@ -67,7 +66,7 @@ def write_specimen_report(
             material_verdict(law.verdict, "law", reasons),
             law_part(law, traces, curves_only=strain is None),
         )
-        parts = [Part(own.html), *more, *parts, Part("", own.method)]
+        parts = [Part(own.html), *more, *parts, Part(method=own.method)]
     elif failed:
         verdict = Verdict(
             "doubt",
@@ -100,7 +99,7 @@ def _marker_part(strain: Smoothed) -> Part:
         from_zero=False,
     )
     method = f"Strain is that of the uniform deformation that best fits {strain.n_points} markers."
-    return Part(section("Strain", f'<div class="plots">{plot}</div>', "From the reference frame."), method)
+    return Part(section("Strain", element("plots", [plot]), "From the reference frame."), method)
 
 
 def _tracking(strain: Smoothed, tracking: Mapping[str, str]) -> str:
@@ -114,7 +113,7 @@ def _tracking(strain: Smoothed, tracking: Mapping[str, str]) -> str:
 
 
 def _provenance(files: Sequence[str], made_by: Mapping[str, Any]) -> Part:
-    links = ", ".join(f'<a href="{quote(file)}">{escape(file)}</a>' for file in [*files, "run.json"])
+    links = element("file_links", [*files, "run.json"])
     flags = " ".join(_flag(name, value) for name, value in made_by["flags"].items())
     names = [Path(each["file"]).name for each in made_by["inputs"]]
     inputs = ", ".join(names if len(names) <= _LISTED else [*names[:2], "...", *names[-2:]])
@@ -123,7 +122,7 @@ def _provenance(files: Sequence[str], made_by: Mapping[str, Any]) -> Part:
         "Flags": flags or "none",
         f"Inputs ({len(names)})": inputs or "none",
     }
-    return Part(section("Files, and what made them", f"<p>{links}</p><dl>{definitions(rows)}</dl>"))
+    return Part(section("Files, and what made them", links + definitions(rows)))
 
 
 def _flag(name: str, value: Any) -> str:

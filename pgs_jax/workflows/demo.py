@@ -137,7 +137,7 @@ def learning_demo(
 def against_the_truth(rows: dict[str, str]) -> Part:
     """What the demo prints, for its page."""
     note = "As the demo printed them. The errors elsewhere on this page are against the measured data."
-    return Part(section("Against the simulation's truth", f"<dl>{definitions(rows)}</dl>", note))
+    return Part(section("Against the simulation's truth", definitions(rows), note))
 
 
 def stress_field_error(law: Law, simulation: Simulation) -> str:
