@@ -27,6 +27,12 @@ def stress_factor(unit: str | None, wanted: str | None) -> float:
     return MEGAPASCALS[unit] / MEGAPASCALS[wanted]
 
 
+def in_stress_unit(data: "Measurement", unit: str | None) -> "Measurement":
+    """The same test. Forces alone can give their stress in any unit."""
+    stress = None if data.stress is None else data.stress * stress_factor(data.stress_unit, unit)
+    return dataclasses.replace(data, stress=stress, stress_unit=unit)
+
+
 def _array(*shape: int | str, dtype: type = float, required: bool = False) -> Any:
     default = dataclasses.MISSING if required else None
     return field(default=default, repr=False, metadata={"shape": shape, "dtype": dtype})

@@ -30,11 +30,11 @@ def held_warnings() -> Iterator[list[str]]:
 
 @contextmanager
 def about(subject: object) -> Iterator[None]:
-    """Errors in the block name their subject, such as a file."""
+    """Errors in the block name their subject, such as a file, unless it is empty."""
     try:
         yield
     except PgsError as error:
-        raise PgsError(f"{subject}: {error}") from None
+        raise PgsError(f"{subject}: {error}" if subject else str(error)) from None
 
 
 def printable(text: str) -> str:

@@ -8,7 +8,7 @@ from typing import Annotated
 import tyro
 
 from pgs_jax.cli.console import InputFiles, print_rows, print_table, progress_bar
-from pgs_jax.fitting.verdict import RANKING_NOTE
+from pgs_jax.fitting.checks import RANKING_NOTE
 from pgs_jax.io.readers.curves import CurveOptions
 from pgs_jax.io.readers.options import ReadOptions
 from pgs_jax.laws.config import FitConfig
@@ -32,7 +32,8 @@ class Flags:
     """Fit a classical law, with an interval for each parameter. `pgs convert` makes a solver's card of it."""
 
     data: InputFiles
-    """A result of `pgs smooth` or markers, with stress or forces; tables of stress against stretch; or both.
+    """Any number of results of `pgs smooth`, with stress or forces, and of tables of stress against stretch.
+    Markers need no smoothing.
     """
     output: Annotated[Path, tyro.conf.arg(aliases=["-o"])]
     """The law's file, such as law.json."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.optimize
 
-from pgs_jax.fitting.guess import Guess, Unknown
+from pgs_jax.fitting.candidate import Candidate, Unknown
 from pgs_jax.fitting.problem import Problem
 from pgs_jax.fitting.residual import robust_loss
 from pgs_jax.fitting.stiffness_map import MapSystem, roughness
@@ -19,7 +19,7 @@ _WAVE_PRIOR = 2e-5
 
 
 class Linearised(NamedTuple):
-    """About one guess, for its U unknowns and its fibre field's other terms."""
+    """About one candidate, for its U unknowns and its fibre field's other terms."""
 
     unknowns: list[Unknown]
     values: np.ndarray
@@ -41,84 +41,97 @@ class Linearised(NamedTuple):
         return self.jacobian.T @ (self.weights * self.residuals) + self.priors * self.values
 
 
-def linearised(problem: Problem, guess: Guess, residuals: np.ndarray | None = None) -> Linearised:
-    residuals = problem.residuals(guess) if residuals is None else residuals
-    jacobian = np.nan_to_num(problem.jacobian(guess, problem.unknowns(guess), residuals), posinf=0, neginf=0)
+def linearised(problem: Problem, candidate: Candidate, residuals: np.ndarray | None = None) -> Linearised:
+    residuals = problem.residuals(candidate) if residuals is None else residuals
+    jacobian = np.nan_to_num(
+        problem.jacobian(candidate, problem.unknowns(candidate), residuals), posinf=0, neginf=0
+    )
     unknowns, weights = (
-        _all_unknowns(problem, guess),
-        problem.weights(guess) / np.hypot(residuals, problem.knees),
+        _all_unknowns(problem, candidate),
+        problem.weights(candidate) / np.hypot(residuals, problem.knees),
     )
     return Linearised(
-        unknowns, np.array([guess.value(each) for each in unknowns]), residuals, jacobian, weights
+        unknowns, np.array([candidate.value(each) for each in unknowns]), residuals, jacobian, weights
     )
 
 
 def descend(
-    problem: Problem, guess: Guess, steps: int, *, enough: float = 1e-3, mapped: bool = False
-) -> Guess:
-    """The guess after so many steps at most, or once a step gains under a share `enough` of the loss.
+    problem: Problem, candidate: Candidate, steps: int, *, enough: float = 1e-3, mapped: bool = False
+) -> Candidate:
+    """The candidate after so many steps at most, or once a step gains under a share `enough` of the loss.
 
     Its loss is infinite if it gives no finite stress. Its map is changed only if `mapped`.
     """
     with np.errstate(all="ignore"):  # a wild step is simply refused
-        unknowns, damping = _all_unknowns(problem, guess), 1e-4
-        guess, residuals = _scored(problem, guess, unknowns)
-        for _ in range(steps * bool(np.isfinite(guess.loss))):
-            here = linearised(problem, guess, residuals)
+        unknowns, damping = _all_unknowns(problem, candidate), 1e-4
+        candidate, residuals = _scored(problem, candidate, unknowns)
+        for _ in range(steps * bool(np.isfinite(candidate.loss))):
+            here = linearised(problem, candidate, residuals)
             hessian, gradient = here.hessian, here.gradient
-            of_map = MapSystem(problem, guess, here.jacobian, here.weights, residuals) if mapped else None
+            of_map = MapSystem(problem, candidate, here.jacobian, here.weights, residuals) if mapped else None
             while True:
                 trial, tried = _scored(
-                    problem, _stepped(guess, here, hessian, gradient, of_map, damping), unknowns
+                    problem, _stepped(candidate, here, hessian, gradient, of_map, damping), unknowns
                 )
-                if guess.loss <= trial.loss < np.inf and not mapped:
+                if candidate.loss <= trial.loss < np.inf and not mapped:
                     # Moduli and exponents trade off along bent valleys. The failed step shows the bend.
                     step = np.array([trial.value(each) for each in unknowns]) - here.values
                     bent = here._replace(residuals=tried - here.jacobian @ step).gradient
                     trial, tried = _scored(
-                        problem, _stepped(guess, here, hessian, bent, None, damping), unknowns
+                        problem, _stepped(candidate, here, hessian, bent, None, damping), unknowns
                     )
-                if trial.loss < guess.loss:
+                if trial.loss < candidate.loss:
                     break
-                if (damping := 10 * damping) > 100 or trial.loss < guess.loss * (1 + 1e-9):
-                    return guess
-            gain = 1 - trial.loss / guess.loss
-            guess, residuals = trial._replace(history=(*guess.history, trial.loss)), tried
-            if (gain < enough and damping < 1e-2) or guess.loss < 1e-14:
+                if (damping := 10 * damping) > 100 or trial.loss < candidate.loss * (1 + 1e-9):
+                    return candidate
+            gain = 1 - trial.loss / candidate.loss
+            candidate, residuals = trial._replace(history=(*candidate.history, trial.loss)), tried
+            if (gain < enough and damping < 1e-2) or candidate.loss < 1e-14:
                 break
             damping = max(damping / 8, 1e-12)
-    return guess
+    return candidate
 
 
-def _all_unknowns(problem: Problem, guess: Guess) -> list[Unknown]:
+def _all_unknowns(problem: Problem, candidate: Candidate) -> list[Unknown]:
     prior = _WAVE_PRIOR * problem.fibre_smoothing
-    return problem.unknowns(guess) + [Unknown("angle", k, prior=prior) for k in range(1, len(guess.angle))]
+    return problem.unknowns(candidate) + [
+        Unknown("angle", k, prior=prior) for k in range(1, len(candidate.angle))
+    ]
 
 
-def _scored(problem: Problem, guess: Guess, unknowns: list[Unknown]) -> tuple[Guess, np.ndarray]:
-    residuals = problem.residuals(guess)
-    loss = robust_loss(residuals, problem.weights(guess), problem.knees)
-    loss += sum(each.prior * guess.value(each) ** 2 / 2 for each in unknowns if each.prior)
-    loss += 0 if guess.log_stiffness is None else roughness(problem.experiment.region, guess.log_stiffness)
-    return guess._replace(loss=float(loss) if np.isfinite(loss) else np.inf), residuals
+def _scored(problem: Problem, candidate: Candidate, unknowns: list[Unknown]) -> tuple[Candidate, np.ndarray]:
+    residuals = problem.residuals(candidate)
+    loss = robust_loss(residuals, problem.weights(candidate), problem.knees)
+    loss += sum(each.prior * candidate.value(each) ** 2 / 2 for each in unknowns if each.prior)
+    loss += (
+        0
+        if candidate.log_stiffness is None
+        else roughness(problem.experiment.region, candidate.log_stiffness)
+    )
+    return candidate._replace(loss=float(loss) if np.isfinite(loss) else np.inf), residuals
 
 
 def _stepped(
-    guess: Guess, here: Linearised, hessian: np.ndarray, gradient: np.ndarray, of_map: Any, damping: float
-) -> Guess:
+    candidate: Candidate,
+    here: Linearised,
+    hessian: np.ndarray,
+    gradient: np.ndarray,
+    of_map: Any,
+    damping: float,
+) -> Candidate:
     # Damping goes by the Jacobian, so alone it would not hold back an unknown that has no effect just here,
     # such as the spread of two fibre families that coincide. Its wild step would then spoil every trial.
-    least_curvature = guess.loss / np.maximum(np.abs(here.values), 1) ** 2
+    least_curvature = candidate.loss / np.maximum(np.abs(here.values), 1) ** 2
     sizes = np.sqrt(np.maximum(hessian.diagonal(), least_curvature) + 1e-300)
     hessian = hessian + np.diag(damping * sizes**2)
     if of_map is not None:
         hessian, gradient, map_after = of_map.eliminated(hessian, gradient, damping)
-        guess = guess._replace(log_stiffness=None)
+        candidate = candidate._replace(log_stiffness=None)
     low, high = np.array([(each.low, each.high) for each in here.unknowns]).T
     room = (low - here.values) * sizes, (high - here.values) * sizes
     step = _bounded_step(hessian / np.outer(sizes, sizes), gradient / sizes, *room) / sizes
-    guess = guess.with_values(here.unknowns, np.clip(here.values + step, low, high))
-    return guess if of_map is None else guess._replace(log_stiffness=map_after(step))
+    candidate = candidate.with_values(here.unknowns, np.clip(here.values + step, low, high))
+    return candidate if of_map is None else candidate._replace(log_stiffness=map_after(step))
 
 
 def _bounded_step(hessian: np.ndarray, gradient: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:

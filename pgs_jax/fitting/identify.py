@@ -1,4 +1,4 @@
-"""Fit several energies to a study, and settle with them what its test was really like. Host code.
+"""Fit several energies to a study, and settle with them what its tests were really like. Host code.
 
 Everything that the data hints at is fitted first, so that the right law is not beaten by one that mimics a
 fault. Each correction is then taken away in turn, and stays away unless held-out frames clearly need it.
@@ -11,9 +11,9 @@ from functools import partial
 import numpy as np
 
 from pgs_jax.errors import PgsError
-from pgs_jax.fitting.balance import LOAD_WEIGHT, Errors
+from pgs_jax.fitting.candidate import Candidate
 from pgs_jax.fitting.descent import descend
-from pgs_jax.fitting.guess import Guess
+from pgs_jax.fitting.gap import LOAD_WEIGHT, Errors
 from pgs_jax.fitting.problem import Problem
 from pgs_jax.fitting.rakes import rake_factors
 from pgs_jax.fitting.search import STEPS, fibre_field, loss_of, restarted, searched
@@ -24,7 +24,8 @@ from pgs_jax.specimen.config import Relaxation
 from pgs_jax.specimen.experiment import Experiment
 from pgs_jax.specimen.loops import AS_GOOD, CLEARLY
 from pgs_jax.specimen.mounting import Mounting
-from pgs_jax.specimen.signs import MOST_TOE, Signs, signs_of
+from pgs_jax.specimen.sample import Sample
+from pgs_jax.specimen.signs import MOST_TOE, Signs, narrowing_of, signs_of
 
 NO_MATTER = 5e-4
 """A share of the stress that no load cell resolves."""
@@ -34,49 +35,54 @@ _MOST_SHEAR = 0.02
 
 
 @dataclass(frozen=True)
-class Findings:
-    """A guess for each energy, all under one view of the test."""
+class FitResults:
+    """A candidate for each energy, all under one view of the tests."""
 
     study: Study
-    guesses: list[Guess]
+    candidates: list[Candidate]
     free_sides: bool = True
     """False once the data has shown that the grips carry shear."""
 
-    def problem(self, guess: Guess, part: Part = "fitted", detail: Detail = "sketch") -> Problem:
-        return self.study.problem(part, detail, relaxing=bool(len(guess.prony)), free_sides=self.free_sides)
+    def problem(self, candidate: Candidate, part: Part = "fitted", detail: Detail = "subsample") -> Problem:
+        return self.study.problem(
+            part, detail, relaxing=bool(len(candidate.prony)), free_sides=self.free_sides
+        )
 
-    def errors(self, guess: Guess, detail: Detail = "sketch") -> Errors:
-        """On the held-out frames. A guess that gives no finite stress there has an infinite one."""
-        problem = self.problem(guess, "tested", detail)
+    def errors(self, candidate: Candidate, detail: Detail = "subsample") -> Errors:
+        """On the held-out frames. A candidate that gives no finite stress there has an infinite one."""
+        problem = self.problem(candidate, "tested", detail)
         with np.errstate(all="ignore"):
-            errors = problem.errors(guess) if np.isfinite(guess.loss) else Errors(*[np.nan] * 4)
-        errors = errors if problem.free_sides else errors._replace(sideways=np.nan)
+            errors = problem.errors(candidate) if np.isfinite(candidate.loss) else Errors()
         return errors if np.isfinite(errors.load) else errors._replace(load=np.inf)
 
-    def best(self, count: int) -> list[Guess]:
-        return sorted(self.guesses, key=lambda guess: total(self.errors(guess)))[:count]
+    def best(self, count: int) -> list[Candidate]:
+        return sorted(self.candidates, key=lambda candidate: total(self.errors(candidate)))[:count]
 
-    def refitted(self, change: Callable[[Guess], Guess], guesses: list[Guess] | None = None) -> "Findings":
-        """Each guess after a change and a new descent. Those that had failed stay as they are."""
-        changed = [change(each) for each in guesses or self.guesses]
+    def refitted(
+        self, change: Callable[[Candidate], Candidate], candidates: list[Candidate] | None = None
+    ) -> "FitResults":
+        """Each candidate after a change and a new descent. Those that had failed stay as they are."""
+        changed = [change(each) for each in candidates or self.candidates]
         fitted = [descend(self.problem(each), each, STEPS * bool(np.isfinite(each.loss))) for each in changed]
         return replace(
             self,
-            guesses=[new if np.isfinite(old.loss) else old for old, new in zip(changed, fitted, strict=True)],
+            candidates=[
+                new if np.isfinite(old.loss) else old for old, new in zip(changed, fitted, strict=True)
+            ],
         )
 
     @property
     def least(self) -> Errors:
-        return min(map(self.errors, self.guesses), key=total)
+        return min(map(self.errors, self.candidates), key=total)
 
 
 def total(errors: Errors) -> float:
-    return float(np.nansum([errors.imbalance, errors.load, LOAD_WEIGHT * errors.sideways]))
+    return float(np.nansum([errors.gap, errors.load, LOAD_WEIGHT * errors.sideways]))
 
 
 def clearly_beats(better: Errors, worse: Errors, factor: float = CLEARLY) -> bool:
-    """Noise and the mesh leave an imbalance that nothing removes, so a smaller gain in that is enough."""
-    floor = np.nan_to_num(better.imbalance)
+    """Noise and the mesh leave a gap that nothing removes, so a smaller gain in that is enough."""
+    floor = np.nan_to_num(better.gap)
     return bool(total(worse) - total(better) > (factor - 1) * (total(better) - 0.6 * floor) + NO_MATTER)
 
 
@@ -96,36 +102,48 @@ def identify(
     energies: list[Energy],
     terms: Relaxation,
     advance: Callable[[], object],
-    signs: Signs | None = None,
-) -> Findings:
-    """On the study's sketch. `advance` follows each energy's search. `signs` replaces the test's."""
-    signs, found = signs or signs_of(study.experiment), Findings(study, [])
-    template = Guess(energies[0], mounting=signs.mounting, corrected=signs.suspected)
+    mounting: Mounting | None = None,
+) -> FitResults:
+    """On the study's subsample. `advance` follows each energy's search. A first `mounting` may be known."""
+    found, signs = FitResults(study, []), [Signs(mounting)] if mounting else _signs_in(study, energies)
+    suspected = tuple((test, field) for test, own in enumerate(signs) for field in own.suspected)
+    template = Candidate(energies[0], mountings=tuple(own.mounting for own in signs), corrected=suspected)
     if relaxes(study.experiments, terms):
         template = _with_terms(study, template, 2 if terms == "auto" else terms)
     thorough = len(energies) == 1 and study.experiment.has_markers
     turning = study.fibres and not all(energy.isotropic for energy in energies)
     field = fibre_field(found.problem(template), template) if turning else None
     for energy in energies:
-        found.guesses.append(_searched(found, template._replace(energy=energy), field, thorough))
+        found.candidates.append(_searched(found, template._replace(energy=energy), field, thorough))
         advance()
-    if not any(np.isfinite(guess.loss) for guess in found.guesses):
+    if not any(np.isfinite(candidate.loss) for candidate in found.candidates):
         subject = f"{energies[0].name} gives no" if len(energies) == 1 else "no law gives a"
         raise PgsError(f"{subject} finite stress at this test's strains from any start.")
-    if study.experiment.config.tines and not signs.mounting.rakes:
-        found = _with_rakes(found, found.best(_RIVALS))
+    for sample in found.problem(template).samples:
+        if sample.experiment.config.tines and not signs[sample.place].mounting.rakes:
+            found = _with_rakes(found, sample)
     found = _with_shear_settled(found)
-    for correction in signs.suspected:
-        removed = partial(Guess.without, correction=correction)
-        if correction != "prestrain":
+    for test, field_name in suspected:
+        removed = partial(Candidate.without, correction=(test, field_name))
+        if field_name != "prestrain":
             found = _unless_needed(found, removed)
-        elif not signs.preloaded:
+        elif not signs[test].preloaded:
             # A large prestrain under next to no load only mends the shape of a law.
-            fitted, apparent = (np.linalg.norm(each.mounting.prestrain) for each in (found.best(1)[0], signs))
-            found = (
-                found.refitted(removed) if fitted > MOST_TOE * apparent else _unless_needed(found, removed)
-            )
+            fitted = np.linalg.norm(found.best(1)[0].mountings[test].prestrain)
+            implausible = fitted > MOST_TOE * np.linalg.norm(signs[test].mounting.prestrain)
+            found = found.refitted(removed) if implausible else _unless_needed(found, removed)
     return _with_terms_settled(found) if terms == "auto" and len(template.prony) else found
+
+
+def _signs_in(study: Study, energies: list[Energy]) -> list[Signs]:
+    """Of each test. One that is held out whole must not shape the law, so it is settled on its own."""
+    signs = []
+    for place, (test, fitted) in enumerate(zip(study.experiments, study.fitted, strict=True)):
+        own = signs_of(test) if len(fitted) else Signs(mounting_of(test, fibres=False))
+        if place and len(fitted) and not test.curves and not all(each.isotropic for each in energies):
+            own = own._replace(suspected=(*own.suspected, "fibre_offset"))
+        signs.append(own)
+    return signs
 
 
 def mounting_of(test: Experiment, fibres: bool) -> Mounting:
@@ -133,9 +151,10 @@ def mounting_of(test: Experiment, fibres: bool) -> Mounting:
     signs = signs_of(test)
     if not (signs.suspected or test.config.tines):
         return signs.mounting
+    test = replace(test, config=replace(test.config, hold_out=())) if test.held_out.all() else test
     study = study_of([test], fibres=fibres and test.shows_variation, relaxing=relaxes([test], "auto"))
     energies = [ENERGIES[name] for name in ("mooney-rivlin", "ogden", "holzapfel", "holzapfel-2")]
-    found = identify(study, energies, "auto", lambda: None, signs)
+    found = identify(study, energies, "auto", lambda: None)
     best = found.best(1)[0]
     return settled_rakes(found, polished(found, best, 6) if best.corrected else best).mounting
 
@@ -143,110 +162,116 @@ def mounting_of(test: Experiment, fibres: bool) -> Mounting:
 def shows_direction(study: Study, directed: Errors, isotropic: Errors) -> bool:
     """A direction also bends one load's curve, and widens a specimen that is only compressible.
 
-    So it must be seen between two loads, in shear or extra narrowing, or in the balance of a field.
+    So it must be seen between two loads, in shear or extra narrowing, or in the equilibrium of a field.
     """
     two_loads = any(
         test.loaded.all() and np.isfinite(test.nominal).all(axis=1).any() for test in study.experiments
     )
-    in_field = isotropic.imbalance > CLEARLY * directed.imbalance + 4 * NO_MATTER
-    return (two_loads or in_field or study.narrowing.shows_direction) and clearly_beats(directed, isotropic)
+    in_field = isotropic.gap > CLEARLY * directed.gap + 4 * NO_MATTER
+    in_width = any(narrowing_of(test).shows_direction for test in study.experiments)
+    return (two_loads or in_field or in_width) and clearly_beats(directed, isotropic)
 
 
-def settled_rakes(found: Findings, guess: Guess) -> Guess:
+def settled_rakes(found: FitResults, candidate: Candidate) -> Candidate:
     """The rakes' factors depend a little on the material, so they are found again with this one."""
-    if not guess.mounting.rakes:
-        return guess
-    factors = rake_factors(found.problem(guess), guess) or guess.mounting.rakes
-    return descend(
-        found.problem(guess, detail="full"),
-        guess._replace(mounting=guess.mounting._replace(rakes=factors)),
-        8,
-    )
+    problem = found.problem(candidate)
+    raked = [sample for sample in problem.samples if candidate.mountings[sample.place].rakes]
+    for sample in raked:
+        if factors := rake_factors(problem, sample, candidate):
+            candidate = candidate.remounted(sample.place, rakes=factors)
+    return descend(found.problem(candidate, detail="full"), candidate, 8) if raked else candidate
 
 
-def polished(found: Findings, guess: Guess, steps: int) -> Guess:
+def polished(found: FitResults, candidate: Candidate, steps: int) -> Candidate:
     """On all the points."""
-    guess = descend(found.problem(guess, detail="full"), guess, steps)
-    if guess.energy.traits.terms_can_merge:
-        guess = restarted(found.problem(guess, detail="full"), guess, steps)
-    return guess
+    candidate = descend(found.problem(candidate, detail="full"), candidate, steps)
+    if candidate.energy.traits.terms_can_merge:
+        candidate = restarted(found.problem(candidate, detail="full"), candidate, steps)
+    return candidate
 
 
-def mapped(found: Findings, guess: Guess, steps: int, start: np.ndarray | None = None) -> Guess:
+def mapped(found: FitResults, candidate: Candidate, steps: int, start: np.ndarray | None = None) -> Candidate:
     """With a stiffness map, from a log stiffness (N,) or a flat one."""
     region = found.study.experiment.region
-    guess = guess._replace(log_stiffness=np.zeros(len(region.points)) if start is None else start, history=())
+    candidate = candidate._replace(
+        log_stiffness=np.zeros(len(region.points)) if start is None else start, history=()
+    )
     return levelled(
-        descend(found.problem(guess, detail="map"), guess, steps, enough=2e-3, mapped=True), region
+        descend(found.problem(candidate, detail="map"), candidate, steps, enough=2e-3, mapped=True), region
     )
 
 
-def _with_rakes(found: Findings, guides: list[Guess]) -> Findings:
-    """Refitted under the rakes' factors for the first guide that the raked sheet can be solved with."""
-    for guide in guides:
-        if factors := rake_factors(found.problem(guide), guide):
-            return found.refitted(
-                lambda guess: guess._replace(mounting=guess.mounting._replace(rakes=factors))
-            )
+def _with_rakes(found: FitResults, sample: Sample) -> FitResults:
+    """Refitted under a test's rake factors, for the best law that its raked sheet can be solved with."""
+    for guide in found.best(_RIVALS):
+        if factors := rake_factors(found.problem(guide), sample, guide):
+            return found.refitted(partial(Candidate.remounted, test=sample.place, rakes=factors))
     raise PgsError(
         "the raked sheet found no equilibrium with the fitted material. Check --tines and --specimen-size, "
         "or try another law."
     )
 
 
-def _searched(found: Findings, template: Guess, field: np.ndarray | None, thorough: bool = False) -> Guess:
+def _searched(
+    found: FitResults, template: Candidate, field: np.ndarray | None, thorough: bool = False
+) -> Candidate:
     """Fibres can make an unturned camera look turned, so a directed law starts from both."""
     problem = found.problem(template)
     starts = [template]
-    if abs(template.mounting.turn) > 0.05 and "turn" in template.corrected and not template.energy.isotropic:
-        starts.append(template._replace(mounting=template.mounting._replace(turn=0.0)))
-    return min(
-        (searched(problem, start, field=field, thorough=thorough) for start in starts),
-        key=loss_of,
-    )
+    if (
+        abs(template.mounting.turn) > 0.05
+        and (0, "turn") in template.corrected
+        and not template.energy.isotropic
+    ):
+        starts.append(template.remounted(0, turn=0.0))
+    return min((searched(problem, start, field=field, thorough=thorough) for start in starts), key=loss_of)
 
 
-def _unless_needed(found: Findings, removed: Callable[[Guess], Guess], factor: float = CLEARLY) -> Findings:
+def _unless_needed(
+    found: FitResults, removed: Callable[[Candidate], Candidate], factor: float = CLEARLY
+) -> FitResults:
     simpler = found.refitted(removed, found.best(_RIVALS))
     return found if clearly_beats(found.least, simpler.least, factor) else found.refitted(removed)
 
 
-def _with_shear_settled(found: Findings) -> Findings:
+def _with_shear_settled(found: FitResults) -> FitResults:
     """Rakes and threads carry no shear, but clamps do. The data says which these were."""
-    if found.study.unloaded != 1:
+    if not any(sample.unloaded == 1 for sample in found.problem(found.candidates[0]).samples):
         return found
     held, clamped = found.least, replace(found, free_sides=False)
     refuted = held.sideways > max(_MOST_SHEAR, 3 * held.load)
     if not refuted and held.sideways > NO_MATTER:
-        freed = clamped.refitted(lambda guess: guess, found.best(_RIVALS)).least
+        freed = clamped.refitted(lambda candidate: candidate, found.best(_RIVALS)).least
         refuted = held.load > CLEARLY * freed.load + NO_MATTER / 10
     if not refuted:
         return found
     # The assumption may have led the search astray, but it also tells an angle from its mirror image.
-    clamped = clamped.refitted(lambda guess: guess)
+    clamped = clamped.refitted(lambda candidate: candidate)
     again = [
-        guess
-        if guess.energy.isotropic
+        candidate
+        if candidate.energy.isotropic
         else _searched(
-            clamped, guess._replace(angle=np.zeros(1)), guess.angle if len(guess.angle) > 1 else None
+            clamped,
+            candidate._replace(angle=np.zeros(1)),
+            candidate.angle if len(candidate.angle) > 1 else None,
         )
-        for guess in clamped.guesses
+        for candidate in clamped.candidates
     ]
-    pairs = zip(clamped.guesses, again, strict=True)
-    return replace(clamped, guesses=[new if AS_GOOD * new.loss < old.loss else old for old, new in pairs])
+    pairs = zip(clamped.candidates, again, strict=True)
+    return replace(clamped, candidates=[new if AS_GOOD * new.loss < old.loss else old for old, new in pairs])
 
 
-def _with_terms(study: Study, guess: Guess, count: int) -> Guess:
+def _with_terms(study: Study, candidate: Candidate, count: int) -> Candidate:
     """With so many Prony terms, spread over the times that the tests show, and together as strong as ever."""
     if not count:
-        return guess._replace(prony=np.zeros(0))
-    shortest, longest = np.log(study.problem("fitted", "sketch", relaxing=True).times)
-    strength = guess.prony[::2].sum() if len(guess.prony) else 0.5
+        return candidate._replace(prony=np.zeros(0))
+    shortest, longest = np.log(study.problem("fitted", "subsample", relaxing=True).times)
+    strength = candidate.prony[::2].sum() if len(candidate.prony) else 0.5
     times = np.linspace(shortest + 1, longest - 0.5, count + 2)[1:-1]
-    return guess._replace(prony=np.column_stack([np.full(count, strength / count), times]).ravel())
+    return candidate._replace(prony=np.column_stack([np.full(count, strength / count), times]).ravel())
 
 
-def _with_terms_settled(found: Findings) -> Findings:
+def _with_terms_settled(found: FitResults) -> FitResults:
     """From two terms, down while a term is not needed, or else up if a third is."""
     for count, factor in ((1, AS_GOOD), (0, CLEARLY)):
         fewer = _unless_needed(found, partial(_with_terms, found.study, count=count), factor)

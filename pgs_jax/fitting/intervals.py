@@ -1,9 +1,9 @@
 """The last fit of a law, and how well the test fixes it. Host code.
 
-Two errors are shared by all frames: the noise of the reference picture, and that of the loads' zero. They are
+Two errors are shared by all frames: the noise of the reference image, and that of the loads' zero. They are
 fitted, under priors of their known size, so that they neither bias the law nor need guessing at. The variance
 then adds a jackknife over runs of frames, what blocks of the specimen show beyond that, and the errors that
-no residual shows: of the cuts, of the rakes, and of the field's blur.
+no residual shows: of the sections, of the rakes, and of the field's blur.
 """
 
 from collections.abc import Iterator
@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
+from pgs_jax.fitting.candidate import Candidate, Unknown
 from pgs_jax.fitting.descent import Linearised, descend, linearised
-from pgs_jax.fitting.guess import Guess, Unknown
+from pgs_jax.fitting.gap import EquilibriumGap
 from pgs_jax.fitting.problem import Problem
 from pgs_jax.specimen.doubts import assumes_even_rakes
 from pgs_jax.specimen.pull import strain_size
@@ -34,7 +35,7 @@ fibres 10 degrees off, it is 3 to 6% of the load.
 
 
 class Spread(NamedTuple):
-    """Of U unknowns. For a function of them with slopes g, a half-width is sqrt(g' matrix g)."""
+    """Of U unknowns. For a function of them with the gradient g, a half-width is sqrt(g' matrix g)."""
 
     unknowns: list[Unknown]
     interval: np.ndarray
@@ -43,15 +44,16 @@ class Spread(NamedTuple):
     """(U, U) how far they can move before the fit changes by 1% of the stress."""
 
 
-def final_fit(problem: Problem, guess: Guess) -> tuple[Guess, Spread]:
+def final_fit(problem: Problem, candidate: Candidate) -> tuple[Candidate, Spread]:
     # A flat valley takes many small steps, which only a small problem can afford.
-    size = problem.samples[0].seen[0][0, 0].size * (1 + len(guess.prony)) * (1 + len(guess.angle) // 10)
-    guess = descend(problem, guess, int(np.clip(1_500_000 // size, 5, 200)), enough=1e-5)
+    size = sum(sample.seen[0][0, 0].size for sample in problem.samples)
+    size *= (1 + len(candidate.prony)) * (1 + len(candidate.angle) // 10)
+    candidate = descend(problem, candidate, int(np.clip(1_500_000 // size, 5, 200)), enough=1e-5)
     with np.errstate(all="ignore"):
-        plain = linearised(problem, guess)
-        offsets = _shared_offsets(problem, guess)
+        plain = linearised(problem, candidate)
+        offsets = _shared_offsets(problem, candidate)
         problem = replace(problem, extra=tuple(offsets))
-        shifted = descend(problem, guess, 8 if problem.experiment.has_markers else 3, enough=1e-4)
+        shifted = descend(problem, candidate, 8 if problem.experiment.has_markers else 3, enough=1e-4)
         here = linearised(problem, shifted)
         interval = _interval_matrix(problem, shifted, here, offsets)
     own = np.array([each not in offsets for each in here.unknowns])
@@ -64,22 +66,21 @@ def final_fit(problem: Problem, guess: Guess) -> tuple[Guess, Spread]:
     return shifted, Spread(plain.unknowns, interval[own][:, own], slack)
 
 
-def _shared_offsets(problem: Problem, guess: Guess) -> dict[Unknown, float]:
+def _shared_offsets(problem: Problem, candidate: Candidate) -> dict[Unknown, float]:
     """With their standard deviations. Each prior weighs as much, beside the data, as that says."""
-    test = problem.experiment
-    if test.curves:
-        return {}
-    sizes = {
-        Unknown("tare", j): test.load_noise[j] / test.stress_scale
-        for j in np.flatnonzero(test.loaded).tolist()
-    }
-    if "prestrain" not in guess.corrected and not any(guess.mounting.prestrain):
-        sizes |= {Unknown("prestrain", j): test.strain_noise / np.sqrt(1 + (j == 2)) for j in range(3)}
+    sizes = {}
+    for sample in (sample for sample in problem.samples if not sample.experiment.curves):
+        test, place = sample.experiment, sample.place
+        for j in np.flatnonzero(test.loaded).tolist():
+            sizes[Unknown("tare", j, test=place)] = test.load_noise[j] / test.stress_scale
+        if (place, "prestrain") not in candidate.corrected and not any(candidate.mountings[place].prestrain):
+            for j in range(3):
+                sizes[Unknown("prestrain", j, test=place)] = test.strain_noise / np.sqrt(1 + (j == 2))
     sizes = {unknown: size for unknown, size in sizes.items() if size > 1e-9}
-    here, offsets = linearised(replace(problem, extra=tuple(sizes)), guess), {}
+    here, offsets = linearised(replace(problem, extra=tuple(sizes)), candidate), {}
     for unknown, size in sizes.items():
-        slope = here.jacobian[:, here.unknowns.index(unknown)]
-        scatter, curvature = np.sum((here.weights * here.residuals * slope) ** 2), here.weights @ slope**2
+        column = here.jacobian[:, here.unknowns.index(unknown)]
+        scatter, curvature = np.sum((here.weights * here.residuals * column) ** 2), here.weights @ column**2
         if scatter > 0:
             offsets[unknown._replace(low=-5 * size, high=5 * size, prior=scatter / curvature / size**2)] = (
                 size
@@ -88,7 +89,7 @@ def _shared_offsets(problem: Problem, guess: Guess) -> dict[Unknown, float]:
 
 
 def _interval_matrix(
-    problem: Problem, guess: Guess, here: Linearised, offsets: dict[Unknown, float]
+    problem: Problem, candidate: Candidate, here: Linearised, offsets: dict[Unknown, float]
 ) -> np.ndarray:
     # The loss's own curvature says how far a fit moves. The weights of its descent overstate that.
     share = 1 / (1 + (here.residuals / problem.knees) ** 2)
@@ -132,11 +133,15 @@ def _interval_matrix(
             pull += inverse @ (here.jacobian.T @ (curved.weights * at_reference * here.jacobian[:, place]))
         move = pull * size
         variance += 1.96**2 * np.outer(move, move)
-    # Noise also turns the reference picture, and the fibres in it. No residual shows that.
+    # Noise also turns the reference image, and the fibres in it. No residual shows that.
     turned = np.array([each.field == "angle" and each.place == 0 for each in here.unknowns])
     variance += 1.96**2 * np.diag(turned * problem.experiment.strain_noise**2 / 2)
-    variance += 1.96**2 * sum(map(moved_by, _load_errors(problem, guess, here.residuals)))
-    return variance + moved_by(_blurred_residuals(problem, guess, here.residuals) - here.residuals)
+    gaps, before = problem.gaps(candidate), 0
+    for gap in gaps:
+        around = before, len(pulls) - (before := before + len(gap.residuals))
+        for change in _load_errors(gap, bool(candidate.mountings[gap.sample.place].rakes)):
+            variance += 1.96**2 * moved_by(np.pad(change, around))
+    return variance + moved_by(np.concatenate([_effect_of_blur(problem, gap, candidate) for gap in gaps]))
 
 
 def _inverse(hessian: np.ndarray) -> np.ndarray:
@@ -154,7 +159,7 @@ def _per_row(problem: Problem, number: int, values: np.ndarray) -> np.ndarray:
 
 
 def _reference_rows(problem: Problem) -> np.ndarray:
-    """(rows,) the residuals of a frame that is the reference picture itself."""
+    """(rows,) the residuals of a frame that is the reference image itself."""
     sizes = (strain_size(sample.experiment.mean_strain[sample.numbers]) for sample in problem.samples)
     return np.concatenate([_per_row(problem, k, size[:, None] < 1e-9) for k, size in enumerate(sizes)])
 
@@ -167,53 +172,51 @@ def _clusters(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
         runs.append(
             _per_row(problem, number, first_run + np.arange(count)[:, None] * min(_RUNS, count) // count)
         )
-        centres = (sample.sums.reach @ sample.experiment.region.points[sample.points])[: rows.bumps.stop // 2]
+        centres = (sample.sums.reach @ sample.experiment.region.points[sample.points])[: rows.inner.stop // 2]
         column, row = centres.argsort(axis=0).argsort(axis=0).T * _BLOCKS // max(len(centres), 1)
-        block = np.r_[np.tile(_BLOCKS * row + column, 2), np.full(rows.loads.stop - rows.bumps.stop, -1)]
+        block = np.r_[
+            np.tile(_BLOCKS * (_BLOCKS * number + row) + column, 2),
+            np.full(rows.loads.stop - rows.inner.stop, -1),
+        ]
         blocks.append(_per_row(problem, number, block))
         first_run = runs[-1].max() + 1
     return np.concatenate(runs), np.concatenate(blocks)
 
 
-def _load_errors(problem: Problem, guess: Guess, residuals: np.ndarray) -> Iterator[np.ndarray]:
-    """(rows,) what one standard deviation of each error of the loads' scale does to the residuals."""
-    test, sample, rows = problem.experiment, problem.samples[0], problem.rows[0]
-    target, axis = next(problem.balances(guess)).target[:, 0].T, np.zeros(rows.loads.stop)
-    axis[rows.loads] = sample.cut_axes
-    missed = residuals[: target.size].reshape(target.shape).mean(axis=0)[rows.loads][: len(test.loads.axis)]
-    # Neighbouring cuts overlap, so about half of them are independent.
+def _load_errors(gap: EquilibriumGap, raked: bool) -> Iterator[np.ndarray]:
+    """(T R,) what one standard deviation of each error of the loads' scale does to a sample's residuals."""
+    test, sample, rows = gap.sample.experiment, gap.sample, gap.rows
+    target, axis = gap.observed.target.T, np.zeros(rows.loads.stop)
+    axis[rows.loads] = sample.section_axes
+    missed = gap.residuals.reshape(target.shape).mean(axis=0)[rows.loads][: len(test.loads.axis)]
+    # Neighbouring sections overlap, so about half of them are independent.
     gains = [
         (axis == j) * missed[test.loads.axis == j].std() / np.sqrt(np.sum(test.loads.axis == j) / 2)
         for j in set(test.loads.axis)
     ]
-    if guess.mounting.rakes or assumes_even_rakes(test):
-        both, between, over_strain = _RAKE_ERRORS if guess.mounting.rakes else _UNKNOWN_RAKE_ERRORS
+    if raked or assumes_even_rakes(test):
+        both, between, over_strain = _RAKE_ERRORS if raked else _UNKNOWN_RAKE_ERRORS
         strain = strain_size(test.mean_strain[sample.numbers])[:, None]
         gains += [np.array(both), between * (2 * axis - 1), over_strain * (2 * strain / strain.max() - 1)]
-    changes = [gain * target for gain in gains]
-    if problem.unloaded == 1 and (guess.mounting.rakes or assumes_even_rakes(test)):
+    yield from ((gain * target).ravel() for gain in gains)
+    if sample.unloaded == 1 and (raked or assumes_even_rakes(test)):
         is_shear = np.arange(rows.loads.stop) == rows.sides.stop - 1
-        changes.append(np.broadcast_to(is_shear * _SHEAR_ERRORS[bool(guess.mounting.rakes)], target.shape))
-    for change in changes:
-        yield np.pad(change.ravel(), (0, len(residuals) - target.size))
+        yield np.tile(is_shear * _SHEAR_ERRORS[raked], len(target))
 
 
-def _blurred_residuals(problem: Problem, guess: Guess, residuals: np.ndarray) -> np.ndarray:
-    """With F and the map blurred by one more point spacing, which is about what DIC has done already."""
-    sample, region = problem.samples[0], problem.experiment.region
-    if not sample.is_whole or problem.experiment.is_uniform:
-        return residuals
-    observed = problem.observed(sample, guess.mounting)
-    gradient = np.where(sample.remembering or sample.seen[1], observed.gradient, np.nan)
+def _effect_of_blur(problem: Problem, gap: EquilibriumGap, candidate: Candidate) -> np.ndarray:
+    """(T R,) with F and the map blurred by one more point spacing, about as DIC has done already."""
+    sample, seen, region = gap.sample, gap.observed, gap.sample.experiment.region
+    if not sample.is_whole or sample.experiment.is_uniform:
+        return 0 * gap.residuals
+    gradient = np.where(sample.remembering or seen.measured, seen.gradient, np.nan)
     blurred = np.moveaxis(_blurred(region, np.moveaxis(gradient, 2, 0)), 0, 2)
-    observed = replace(observed, gradient=np.where(np.isnan(blurred), observed.gradient, blurred))
-    if guess.log_stiffness is not None:
-        guess = guess._replace(
-            log_stiffness=np.log(np.nan_to_num(_blurred(region, np.exp(guess.log_stiffness)), nan=1))
-        )
-    stress = problem.stress(sample, observed, guess, guess.constants[None])
-    own = problem.balance(sample, observed, stress, guess.log_stiffness).residuals[:, 0]
-    return np.r_[own, residuals[len(own) :]]
+    seen = replace(seen, gradient=np.where(np.isnan(blurred), seen.gradient, blurred))
+    if (stiffness := gap.stiffness) is not None:
+        stiffness = np.nan_to_num(_blurred(region, stiffness), nan=1)
+        candidate = candidate._replace(log_stiffness=np.log(stiffness))
+    stress = problem.stress(sample, seen, candidate)
+    return EquilibriumGap(sample, seen, stress, stiffness).residuals - gap.residuals
 
 
 def _blurred(region: Region, values: np.ndarray) -> np.ndarray:

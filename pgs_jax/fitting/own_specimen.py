@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 
 from pgs_jax.data import Measurement
 from pgs_jax.errors import warn
+from pgs_jax.fitting.verdict import Verdict
 from pgs_jax.geometry import evenly
 from pgs_jax.specimen.config import RigConfig
 from pgs_jax.specimen.experiment import Experiment
@@ -31,7 +32,7 @@ class VaryingMaterial(Protocol):
     """A law or a model."""
 
     @property
-    def verdict(self) -> dict[str, Any]: ...
+    def verdict(self) -> Verdict: ...
 
     @property
     def mounting(self) -> Mounting: ...
@@ -113,7 +114,7 @@ def _equilibrium_gap(test: Experiment, stress: np.ndarray) -> float:
     """The virtual work of stresses (T, N, 2, 2), as a share of their size; NaN if the test cannot show it."""
     if test.has_markers:
         return np.nan
-    fields = test.wide_bumps
+    fields = test.virtual_fields
     work = [fields.along_x @ stress[:, :, i, 0].T + fields.along_y @ stress[:, :, i, 1].T for i in (0, 1)]
     shares = np.nansum(np.hypot(*work), axis=0) / np.nansum(fields.reach @ _size(stress).T, axis=0)
     return float(shares[np.isfinite(shares)].mean()) if np.isfinite(shares).any() else np.nan

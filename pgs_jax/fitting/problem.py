@@ -1,22 +1,20 @@
-"""A guess's stress in some samples of tests, its residuals, their Jacobian and their loss. Host code."""
+"""A candidate's stress in some samples of tests, its residuals, and their Jacobian. Host code."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from pgs_jax.fitting.balance import Balance, Errors, row_weights
-from pgs_jax.fitting.guess import Guess, Unknown
-from pgs_jax.fitting.residual import Observed, Rows, observed
-from pgs_jax.materials.material import Material
-from pgs_jax.materials.relaxation import relaxing_stress
-from pgs_jax.materials.stress import linearised_stress, relaxed_stresses, with_free_width
+from pgs_jax.fitting.candidate import Candidate, Unknown
+from pgs_jax.fitting.gap import EquilibriumGap, Errors, joined, row_weights
+from pgs_jax.fitting.residual import FreeSides, Observed, Rows, observed
+from pgs_jax.materials.stress import linearised_stress
 from pgs_jax.specimen.experiment import Experiment
 from pgs_jax.specimen.fibre_field import features_on
-from pgs_jax.specimen.mounting import IDEAL, Mounting
+from pgs_jax.specimen.mounting import Mounting
 from pgs_jax.specimen.sample import Sample
 
 ROBUST = 0.01
@@ -27,38 +25,21 @@ _MOST_VALUES = 400_000
 """Stresses that are held at once."""
 
 
-class FreeSides(NamedTuple):
-    """What is known of a specimen's sides, and of the stresses that its grips cannot carry."""
-
-    free: bool
-    narrows_enough: bool = True
-    """For an incompressible material."""
-    corrected: bool = False
-    """Whether the mounting is fitted."""
-
-    def count_for(self, material: Material) -> bool:
-        """If a material's own parameters cannot free a side, they must not be bent to try."""
-        if not (self.free and material.incompressible):
-            return self.free
-        return self.narrows_enough and (self.corrected or not material.isotropic)
-
-
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The fields and the mounting are those of the first sample. Any other is of curves."""
+    """A fibre field or a stiffness map lies on the test in place 0."""
 
     samples: tuple[Sample, ...]
-    unloaded: int = 0
-    """How many of the first sample's mean stresses must vanish: the shear, then the sideways one."""
-    free_sides: bool = False
-    """Whether to believe in those, and in the free sides of its sections."""
+    stress_scale: float
+    """The unit of a candidate's moduli, in the data's."""
+    free_sides: bool = True
+    """Whether to believe in free sides, and in grips that carry no shear."""
     fibre_smoothing: float = 1.0
     robust: float = ROBUST
     counted: tuple[np.ndarray, ...] | None = None
     """Each sample's frames (T,) that count; by default all."""
     extra: tuple[Unknown, ...] = ()
     _observed: dict[Sample, tuple[Mounting, Observed]] = field(default_factory=dict, repr=False)
-    _elastic: dict[Sample, tuple[tuple, np.ndarray, np.ndarray]] = field(default_factory=dict, repr=False)
 
     @property
     def experiment(self) -> Experiment:
@@ -71,49 +52,49 @@ class Problem:
 
     @cached_property
     def shows_angle(self) -> bool:
-        """Curves of one load do not, so a law's direction is taken along their pull."""
-        return any(
-            not s.experiment.curves or any(c.mode == "biaxial" for c in s.experiment.curves)
-            for s in self.samples
+        """Curves of one load do not, so a law's direction is taken along their loading direction."""
+        tests = [sample.experiment for sample in self.samples]
+        return any(not test.curves or "biaxial" in {each.mode for each in test.curves} for test in tests)
+
+    def angles(self, candidate: Candidate) -> Any:
+        """(N,) or one for all points. A law's fixed axes are the loading axes."""
+        if len(candidate.angle) > 1:
+            return self.features @ candidate.angle
+        return candidate.angle[0] if candidate.energy.directed else candidate.mounting.turn
+
+    def angles_in(self, sample: Sample, candidate: Candidate) -> Any:
+        """The same in any test. The others have the mean material, which lies alike to their loading axes."""
+        angle, own = self.angles(candidate), candidate.mountings[sample.place]
+        return (
+            np.mean(angle) - candidate.mounting.turn + own.turn + own.fibre_offset if sample.place else angle
         )
 
-    def angles(self, guess: Guess) -> Any:
-        """(N,) or one for all points. A law's fixed axes lie along the pull."""
-        if len(guess.angle) > 1:
-            return self.features @ guess.angle
-        return guess.angle[0] if guess.energy.directed else guess.mounting.turn
-
-    def unknowns(self, guess: Guess) -> list[Unknown]:
-        """Those that act on all points; the fields' are not listed."""
-        test, limits = self.experiment, map(guess.energy.limits, guess.energy.names)
+    def unknowns(self, candidate: Candidate) -> list[Unknown]:
+        """Those of the material that act on all points, then those of the mountings."""
+        limits = map(candidate.energy.limits, candidate.energy.names)
         unknowns = [Unknown("constants", k, *ends) for k, ends in enumerate(limits) if ends[0] < ends[1]]
-        unknowns += [Unknown("angle", 0)] * (guess.has_angle and self.shows_angle)
-        for term in range(0, len(guess.prony), 2):
+        unknowns += [Unknown("angle", 0)] * (candidate.has_angle and self.shows_angle)
+        for term in range(0, len(candidate.prony), 2):
             unknowns += [Unknown("prony", term, 0, 100), Unknown("prony", term + 1, *np.log(self.times))]
-        can_narrow = test.loaded | test.sides_are_free
-        sheared = (
-            not guess.energy.isotropic
-            and self.free_sides
-            and (self.unloaded or test.loads.kind == "sections")
-        )
-        options = {
-            "turn": [Unknown("turn", 0)],
+        for sample in self.samples:
+            unknowns += [each._replace(test=sample.place) for each in self._corrections(sample, candidate)]
+        return [*unknowns, *self.extra]
+
+    def _corrections(self, sample: Sample, candidate: Candidate) -> list[Unknown]:
+        test, slack = sample.experiment, candidate.mountings[sample.place].slack
+        directed, reach = not candidate.energy.isotropic, 30 * test.time_step
+        shows_shear = self.sides(sample).believed and (sample.unloaded or test.loads.kind == "sections")
+        strained = np.flatnonzero([*(test.loaded | test.sides_are_free), bool(directed and shows_shear)])
+        options = [
+            *[Unknown("fibre_offset", 0)] * directed,
+            Unknown("turn", 0),
             # On a ramp, forces that are early are a preload.
-            "lag": [
-                Unknown("lag", 0, -30 * test.time_step * test.cycles.retraced.any(), 30 * test.time_step)
-            ],
-            "slack": [Unknown("slack", j, 1e-6, 1) for j in (0, 1) if guess.mounting.slack[j]],
+            Unknown("lag", 0, -reach * test.cycles.retraced.any(), reach),
+            *(Unknown("slack", j, 1e-6, 1) for j in (0, 1) if slack[j]),
             # The faint prior only holds what the test leaves open.
-            "prestrain": [
-                Unknown("prestrain", j, -0.5, 3, 1e-5)
-                for j in np.flatnonzero([*can_narrow, bool(sheared)]).tolist()
-            ],
-        }
-        return [
-            *unknowns,
-            *(each for name in options if name in guess.corrected for each in options[name]),
-            *self.extra,
+            *(Unknown("prestrain", j, -0.5, 3, 1e-5) for j in strained.tolist()),
         ]
+        return [each for each in options if (sample.place, each.field) in candidate.corrected]
 
     @cached_property
     def times(self) -> tuple[float, float]:
@@ -124,173 +105,109 @@ class Problem:
         ]
         return min(test.time_step for test in tests) / 2, 2 * max(lengths)
 
-    def observed(self, sample: Sample, mounting: Mounting) -> Observed:
-        mounting = mounting if sample is self.samples[0] else IDEAL
+    def sides(self, sample: Sample, corrected: bool = False) -> FreeSides:
+        free = self.free_sides and sample.experiment.config.sides != "held"
+        return FreeSides(free, sample.narrows_enough, corrected)
+
+    def observed(self, sample: Sample, mountings: Sequence[Mounting]) -> Observed:
+        mounting = mountings[sample.place]
         if (last := self._observed.get(sample)) is None or last[0] != mounting:
-            last = self._observed[sample] = (
-                mounting,
-                observed(sample, mounting, self.unloaded * (sample is self.samples[0])),
-            )
+            last = self._observed[sample] = mounting, observed(sample, mounting)
         return last[1]
 
-    def stress(self, sample: Sample, seen: Observed, guess: Guess, constants: np.ndarray) -> np.ndarray:
-        """(2, 2, n, B, T) in the data's unit, for B sets of constants (B, P)."""
-        materials, angle = [guess.energy.material(each) for each in constants], self._angle_in(sample, guess)
-        if len(constants) > 1 and self._finds_width(sample, guess):  # each has its own
-            return np.concatenate(
-                [self.stress(sample, seen, guess, each[None]) for each in constants], axis=3
-            )
-        # A change of the relaxation alone leaves the elastic stress as it was.
-        key = (seen, guess.energy, constants.tobytes(), np.asarray(angle).tobytes())
-        if (last := self._elastic.get(sample)) is None or last[0] != key:
-            gradient = with_free_width(materials[0], seen.gradient, sample.free_width, angle)
-            last = self._elastic[sample] = key, relaxed_stresses(materials, gradient, angle), gradient
-        return self._as_compared(sample, guess, *last[1:])
-
-    def _linearised_stress(self, sample: Sample, guess: Guess, unknowns: list[Unknown]) -> np.ndarray:
-        """(2, 2, n, 1 + U, T) the stress, then its derivatives by some constants or by the fibre angle."""
-        energy, gradient = guess.energy, self.observed(sample, guess.mounting).gradient
-        units = np.eye(len(energy.names))
-        changes = [
-            (energy.material(units[each.place] * (each.field == "constants")), float(each.field == "angle"))
-            for each in unknowns
-        ]
+    def stress(
+        self, sample: Sample, seen: Observed, candidate: Candidate, unknowns: Sequence[Unknown] = ()
+    ) -> np.ndarray:
+        """(2, 2, n, 1 + U, T) in the data's unit, then its derivatives by U unknowns of the material."""
+        angle, factor = self.angles_in(sample, candidate), self.stress_scale * seen.measured
+        angle = angle[sample.points, None] if np.ndim(angle) else angle
+        if (stiffness := _map_on(sample, candidate)) is not None:
+            factor = factor * stiffness[:, None]
+        changes = list(map(candidate.change, unknowns))
         stress = linearised_stress(
-            energy.material(guess.constants), changes, gradient, self._angle_in(sample, guess)
+            candidate.material, changes, seen.gradient, angle, seen.steps, sample.free_width
         )
         # A user's energy may have no derivative at some point, such as that of a power at rest.
         stress[1:][~np.isfinite(stress[1:])] = 0
-        return self._as_compared(sample, guess, stress, gradient)
+        return np.multiply(np.moveaxis(stress, 0, 3)[..., sample.compared], factor[:, None], order="C")
 
-    def _as_compared(
-        self, sample: Sample, guess: Guess, elastic: np.ndarray, gradient: np.ndarray
-    ) -> np.ndarray:
-        """(2, 2, n, B, T) with the relaxation and the map, which are linear in the stress (B, 2, 2, n, H)."""
-        factor = self.experiment.stress_scale * sample.seen[1]
-        if guess.log_stiffness is not None and sample is self.samples[0]:
-            factor = factor * np.exp(guess.log_stiffness[sample.points, None])
-        stress = relaxing_stress(
-            np.moveaxis(elastic, 0, 3), gradient[:, :, :, None], guess.terms, sample.steps
-        )
-        return np.multiply(stress[..., sample.compared], factor[:, None], order="C")
+    def gap(self, sample: Sample, candidate: Candidate, unknowns: Sequence[Unknown] = ()) -> EquilibriumGap:
+        """With the derivatives of its stress by some unknowns of the material."""
+        seen = self.observed(sample, candidate.mountings)
+        stress = self.stress(sample, seen, candidate, unknowns)
+        return EquilibriumGap(sample, seen, stress, _map_on(sample, candidate))
 
-    def _angle_in(self, sample: Sample, guess: Guess) -> Any:
-        """(n, 1) or one for all points. Curves are of the mean material, in the loading axes."""
-        angle = self.angles(guess)
-        if sample is not self.samples[0]:
-            return np.mean(angle) - guess.mounting.turn
-        return angle[sample.points, None] if np.ndim(angle) else angle
+    def gaps(self, candidate: Candidate) -> list[EquilibriumGap]:
+        return [self.gap(sample, candidate) for sample in self.samples]
 
-    @staticmethod
-    def _finds_width(sample: Sample, guess: Guess) -> bool:
-        return (
-            bool(sample.free_width.any()) and not guess.energy.material(guess.constants).narrows_as_it_thins
-        )
-
-    def balance(
-        self, sample: Sample, seen: Observed, stress: np.ndarray, log_stiffness: Any = None
-    ) -> Balance:
-        mapped = log_stiffness is not None and sample is self.samples[0]
-        return Balance(sample, seen, stress, np.exp(log_stiffness[sample.points]) if mapped else None)
-
-    def balances(self, guess: Guess, constants: np.ndarray | None = None) -> Iterator[Balance]:
-        for sample in self.samples:
-            seen = self.observed(sample, guess.mounting)
-            sets = guess.constants[None] if constants is None else constants
-            yield self.balance(sample, seen, self.stress(sample, seen, guess, sets), guess.log_stiffness)
-
-    def residuals(self, guess: Guess) -> np.ndarray:
+    def residuals(self, candidate: Candidate) -> np.ndarray:
         """(rows,)"""
-        return np.concatenate([balance.residuals[:, 0] for balance in self.balances(guess)])
+        return np.concatenate([gap.residuals for gap in self.gaps(candidate)])
 
-    def errors(self, guess: Guess) -> Errors:
-        return joined([balance.errors() for balance in self.balances(guess)])
+    def errors(self, candidate: Candidate) -> Errors:
+        return joined([gap.errors(self.sides(gap.sample).believed) for gap in self.gaps(candidate)])
 
-    def jacobian(self, guess: Guess, unknowns: list[Unknown], residuals: np.ndarray) -> np.ndarray:
+    def jacobian(self, candidate: Candidate, unknowns: list[Unknown], residuals: np.ndarray) -> np.ndarray:
         """(rows, U + W - 1) by the unknowns, then by the fibre field's other terms.
 
-        The constants and the angle, which come first, change the stress alone: its derivatives are automatic,
-        and the chain rule takes them through the residual. The rest act through host code, which is
-        differenced. So do those two, if they change a width that has to be found.
+        The material's derivatives are automatic, and the chain rule takes them through the residual. A
+        mounting acts through the set-up on the host, which is differenced.
         """
-        moves_width = any(self._finds_width(sample, guess) for sample in self.samples)
-        of_stress = [each for each in unknowns if each.field in ("constants", "angle") and not moves_width]
-        at_once = max(_MOST_VALUES // self.samples[0].seen[0][0, 0].size, 1)
+        of_material = [each for each in unknowns if each.test is None]
+        at_once = max(_MOST_VALUES // max(sample.seen[0][0, 0].size for sample in self.samples), 1)
+        groups = [of_material[k : k + at_once] for k in range(0, len(of_material), at_once)]
         columns = [
-            np.concatenate(
-                [self._by_stress(sample, guess, of_stress[k : k + at_once]) for sample in self.samples]
-            )
-            for k in range(0, len(of_stress), at_once)
+            np.block([[self.gap(s, candidate, each).jacobian for each in groups] for s in self.samples])
         ]
-        columns += [self._differenced(guess, each, residuals) for each in unknowns[len(of_stress) :]]
-        jacobian = np.column_stack(columns)
-        if len(guess.angle) == 1:
-            return jacobian
-        waves = self.features[self.samples[0].points, 1:]
-        by_waves = np.concatenate([rows @ waves for rows in self.local_jacobians(guess, "angle")])
-        return np.hstack([jacobian, np.pad(by_waves, ((0, len(jacobian) - len(by_waves)), (0, 0)))])
+        for unknown in unknowns[len(of_material) :]:
+            value = candidate.value(unknown)
+            step = 1e-7 * max(abs(value), 0.1)
+            moved = candidate.with_values([unknown], np.array([value + step]))
+            columns.append((self.residuals(moved) - residuals) / step)
+        if len(candidate.angle) > 1:
+            waves = self.features[self.samples[0].points, 1:]
+            by_waves = np.concatenate([rows @ waves for rows in self.local_jacobians(candidate, "angle")])
+            columns.append(np.pad(by_waves, ((0, len(residuals) - len(by_waves)), (0, 0))))
+        return np.column_stack(columns)
 
-    def local_jacobians(self, guess: Guess, of: str) -> Iterator[scipy.sparse.csr_array]:
+    def local_jacobians(self, candidate: Candidate, of: str) -> Iterator[scipy.sparse.csr_array]:
         """Each frame's (R, n) in the first sample, by the "angle" or the log "stiffness" at each point."""
-        if of == "stiffness":
-            return next(self.balances(guess)).local_jacobians(None)
-        balance, change = self._linearised_balance(self.samples[0], guess, [Unknown("angle", 0)])
-        return balance.local_jacobians(change)
+        return self.gap(self.samples[0], candidate, [Unknown("angle", 0)] * (of == "angle")).local_jacobians()
 
-    def _by_stress(self, sample: Sample, guess: Guess, unknowns: list[Unknown]) -> np.ndarray:
-        balance, changes = self._linearised_balance(sample, guess, unknowns)
-        return balance.jacobian(changes)
-
-    def _linearised_balance(
-        self, sample: Sample, guess: Guess, unknowns: list[Unknown]
-    ) -> tuple[Balance, np.ndarray]:
-        stress, changes = np.split(self._linearised_stress(sample, guess, unknowns), [1], axis=3)
-        return self.balance(
-            sample, self.observed(sample, guess.mounting), stress, guess.log_stiffness
-        ), changes
-
-    def _differenced(self, guess: Guess, unknown: Unknown, residuals: np.ndarray) -> np.ndarray:
-        # A steep term's modulus can be tiny, so its step must be too.
-        is_modulus = unknown.field == "constants" and unknown.place < len(guess.energy.moduli)
-        value = guess.value(unknown)
-        step = 1e-7 * max(abs(value), 1e-3 if is_modulus else 0.1)
-        return (self.residuals(guess.with_values([unknown], np.array([value + step]))) - residuals) / step
-
-    def weights(self, guess: Guess) -> np.ndarray:
+    def weights(self, candidate: Candidate) -> np.ndarray:
         """(rows,)"""
-        sides = FreeSides(self.free_sides, corrected=bool(guess.corrected))
-        return self.weights_by_sides[sides.count_for(guess.energy.material(guess.constants))]
+        material, corrected = candidate.material, {test for test, _ in candidate.corrected}
+        with_sides = (self.sides(each, each.place in corrected).count_for(material) for each in self.samples)
+        return np.concatenate([own[int(k)] for own, k in zip(self.weights_by_sides, with_sides, strict=True)])
 
     @cached_property
     def rows(self) -> list[Rows]:
-        return [Rows.of(sample.sums, self.unloaded * (sample is self.samples[0])) for sample in self.samples]
+        return [Rows.of(sample.sums, sample.unloaded) for sample in self.samples]
+
+    def knee(self, sample: Sample) -> float:
+        """The residual at which the loss turns from a square to a size."""
+        return _ROBUST_CURVES if sample.experiment.curves else self.robust
 
     @cached_property
     def knees(self) -> np.ndarray:
-        """(rows,) the residual at which the loss turns from a square to a size."""
-        knees = [self.robust if not sample.experiment.curves else _ROBUST_CURVES for sample in self.samples]
-        return np.repeat(
-            knees, [len(s.numbers) * r.loads.stop for s, r in zip(self.samples, self.rows, strict=True)]
-        )
+        """(rows,)"""
+        return np.repeat(list(map(self.knee, self.samples)), [own.shape[1] for own in self.weights_by_sides])
 
     @cached_property
-    def weights_by_sides(self) -> dict[bool, np.ndarray]:
-        """(rows,) by whether the residuals of the free sides count."""
-        counted = self.counted or [np.ones(len(sample.numbers)) for sample in self.samples]
-        frames = [sample.shares * own for sample, own in zip(self.samples, counted, strict=True)]
-        weights = {}
-        for with_sides in (False, True):
-            parts = [
-                np.outer(share, row_weights(sample, self.unloaded * (sample is self.samples[0]), with_sides))
-                for sample, share in zip(self.samples, frames, strict=True)
-            ]
+    def weights_by_sides(self) -> list[np.ndarray]:
+        """Each sample's (2, T R): without the residuals of its free sides, and with them."""
+        counted = self.counted or [1] * len(self.samples)
+        shares = [sample.shares * own for sample, own in zip(self.samples, counted, strict=True)]
+        weights = []
+        for sample, share in zip(self.samples, shares, strict=True):
             # A curve's wider knee makes its loss smaller, which this partly undoes beside a field.
-            weights[with_sides] = np.concatenate([part.ravel() for part in parts]) * np.sqrt(
-                self.knees / self.robust
-            )
-        return {key: value / sum(share.sum() for share in frames) for key, value in weights.items()}
+            factor = np.sqrt(self.knee(sample) / self.robust) / sum(map(np.sum, shares))
+            weights.append(factor * np.array([np.kron(share, row_weights(sample, k)) for k in (False, True)]))
+        return weights
 
 
-def joined(errors: list[Errors]) -> Errors:
-    """Of several samples: the first one's, with the mean of all their load errors."""
-    return errors[0]._replace(load=float(np.mean([each.load for each in errors])))
+def _map_on(sample: Sample, candidate: Candidate) -> np.ndarray | None:
+    """(n,) the factors on the stiffness, if there is a map."""
+    if candidate.log_stiffness is None or sample.place:
+        return None
+    return np.exp(candidate.log_stiffness[sample.points])

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from pgs_jax.data import MILLIMETRES
 from pgs_jax.errors import PgsError
-from pgs_jax.fitting.guess import Guess
+from pgs_jax.fitting.candidate import Candidate
 from pgs_jax.fitting.problem import Problem
 from pgs_jax.fitting.residual import true_over_stretch
 from pgs_jax.materials.membrane import Membrane, quadrilaterals
@@ -21,6 +21,7 @@ from pgs_jax.specimen.mounting import Mounting
 from pgs_jax.specimen.pull import strain_size
 from pgs_jax.specimen.raked_sheet import RakedSheet, raked_sheet
 from pgs_jax.specimen.region import Region
+from pgs_jax.specimen.sample import Sample
 
 _CELLS = 18
 """Between two rakes. From here to 42, the factors move by under 1%."""
@@ -50,17 +51,17 @@ def check_rakes(test: Experiment) -> None:
         )
 
 
-def rake_factors(problem: Problem, guess: Guess) -> tuple[float, ...] | None:
+def rake_factors(problem: Problem, sample: Sample, candidate: Candidate) -> tuple[float, ...] | None:
     """The mounting's `rakes` for a material, or None if the sheet finds no equilibrium."""
-    test = problem.experiment
+    test, mounting = sample.experiment, candidate.mountings[sample.place]
     assert test.data.gauge_lengths is not None
     sheet, membrane, places = _raked_sheet(test)
     rakes = (sheet.sides > 0) / np.sum(sheet.sides > 0, axis=0)
-    unloaded = _unloaded_points(test, guess.mounting)
+    unloaded = _unloaded_points(test, mounting)
     in_window, nearest = _window(test.region, unloaded, places, membrane.elements.weights)
-    angle = np.broadcast_to(problem.angles(guess), len(test.region.points))[nearest] - guess.mounting.turn
-    stiffness = test.stress_scale * (1 + guess.terms[:, 0].sum() / 2)  # half relaxed, as in a cycle
-    material = guess.energy.material(guess.constants)
+    angle = np.broadcast_to(problem.angles_in(sample, candidate) - mounting.turn, len(unloaded))[nearest]
+    stiffness = problem.stress_scale * (1 + candidate.terms[:, 0].sum() / 2)  # half relaxed, as in a cycle
+    material = candidate.energy.material(candidate.constants)
     membrane = membrane._replace(angle=angle, stiffness=stiffness)
 
     paths, solved, windows = _frames_to_solve(test), [], []

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from pgs_jax.materials.material import Material
 from pgs_jax.materials.tensors import Array, in_turned_axes, namespace, product, size_of
 from pgs_jax.specimen.mounting import Mounting
 from pgs_jax.specimen.sample import Sample, Sums, window_stress
@@ -27,18 +28,38 @@ _LEAST_TRACKED = 0.9
 """Of a cross-section whose load is compared."""
 
 
+class FreeSides(NamedTuple):
+    """What is known of a specimen's sides, and of the stresses that its grips cannot carry."""
+
+    free: bool
+    narrows_enough: bool
+    """For an incompressible material."""
+    corrected: bool
+    """Whether the mounting is fitted."""
+
+    @property
+    def believed(self) -> bool:
+        return self.free and self.narrows_enough
+
+    def count_for(self, material: Material) -> bool:
+        """If a material's own parameters cannot free a side, they must not be bent to try."""
+        if not material.incompressible:
+            return self.free
+        return self.believed and (self.corrected or not material.isotropic)
+
+
 class Rows(NamedTuple):
     """Where each kind lies among a frame's residuals."""
 
-    bumps: slice
+    inner: slice
     sides: slice
     loads: slice
 
     @classmethod
     def of(cls, sums: Sums, unloaded: int) -> "Rows":
-        bumps = 2 * sums.bump_work.shape[0]
-        sides = bumps + 2 * sums.side_work.shape[0] + unloaded
-        return cls(slice(0, bumps), slice(bumps, sides), slice(sides, sides + sums.cuts.shape[0]))
+        inner = 2 * sums.inner_work.shape[0]
+        sides = inner + 2 * sums.side_work.shape[0] + unloaded
+        return cls(slice(0, inner), slice(inner, sides), slice(sides, sides + sums.sections.shape[0]))
 
 
 @jax.tree_util.register_dataclass
@@ -52,6 +73,12 @@ class Observed:
     """(2, 2, n, 1) takes P to the reference image's areas, where the virtual work is summed."""
     compared: Array
     """(T,) picks the frames that are compared with the loads out of the H that are followed."""
+    steps: Array
+    """(H,) seconds since the frame before."""
+    free_width: Array
+    """The frames among the H whose width was not seen."""
+    measured: Array
+    """(n, T) where F is known."""
     sums: Sums
     load: Array
     """(T,) the size of each frame's load."""
@@ -73,35 +100,32 @@ class Observed:
     @property
     def virtual_fields(self) -> np.ndarray:
         """(2 Q + 2 S,) the one that each row of virtual work belongs to."""
-        inner, sides = np.split(np.arange(self.sums.reach.shape[0]), [self.sums.bump_work.shape[0]])
+        inner, sides = np.split(np.arange(self.sums.reach.shape[0]), [self.sums.inner_work.shape[0]])
         return np.concatenate([inner, inner, sides, sides])
 
 
-def observed(sample: Sample, mounting: Mounting, unloaded: int) -> Observed:
+def observed(sample: Sample, mounting: Mounting) -> Observed:
     """Host set-up."""
-    (whole, covered), load = sample.tracked, sample.load
-    inner, sides = np.split(whole, [sample.sums.bump_work.shape[0]])
+    (whole, covered), load, unloaded = sample.tracked, sample.load, sample.unloaded
+    inner, sides = np.split(whole, [sample.sums.inner_work.shape[0]])
     window = window_stress(sample.experiment, mounting, sample.numbers).T
-    on_cuts, shear = window[sample.cut_axes], window[2]
-    measured = ~np.isnan(on_cuts) & (covered > _LEAST_TRACKED)
+    on_sections, shear = window[sample.section_axes], window[2]
+    measured = ~np.isnan(on_sections) & (covered > _LEAST_TRACKED)
     shear_known = (covered[0] > _LEAST_TRACKED) & ~np.isnan(shear)
-    of_means, of_cuts = (
+    of_means, of_sections = (
         np.tile(shear_known / load, (unloaded, 1)),
         measured / (load * covered.clip(_LEAST_TRACKED)),
     )
-    scale = np.concatenate([inner, inner, sides, sides, of_means, of_cuts])
-    target, first_cut = np.zeros(scale.shape), len(scale) - len(on_cuts)
-    target[first_cut:] = np.where(measured, on_cuts / load, 0)
+    scale = np.concatenate([inner, inner, sides, sides, of_means, of_sections])
+    target, first_section = np.zeros(scale.shape), len(scale) - len(on_sections)
+    target[first_section:] = np.where(measured, on_sections / load, 0)
     if unloaded:
-        target[first_cut - unloaded] = np.where(shear_known, shear / load, 0)
+        target[first_section - unloaded] = np.where(shear_known, shear / load, 0)
     gradient, carry = sample.deformation(mounting)
-    compared, across = (
-        np.arange(len(sample.followed))[sample.compared],
-        int(sample.experiment.loaded.argmin()),
-    )
-    return Observed(
-        gradient, carry, compared, sample.sums, load, scale, target, float(mounting.turn), unloaded, across
-    )
+    compared, across = np.arange(len(sample.followed))[sample.compared], sample.experiment.loaded.argmin()
+    frames = compared, sample.steps, np.flatnonzero(sample.free_width), sample.seen[1]
+    axes = float(mounting.turn), unloaded, int(across)
+    return Observed(gradient, carry, *frames, sample.sums, load, scale, target, *axes)
 
 
 class VirtualWork(NamedTuple):
@@ -132,8 +156,8 @@ def virtual_work(test: Observed, stress: Array, stiffness: Array | None = None) 
 
 
 def residuals(test: Observed, work: VirtualWork) -> Array:
-    """(T R, B) frame by frame."""
-    return by_frame(work.sums * work.scale - test.target[:, None])
+    """(T R,) of one stress, frame by frame."""
+    return by_frame(work.sums * work.scale - test.target[:, None])[:, 0]
 
 
 def robust_loss(residuals: Array, weights: Array, knees: Array) -> Array:
@@ -150,9 +174,9 @@ def summed(test: Observed, stress: Array) -> Array:
 def parts(test: Observed, stress: Array) -> Iterator[tuple[Any, Array]]:
     """The rows' matrices in order, each with the components (k, n, B, T) that it sums."""
     sums, pulled = test.sums, in_turned_axes(stress, test.turn)
-    if sums.bump_work.shape[0]:
+    if sums.inner_work.shape[0]:
         carried = stress if test.carry is None else product(stress, test.carry[..., None])
-        yield from ((sums.bump_work, row) for row in carried)
+        yield from ((sums.inner_work, row) for row in carried)
     if sums.side_work.shape[0]:
         yield from ((sums.side_work, row) for row in pulled)
     if test.unloaded:
@@ -160,7 +184,7 @@ def parts(test: Observed, stress: Array) -> Iterator[tuple[Any, Array]]:
         true = true_over_stretch(pulled, gradient[:, :, :, None])
         means = (true[0, 1], true[test.across, test.across])[: test.unloaded]
         yield from ((sums.mean, each[None]) for each in means)
-    yield sums.cuts, namespace(stress).stack([pulled[0, 0], pulled[1, 1]])
+    yield sums.sections, namespace(stress).stack([pulled[0, 0], pulled[1, 1]])
 
 
 def under_fields(test: Observed, values: Array) -> Array:

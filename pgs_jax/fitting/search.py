@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.optimize
 
+from pgs_jax.fitting.candidate import Candidate, Unknown
 from pgs_jax.fitting.descent import descend
-from pgs_jax.fitting.guess import Guess
 from pgs_jax.fitting.problem import Problem
 from pgs_jax.kinematics import green_lagrange
 from pgs_jax.materials.energies import ENERGIES, Energy
@@ -15,12 +15,12 @@ from pgs_jax.specimen.pull import strain_size
 _TRIALS, _TRIAL_STEPS, STEPS = 3, 6, 30
 _RESTARTS = 3
 _DIRECTIONS = np.radians(np.arange(5, 180, 15))
-"""Off the axes, where an angle has no slope."""
+"""Off the axes, where the loss is level in the angle."""
 
 
 def searched(
-    problem: Problem, template: Guess, *, field: np.ndarray | None = None, thorough: bool = False
-) -> Guess:
+    problem: Problem, template: Candidate, *, field: np.ndarray | None = None, thorough: bool = False
+) -> Candidate:
     """The best fit of the template's energy, from its mounting and relaxation. Its loss is infinite if none.
 
     With a `field` (W,) to start from, its fibres may turn. A `thorough` search follows every start to its
@@ -32,31 +32,35 @@ def searched(
             for each in _shapes(problem, template.energy)
         ]
         if thorough:
-            guess = min((descend(problem, start, 2 * STEPS, enough=1e-4) for start in starts), key=loss_of)
-            starts = [with_best_moduli(problem, guess._replace(constants=each)) for each in _near(guess)]
-            guess = min(
-                [guess, *(descend(problem, start, STEPS, enough=1e-4) for start in starts)], key=loss_of
+            candidate = min(
+                (descend(problem, start, 2 * STEPS, enough=1e-4) for start in starts), key=loss_of
+            )
+            starts = [
+                with_best_moduli(problem, candidate._replace(constants=each)) for each in _near(candidate)
+            ]
+            candidate = min(
+                [candidate, *(descend(problem, start, STEPS, enough=1e-4) for start in starts)], key=loss_of
             )
         else:
-            guess = _best_of(problem, sorted(starts, key=loss_of)[:_TRIALS])
-        if field is not None and not template.energy.isotropic and np.isfinite(guess.loss):
-            guess = with_fibre_field(problem, guess, STEPS, [field])
-    return guess
+            candidate = _best_of(problem, sorted(starts, key=loss_of)[:_TRIALS])
+        if field is not None and not template.energy.isotropic and np.isfinite(candidate.loss):
+            candidate = with_fibre_field(problem, candidate, STEPS, [field])
+    return candidate
 
 
-def restarted(problem: Problem, guess: Guess, steps: int) -> Guess:
+def restarted(problem: Problem, candidate: Candidate, steps: int) -> Candidate:
     """The better of a fit and a fresh start, as no descent parts the terms of a series that have merged."""
     with np.errstate(all="ignore"):
         starts = [
-            with_best_moduli(problem, guess._replace(constants=each))
-            for each in _shapes(problem, guess.energy)
+            with_best_moduli(problem, candidate._replace(constants=each))
+            for each in _shapes(problem, candidate.energy)
         ]
-    return min(guess, descend(problem, min(starts, key=loss_of), steps), key=loss_of)
+    return min(candidate, descend(problem, min(starts, key=loss_of), steps), key=loss_of)
 
 
 def with_fibre_field(
-    problem: Problem, uniform: Guess, steps: int, fields: list[np.ndarray] | None = None
-) -> Guess:
+    problem: Problem, uniform: Candidate, steps: int, fields: list[np.ndarray] | None = None
+) -> Candidate:
     """From the uniform fit, and from fresh constants on fields (W,): by default one read off the strain."""
     sample, features = problem.samples[0], problem.features
     if fields is None:
@@ -68,7 +72,7 @@ def with_fibre_field(
     return _best_of(problem, [flat, *starts], steps)
 
 
-def fibre_field(problem: Problem, template: Guess) -> np.ndarray:
+def fibre_field(problem: Problem, template: Candidate) -> np.ndarray:
     """(W,) for every energy to start from. A flexible one would rather do without fibres than turn them.
 
     Fibres that turn the wrong way in one corner are a local minimum, from which fresh constants lead out.
@@ -84,40 +88,38 @@ def fibre_field(problem: Problem, template: Guess) -> np.ndarray:
     return best.angle
 
 
-def _fresh(problem: Problem, guess: Guess) -> Guess:
+def _fresh(problem: Problem, candidate: Candidate) -> Candidate:
     with np.errstate(all="ignore"):
         return with_best_moduli(
-            problem, guess._replace(constants=np.median(_shapes(problem, guess.energy), axis=0))
+            problem, candidate._replace(constants=np.median(_shapes(problem, candidate.energy), axis=0))
         )
 
 
-def with_best_moduli(problem: Problem, guess: Guess) -> Guess:
-    """By linear least squares, with the rest held. The loss is that fit's misfit."""
-    energy = guess.energy
+def with_best_moduli(problem: Problem, candidate: Candidate) -> Candidate:
+    """By linear least squares, as the stress scales with them. The loss is that fit's misfit."""
+    energy = candidate.energy
     low, high = np.transpose([energy.limits(name) for name in energy.moduli])
     free = np.flatnonzero(low < high)
-    each_alone = np.tile(guess.constants, (len(free), 1))
-    each_alone[:, : len(low)] = np.eye(len(low))[free]
-    design, target = map(
-        np.concatenate, zip(*(b.linear_form for b in problem.balances(guess, each_alone)), strict=True)
-    )
-    root = np.sqrt(problem.weights(guess) / problem.knees)
+    moduli = [Unknown("constants", place) for place in free.tolist()]
+    gaps = [problem.gap(sample, candidate, moduli) for sample in problem.samples]
+    design, target = map(np.concatenate, zip(*(gap.linear_form for gap in gaps), strict=True))
+    root = np.sqrt(problem.weights(candidate) / problem.knees)
     sizes = np.linalg.norm(design := root[:, None] * design, axis=0) + 1e-100
-    if not np.isfinite(sizes).all():
-        return guess._replace(loss=np.inf)
+    if not (np.isfinite(sizes).all() and all(np.isfinite(gap.sums).all() for gap in gaps)):
+        return candidate._replace(loss=np.inf)
     found, misfit = scipy.optimize.nnls(design / sizes, root * target, maxiter=1000)
-    constants, acting = guess.constants.copy(), sizes > 1e-99
-    # None starts at zero, where its shape parameters would have no slope.
+    constants, acting = candidate.constants.copy(), sizes > 1e-99
+    # None starts at zero, where its shape parameters would have no effect.
     constants[free] = np.where(acting, np.maximum(found, 0.003 * found.max()) / sizes, 0)
     constants[: len(low)] = constants[: len(low)].clip(low, high)
-    return guess._replace(constants=constants, loss=float(misfit))
+    return candidate._replace(constants=constants, loss=float(misfit))
 
 
-def loss_of(guess: Guess) -> float:
-    return guess.loss
+def loss_of(candidate: Candidate) -> float:
+    return candidate.loss
 
 
-def _best_of(problem: Problem, starts: list[Guess], steps: int = STEPS) -> Guess:
+def _best_of(problem: Problem, starts: list[Candidate], steps: int = STEPS) -> Candidate:
     finite = [start for start in starts if np.isfinite(start.loss)]
     if len(finite) > 1:
         finite = [descend(problem, start, min(steps, _TRIAL_STEPS)) for start in finite]
@@ -136,18 +138,27 @@ def _shapes(problem: Problem, energy: Energy) -> np.ndarray:
     return np.transpose(columns).clip(*np.transpose([energy.limits(name) for name in energy.names]))
 
 
-def _near(guess: Guess) -> np.ndarray:
+def _near(candidate: Candidate) -> np.ndarray:
     """(starts, P) with each shape parameter in turn a third lower, and a half higher."""
-    energy = guess.energy
-    each_shape = np.eye(len(energy.names))[len(energy.moduli) :] * np.isfinite(guess.loss)
+    energy = candidate.energy
+    each_shape = np.eye(len(energy.names))[len(energy.moduli) :] * np.isfinite(candidate.loss)
     limits = np.transpose([energy.limits(name) for name in energy.names])
-    return (guess.constants * 1.5 ** np.r_[each_shape, -each_shape]).clip(*limits)
+    return (candidate.constants * 1.5 ** np.r_[each_shape, -each_shape]).clip(*limits)
 
 
-def _best_direction(problem: Problem, guess: Guess) -> Guess:
-    angles = (
-        _DIRECTIONS + guess.mounting.turn if guess.energy.directed and problem.shows_angle else np.zeros(1)
-    )
-    return min(
-        (with_best_moduli(problem, guess._replace(angle=angle[None])) for angle in angles), key=loss_of
-    )
+def _best_direction(problem: Problem, candidate: Candidate) -> Candidate:
+    """Of the fibres in the first test, then in each that may have been cut at another angle."""
+
+    def best(trials: list[Candidate]) -> Candidate:
+        return min((with_best_moduli(problem, trial) for trial in trials), key=loss_of)
+
+    if not (candidate.energy.directed and problem.shows_angle):
+        return best([candidate._replace(angle=np.zeros(1))])
+    others = [test for test, field in candidate.corrected if field == "fibre_offset"]
+    for _ in range(1 + bool(others)):
+        angles = _DIRECTIONS + candidate.mounting.turn
+        candidate = best([candidate._replace(angle=angle[None]) for angle in angles])
+        for test in others:
+            offsets = (_DIRECTIONS - _DIRECTIONS[len(_DIRECTIONS) // 2]).tolist()
+            candidate = best([candidate.remounted(test, fibre_offset=offset) for offset in offsets])
+    return candidate

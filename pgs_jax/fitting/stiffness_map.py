@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse
 
-from pgs_jax.fitting.guess import Guess
+from pgs_jax.fitting.candidate import Candidate
 from pgs_jax.fitting.problem import Problem
 from pgs_jax.materials.sparse import symmetric_solver
 from pgs_jax.specimen.region import Region
@@ -13,7 +13,7 @@ from pgs_jax.specimen.region import Region
 _VARIATION, _DEPARTURE = 0.006, 0.002
 """The weights of the map's total variation, which lets it keep sharp edges, and of its distance from 1.
 
-Balance cannot show a stiff strip that runs from grip to grip, so the second takes most of a specimen to be
+Equilibrium cannot show a stiff strip from grip to grip, so the second takes most of a specimen to be
 one material. Both are from trials on a simulated scar and on three printed squares.
 """
 _FLAT, _NEAR = 0.02, 0.1
@@ -31,7 +31,7 @@ def roughness(region: Region, log_stiffness: np.ndarray) -> float:
 
 def _variation(region: Region, log_stiffness: np.ndarray) -> np.ndarray:
     """(E,) the map's change over one spacing."""
-    slopes = np.einsum("ea,eaj->ej", log_stiffness[region.corners], region.slopes)
+    slopes = np.einsum("ea,eaj->ej", log_stiffness[region.corners], region.shape_gradients)
     return np.sqrt(region.spacing**2 * np.sum(slopes**2, axis=1) + _FLAT**2)
 
 
@@ -39,27 +39,32 @@ class MapSystem:
     """The map's part of the normal equations. Its Hessian is sparse + wide' wide."""
 
     def __init__(
-        self, problem: Problem, guess: Guess, jacobian: np.ndarray, weights: np.ndarray, residuals: np.ndarray
+        self,
+        problem: Problem,
+        candidate: Candidate,
+        jacobian: np.ndarray,
+        weights: np.ndarray,
+        residuals: np.ndarray,
     ) -> None:
         """The `jacobian` (rows, U) is by the other unknowns."""
-        assert guess.log_stiffness is not None
-        self.region, self.start = problem.experiment.region, guess.log_stiffness
+        assert candidate.log_stiffness is not None
+        self.region, self.start = problem.experiment.region, candidate.log_stiffness
         region, rows = self.region, problem.rows[0]
-        local = scipy.sparse.vstack(list(problem.local_jacobians(guess, "stiffness")), format="csr")
+        local = scipy.sparse.vstack(list(problem.local_jacobians(candidate, "stiffness")), format="csr")
         root = np.sqrt(weights[: local.shape[0]])
         local = scipy.sparse.diags_array(root) @ local
         stiff = scipy.sparse.diags_array(
             _VARIATION * region.area / region.area.sum() / _variation(region, self.start)
         )
-        steps = [region.matrix(region.spacing * region.slopes[..., j]) for j in (0, 1)]
+        steps = [region.matrix(region.spacing * region.shape_gradients[..., j]) for j in (0, 1)]
         flatten = sum(each.T @ stiff @ each for each in steps)
         near = _DEPARTURE * region.point_area / region.area.sum() / np.hypot(self.start, _NEAR)
         flatten = flatten + scipy.sparse.diags_array(near)
-        # A load or a side sums over much of the specimen, so its rows are kept apart from the bumps'.
-        is_bump = np.arange(len(root)) % rows.loads.stop < rows.bumps.stop
+        # A load or a side sums over much of the specimen, so its rows are kept apart from the rest.
+        is_inner = np.arange(len(root)) % rows.loads.stop < rows.inner.stop
         self.sparse, self.wide = (
-            local[is_bump].T @ local[is_bump] + flatten,
-            local[~is_bump & (root > 0)].toarray(),
+            local[is_inner].T @ local[is_inner] + flatten,
+            local[~is_inner & (root > 0)].toarray(),
         )
         self.coupling = local.T @ (root[:, None] * jacobian[: len(root)])
         self.gradient = local.T @ (root * residuals[: len(root)]) + flatten @ self.start
@@ -82,10 +87,10 @@ class MapSystem:
         return hessian - self.coupling.T @ solved[:, 1:], gradient - self.coupling.T @ solved[:, 0], after
 
 
-def levelled(guess: Guess, region: Region) -> Guess:
+def levelled(candidate: Candidate, region: Region) -> Candidate:
     """The same material, with moduli that belong to the map's median."""
-    if guess.log_stiffness is None:
-        return guess
-    level, constants = np.median(guess.log_stiffness[region.used]), guess.constants.copy()
-    constants[: len(guess.energy.moduli)] *= np.exp(level)
-    return guess._replace(constants=constants, log_stiffness=guess.log_stiffness - level)
+    if candidate.log_stiffness is None:
+        return candidate
+    level, constants = np.median(candidate.log_stiffness[region.used]), candidate.constants.copy()
+    constants[: len(candidate.energy.moduli)] *= np.exp(level)
+    return candidate._replace(constants=constants, log_stiffness=candidate.log_stiffness - level)

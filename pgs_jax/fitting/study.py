@@ -11,23 +11,23 @@ from pgs_jax.fitting.problem import ROBUST, Problem
 from pgs_jax.geometry import evenly
 from pgs_jax.specimen.experiment import Experiment
 from pgs_jax.specimen.sample import Sample
-from pgs_jax.specimen.signs import Narrowing, narrowing_of, signs_of
+from pgs_jax.specimen.signs import Narrowing, narrowing_of
 
 Part = Literal["fitted", "tested", "all"]
-Detail = Literal["sketch", "full", "map"]
+Detail = Literal["subsample", "full", "map"]
 
 _POINT_FRAMES, _FEWEST_FRAMES = 18_000, 12
-_SKETCH_POINTS, _SKETCH_FRAMES = 100, 20
+_SUBSAMPLE_POINTS, _SUBSAMPLE_FRAMES = 100, 20
 """Enough to find a start, and twenty times as quick as a usual field."""
 _WAVE_POINTS = 350
 """A fibre field has 144 terms or more."""
-_REMEMBERED = {"sketch": 4_000, "full": 50_000}
+_REMEMBERED = {"subsample": 4_000, "full": 50_000}
 """Point-frames, where every frame has to be followed."""
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """A field or markers, curves, or both in that order."""
+    """Any number of fields or sets of markers, and then all the curves as one test."""
 
     experiments: tuple[Experiment, ...]
     fitted: tuple[np.ndarray, ...]
@@ -45,53 +45,39 @@ class Study:
     def narrowing(self) -> Narrowing:
         return narrowing_of(self.experiment)
 
-    @cached_property
-    def unloaded(self) -> int:
-        """A pull with free sides has one stress, and rakes carry no shear.
-
-        An uneven field shows its shear by itself, and is not told so unless its rakes are modelled, or the
-        shear of its reference picture is unknown.
-        """
-        test = self.experiment
-        if test.loads.kind == "sections" or test.curves:
-            return 0
-        if not test.loaded.all():
-            return 2 * test.sides_are_free
-        return int(test.is_uniform or bool(test.config.tines) or "prestrain" in signs_of(test).suspected)
-
     def with_fibres(self, fibres: bool) -> "Study":
-        kept = {key: samples for key, samples in self._samples.items() if "sketch" not in key}
+        kept = {key: samples for key, samples in self._samples.items() if "subsample" not in key}
         return self if fibres == self.fibres else replace(self, fibres=fibres, _samples=kept)
 
     def without_rakes(self) -> "Study":
         """The same frames, with nothing said of the grips."""
-        unsaid = replace(self.experiment.config, tines=None, overhang=None)
-        first = replace(self.experiment, config=unsaid)
-        return replace(self, experiments=(first, *self.experiments[1:]), _samples={})
+        tests = [
+            replace(each, config=replace(each.config, tines=None, overhang=None)) for each in self.experiments
+        ]
+        return replace(self, experiments=tuple(tests), _samples={})
 
-    def testing_on(self, frames: np.ndarray) -> "Study":
-        return replace(self, tested=(frames,), _samples={})
+    def testing_on(self, frames: np.ndarray, test: Experiment | None = None) -> "Study":
+        """On some frames of one test alone, by default the first."""
+        tested = (frames if each is (test or self.experiment) else frames[:0] for each in self.experiments)
+        return replace(self, tested=tuple(tested), _samples={})
 
     def problem(self, part: Part, detail: Detail, *, relaxing: bool, free_sides: bool = True) -> Problem:
         """`all` is every frame that is not the user's to test on."""
-        detail = "full" if self.experiment.has_markers else detail
-        key = (part, detail, relaxing)
-        if key not in self._samples:
+        detail = "full" if all(test.has_markers for test in self.experiments) else detail
+        if (key := (part, detail, relaxing)) not in self._samples:
             frames = {"fitted": self.fitted, "tested": self.tested}.get(part) or [
                 np.flatnonzero(test.chosen & ~test.held_out) for test in self.experiments
             ]
-            pairs = zip(self.experiments, frames, strict=True)
             self._samples[key] = tuple(
-                self._sample(*pair, detail, relaxing) for pair in pairs if len(pair[1])
+                replace(self._sample(test, own, detail, relaxing), place=place)
+                for place, (test, own) in enumerate(zip(self.experiments, frames, strict=True))
+                if len(own)
             )
-        samples = self._samples[key]
-        own = samples[0].experiment is self.experiment
-        believed = (
-            free_sides and own and not self.narrowing.too_little and self.experiment.config.sides != "held"
-        )
-        # A map's bumps are many and small, and its sharp edges need a loss that is sharp too.
+        # A map's virtual fields are many and small, and its sharp edges need a loss that is sharp too.
         robust = ROBUST / 5 if detail == "map" else ROBUST
-        return Problem(samples, self.unloaded * own, believed, self.fibre_smoothing, robust)
+        return Problem(
+            self._samples[key], self.experiment.stress_scale, free_sides, self.fibre_smoothing, robust
+        )
 
     def _sample(self, test: Experiment, frames: np.ndarray, detail: Detail, relaxing: bool) -> Sample:
         if test.has_markers:
@@ -99,9 +85,9 @@ class Study:
         if relaxing and detail != "map":
             points = int(np.clip(_REMEMBERED[detail] // min(test.data.n_frames, 2000), 25, 1000))
             return Sample(test, frames[evenly(len(frames), 150)], points, remembering=True)
-        if detail == "sketch":
-            points = _WAVE_POINTS if self.fibres else _SKETCH_POINTS
-            return Sample(test, test.spread_over_loads(frames, _SKETCH_FRAMES, least=0.05), points)
+        if detail == "subsample":
+            points = _WAVE_POINTS if self.fibres else _SUBSAMPLE_POINTS
+            return Sample(test, test.spread_over_loads(frames, _SUBSAMPLE_FRAMES, least=0.05), points)
         count = (
             _FEWEST_FRAMES if detail == "map" else max(_POINT_FRAMES // test.data.n_points, _FEWEST_FRAMES)
         )

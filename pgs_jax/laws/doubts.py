@@ -5,14 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from pgs_jax.fitting.candidate import Candidate
+from pgs_jax.fitting.checks import Trial, call_for_a_field, figures_of, judge_candidate, unexplained
 from pgs_jax.fitting.descent import descend
-from pgs_jax.fitting.guess import Guess
-from pgs_jax.fitting.identify import NO_MATTER, Findings, mapped
+from pgs_jax.fitting.gap import Errors
+from pgs_jax.fitting.identify import NO_MATTER, FitResults, mapped
+from pgs_jax.fitting.own_specimen import fingerprint_of
 from pgs_jax.fitting.problem import Problem
 from pgs_jax.fitting.search import with_fibre_field
-from pgs_jax.fitting.verdict import Trial, Verdict, call_for_a_field, unexplained
+from pgs_jax.fitting.verdict import TestRecord
 from pgs_jax.laws.config import FitConfig
-from pgs_jax.laws.parameters import Parameters
+from pgs_jax.laws.law import Law
 from pgs_jax.materials.energies import Energy
 from pgs_jax.specimen.loops import AS_GOOD
 
@@ -21,60 +24,82 @@ _TRIAL_STEPS = 4
 _SAME_ANGLE = np.radians(3)
 
 
-def of_the_fit(found: Findings, guess: Guess, verdict: Verdict, config: FitConfig) -> str | None:
+def of_the_fit(found: FitResults, candidate: Candidate, errors: Errors, config: FitConfig) -> str | None:
     """That a field would explain the data clearly better, or else that the law does not explain it."""
-    test, latest = found.study.experiment, [guess]
+    test, latest = found.study.experiment, [candidate]
 
     def trial(fibres: bool = False, stiffness_map: bool = False) -> Trial:
-        richer = latest[0] if fibres else guess
+        richer = latest[0] if fibres else candidate
         if stiffness_map:
             richer = mapped(found, richer, _TRIAL_STEPS)
         else:
             wavy = dataclasses.replace(found, study=found.study.with_fibres(True))
-            plain = guess._replace(log_stiffness=None)
-            richer = with_fibre_field(wavy.problem(guess), plain, _TRIAL_STEPS)
-            richer = latest[0] = richer._replace(log_stiffness=guess.log_stiffness)
+            plain = candidate._replace(log_stiffness=None)
+            richer = with_fibre_field(wavy.problem(candidate), plain, _TRIAL_STEPS)
+            richer = latest[0] = richer._replace(log_stiffness=candidate.log_stiffness)
         stiffness = (
             np.ones(test.data.n_points) if richer.log_stiffness is None else np.exp(richer.log_stiffness)
         )
-        return Trial(found.errors(richer, "full").imbalance, stiffness, True)
+        return Trial(found.errors(richer, "full").gap, stiffness, True)
 
-    unused = ["fibres"] * (guess.energy.directed and not config.fibres)
+    unused = ["fibres"] * (candidate.energy.directed and not config.fibres)
     unused += ["stiffness_map"] * (not config.stiffness_map)
+    unused *= sum(not each.curves for each in found.study.experiments) == 1
     causes = ["the law does not suit this material"]
-    if test.loop.cause == "relaxation" and not len(guess.prony) and test.branch == "both":
+    if test.loop.cause == "relaxation" and not len(candidate.prony) and test.branch == "both":
         causes.insert(0, "the material relaxes, and an elastic law can only average its loop")
-    return call_for_a_field(test, verdict, unused, trial) or unexplained(
-        test, verdict, config.fibres, *causes
-    )
+    return call_for_a_field(test, errors, unused, trial) or unexplained(test, errors, config.fibres, *causes)
 
 
-def mirror_image(found: Findings, guess: Guess, parameters: Parameters) -> tuple[str | None, Parameters]:
+def of_each_test(found: FitResults, candidate: Candidate) -> tuple[list[TestRecord], list[str]]:
+    """Among several DIC tests: each one's record, and doubts of those that the law does not explain."""
+    records, doubts = [], []
+    for test, mounting in zip(found.study.experiments, candidate.mountings, strict=True):
+        if not test.name:
+            continue
+        alone = dataclasses.replace(found, study=found.study.testing_on(np.flatnonzero(test.chosen), test))
+        errors = judge_candidate(alone.problem(candidate, "tested", "full"), candidate)
+        records.append(
+            TestRecord(
+                name=test.name,
+                held_out=bool(test.held_out.all()),
+                fingerprint=fingerprint_of(test.data),
+                loads=test.loads.kind,
+                mounting=mounting.stored(),
+                **figures_of(errors),
+            )
+        )
+        if doubt := unexplained(test, errors, True, "the specimens are not of one material"):
+            doubts.append(f"{test.name}: {doubt}")
+    return records, doubts
+
+
+def mirror_image(found: FitResults, candidate: Candidate, law: Law) -> tuple[str | None, Law]:
     """The doubt if the fibres' mirror image in the pull's axis fits as well, and intervals that hold both."""
-    period = np.pi / 2 if guess.energy.traits.paired_families else np.pi
+    period = np.pi / 2 if candidate.energy.traits.paired_families else np.pi
 
-    def apart(other: Guess) -> float:
-        return abs((other.angle[0] - guess.angle[0] + period / 2) % period - period / 2)
+    def apart(other: Candidate) -> float:
+        return abs((other.angle[0] - candidate.angle[0] + period / 2) % period - period / 2)
 
-    mirrored = guess._replace(angle=2 * guess.mounting.turn - guess.angle, log_stiffness=None)
-    if not guess.energy.directed or len(guess.angle) > 1 or apart(mirrored) < _SAME_ANGLE:
-        return None, parameters
-    problem = found.problem(guess)
-    own, mirrored = (descend(problem, each, 6) for each in (guess._replace(log_stiffness=None), mirrored))
+    mirrored = candidate._replace(angle=2 * candidate.mounting.turn - candidate.angle, log_stiffness=None)
+    if not candidate.energy.directed or len(candidate.angle) > 1 or apart(mirrored) < _SAME_ANGLE:
+        return None, law
+    problem = found.problem(candidate)
+    own, mirrored = (descend(problem, each, 6) for each in (candidate._replace(log_stiffness=None), mirrored))
     if apart(mirrored) < _SAME_ANGLE or mirrored.loss > AS_GOOD * own.loss + NO_MATTER**2 / problem.robust:
-        return None, parameters
+        return None, law
     if problem.errors(mirrored).sideways > 3 * problem.errors(own).sideways:
-        return None, parameters  # these grips carry some shear, but far less than the image would need
-    angle, (low, high) = parameters.values["angle"], parameters.intervals["angle"]
-    image = (2 * np.degrees(guess.mounting.turn) - angle - angle + 90) % 180 - 90 + angle
+        return None, law  # these grips carry some shear, but far less than the image would need
+    angle, (low, high) = law.parameters["angle"], law.intervals["angle"]
+    image = (2 * np.degrees(candidate.mounting.turn) - angle - angle + 90) % 180 - 90 + angle
     both = min(low, image - (high - angle)), max(high, image + (angle - low))
     doubt = (
         f"the data cannot tell fibres at {angle:.0f} degrees from their mirror image at {image:.0f}, as it "
         "shows no shear. Stresses along the pull hold for both, but shear stresses do not. Look at the "
         "specimen, or track a whole field."
     )
-    loose = tuple(dict.fromkeys([*parameters.loose, "angle"]))
-    return doubt, parameters._replace(intervals=parameters.intervals | {"angle": both}, loose=loose)
+    loose = tuple(dict.fromkeys([*law.loose, "angle"]))
+    return doubt, dataclasses.replace(law, intervals=law.intervals | {"angle": both}, loose=loose)
 
 
 def unstable(energy: Energy, instability: str | None, most_stretch: float) -> str | None:
@@ -93,11 +118,11 @@ def not_fixed(loose: tuple[str, ...]) -> str | None:
     )
 
 
-def of_relaxation(problem: Problem, guess: Guess) -> list[str]:
+def of_relaxation(problem: Problem, candidate: Candidate) -> list[str]:
     """Times at the edge of what the test can show."""
-    if not len(guess.prony):
+    if not len(candidate.prony):
         return []
-    (shortest, longest), times = seen_times(problem), guess.terms[:, 1]
+    (shortest, longest), times = seen_times(problem), candidate.terms[:, 1]
     cautions = {
         f"the test is too short to fix the relaxation time of {times.max():.3g} s, so the relaxed stiffness "
         f"is a rough bound and may well be lower. Hold a stretch for {3 * times.max():.0f} s or "
@@ -113,21 +138,23 @@ def seen_times(problem: Problem) -> tuple[float, float]:
     return 3 * problem.times[0], problem.times[1] / 4
 
 
-def assumptions(found: Findings, problem: Problem, guess: Guess) -> dict[str, Any]:
+def assumptions(found: FitResults, problem: Problem, candidate: Candidate) -> dict[str, Any]:
     """Lines of a summary: what was taken to hold without being measured."""
     test, rows = found.study.experiment, {}
-    if found.study.unloaded == 1 and not guess.energy.isotropic:
+    if problem.samples[0].unloaded == 1 and not candidate.energy.isotropic:
         rows["grips"] = (
             "taken to carry no shear, as rakes do" if found.free_sides else "they carry shear, as clamps do"
         )
         unsheared = np.abs(test.mean_strain[:, 2]).max() < 0.02 * np.abs(test.mean_strain).max()
-        if found.free_sides and unsheared and guess.energy.traits.paired_families:
+        if found.free_sides and unsheared and candidate.energy.traits.paired_families:
             rows["grips"] += ". In clamps, one family at gamma or at its mirror image would look the same"
     if not test.loaded.all() and not test.curves:
         rows["sides"] = (
-            "taken as free of stress" if problem.free_sides and test.sides_are_free else "taken as held"
+            "taken as free of stress"
+            if problem.sides(problem.samples[0]).believed and test.sides_are_free
+            else "taken as held"
         )
-    if len(guess.prony):
+    if len(candidate.prony):
         rows["times seen"] = (
             "{:.3g} to {:.3g} s. Faster relaxation is not in the law, and with any that is slower the "
             "relaxed stiffness is an upper bound".format(*seen_times(problem))

@@ -8,35 +8,32 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from pgs_jax.curves import Curve
-from pgs_jax.data import Measurement, Progress, drawn_y_down
+from pgs_jax.data import Progress, drawn_y_down
 from pgs_jax.errors import PgsError
-from pgs_jax.fitting.findings import recorded
-from pgs_jax.fitting.guess import Guess
-from pgs_jax.fitting.identify import Findings, identify, relaxes, settled_rakes
+from pgs_jax.fitting.candidate import Candidate
+from pgs_jax.fitting.checks import figures_of, judge, judge_candidate, material_of
+from pgs_jax.fitting.identify import FitResults, identify, relaxes, settled_rakes
 from pgs_jax.fitting.intervals import final_fit
 from pgs_jax.fitting.own_specimen import check_own_specimen, fingerprint_of
 from pgs_jax.fitting.problem import Problem
+from pgs_jax.fitting.record import recorded
 from pgs_jax.fitting.study import Study, study_of
-from pgs_jax.fitting.verdict import judge, judge_guess, material_of
 from pgs_jax.kinds import require
 from pgs_jax.kinematics import green_lagrange, principal
 from pgs_jax.laws import doubts
 from pgs_jax.laws.config import FitConfig, LawName
 from pgs_jax.laws.law import Fields, Law
 from pgs_jax.laws.modes import curve_errors, untested_modes
-from pgs_jax.laws.parameters import degrees_of, in_usual_order, parameters_of
+from pgs_jax.laws.parameters import degrees_of, in_usual_order, law_of
 from pgs_jax.laws.ranking import as_good, choice, ranked
 from pgs_jax.laws.set_up import Data, experiments_of
 from pgs_jax.materials.energies import ENERGIES, Energy
-from pgs_jax.materials.relaxation import shares_of
 from pgs_jax.materials.stability import first_instability
 from pgs_jax.materials.tensors import indices_last
-from pgs_jax.specimen.mounting import Mounting
 
 
 def fit(
-    data: Measurement | Curve | Sequence[Measurement | Curve],
+    data: Data,
     config: FitConfig | None = None,
     *,
     law: LawName | Energy | Sequence[LawName | Energy] | None = None,
@@ -47,7 +44,8 @@ def fit(
 
     Args:
         data: a field, best smoothed first, or four or more markers. It needs `stress` or `force`. Or a
-            curve, or a list of curves with at most one such test among them.
+            curve, or a list of any such tests. `hold_out` takes a DIC test's number in that list, from "1",
+            or its name if they come as a dictionary.
         config: the settings.
         law: a name in place of the config's, or an `Energy` of your own. A list of those is ranked, so
             `[own, "auto"]` ranks yours beside all the named laws.
@@ -78,25 +76,24 @@ def fit(
         )
         study = found.study
         best = found.best(1)[0]
-        stretch_range = _stretch_range(found.problem(best, "all", "full"), best.mounting)
-        candidates = ranked(found, stretch_range["major"][1], config.stiffness_map)
-        if candidates[0].failed:
+        stretch_range = _stretch_range(found.problem(best, "all", "full"), best)
+        ranking = ranked(found, stretch_range["major"][1], config.stiffness_map)
+        if ranking[0].failed:
             raise PgsError(
                 "no law gives a finite stress in the held-out frames. Hold out fewer, or try another law."
             )
-        guess = settled_rakes(found, choice(candidates).guess)
-        ranking = [each.row() for each in candidates] + ([] if model is None else [_model_row(found, model)])
-        rows, untested = untested_modes(study, as_good(candidates), stretch_range["major"][1])
-        result = _law(found, guess, config, rows, [unraked, untested])
-    curves = curve_errors(result, study)
-    return dataclasses.replace(
-        result, ranking=ranking, verdict=result.verdict | ({"curves": curves} if curves else {})
-    )
+        candidate = settled_rakes(found, choice(ranking).candidate)
+        table = [each.row() for each in ranking] + ([] if model is None else [_model_row(found, model)])
+        rows, untested = untested_modes(study, as_good(ranking), stretch_range["major"][1])
+        result = _law(found, candidate, config, rows, [unraked, untested])
+    if curves := curve_errors(result, study):
+        result.verdict["curves"] = curves
+    return dataclasses.replace(result, ranking=table)
 
 
 def _identified(
     study: Study, energies: list[Energy], config: FitConfig, advance: Callable[[], object]
-) -> tuple[Findings, str | None]:
+) -> tuple[FitResults, str | None]:
     """With the warning if the fit had to do without its raked sheet."""
     try:
         return identify(study, energies, config.relaxation, advance), None
@@ -145,38 +142,41 @@ def _study(data: Data, config: FitConfig, model: Any) -> Study:
 
 
 def _law(
-    found: Findings, guess: Guess, config: FitConfig, rows: dict[str, str], cautions: list[str | None]
+    found: FitResults,
+    candidate: Candidate,
+    config: FitConfig,
+    rows: dict[str, str],
+    cautions: list[str | None],
 ) -> Law:
     """It is judged on the frames that it has not seen, and only then fitted to those too."""
     study, test = found.study, found.study.experiment
-    verdict = judge_guess(found.problem(guess, "tested", "full"), guess)
-    misfit = doubts.of_the_fit(found, guess, verdict, config)
-    problem = found.problem(guess, "all", "full")
-    guess, spread = final_fit(problem, in_usual_order(guess))
-    parameters, stretch_range = parameters_of(problem, guess, spread), _stretch_range(problem, guess.mounting)
-    mirrored, parameters = doubts.mirror_image(found, guess, parameters)
-    instability = first_instability(guess.energy, guess.constants, stretch_range["major"][1])
-    record = recorded(
+    errors = judge_candidate(found.problem(candidate, "tested", "full"), candidate)
+    misfit = doubts.of_the_fit(found, candidate, errors, config)
+    problem = found.problem(candidate, "all", "full")
+    candidate, spread = final_fit(problem, in_usual_order(candidate))
+    mirrored, law = doubts.mirror_image(found, candidate, law_of(problem, candidate, spread))
+    stretch_range = _stretch_range(problem, candidate)
+    most_stretch = stretch_range["major"][1]
+    instability = first_instability(candidate.energy, candidate.constants, most_stretch)
+    tests, unexplained_tests = doubts.of_each_test(found, candidate)
+    verdict = recorded(
         study,
-        guess.mounting,
-        verdict,
-        [misfit, mirrored, doubts.unstable(guess.energy, instability, stretch_range["major"][1])],
-        [*doubts.of_relaxation(problem, guess), doubts.not_fixed(parameters.loose), *cautions],
+        candidate.mountings,
+        errors,
+        [misfit, *unexplained_tests, mirrored, doubts.unstable(candidate.energy, instability, most_stretch)],
+        [*doubts.of_relaxation(problem, candidate), doubts.not_fixed(law.loose), *cautions],
     )
-    record["findings"] |= doubts.assumptions(found, problem, guess) | rows
-    held_out = study.tested[0][test.usable[study.tested[0]]]
-    peak = max(np.nanmax(np.abs(each.nominal)) for each in study.experiments)
-    if (fields := _fields(problem, guess, config)) is not None:
-        record["fingerprint"] = fingerprint_of(test.data)
-    return Law(
-        energy=guess.energy,
-        parameters=parameters.values,
-        intervals=parameters.intervals,
-        loose=parameters.loose,
-        relaxation=tuple(map(tuple, shares_of(guess.terms).tolist())),
-        mounting=guess.mounting,
+    verdict["findings"] |= doubts.assumptions(found, problem, candidate) | rows
+    verdict["held_out"] = study.tested[0][test.usable[study.tested[0]]].tolist()
+    verdict["peak_stress"] = float(max(np.nanmax(np.abs(each.nominal)) for each in study.experiments))
+    if tests:
+        verdict["tests"] = tests
+    if (fields := _fields(problem, candidate, config)) is not None:
+        verdict["fingerprint"] = fingerprint_of(test.data)
+    return dataclasses.replace(
+        law,
         stretch_range=stretch_range,
-        verdict=record | {"held_out": held_out.tolist(), "peak_stress": float(peak), "band": parameters.band},
+        verdict=verdict | law.verdict,
         fields=fields,
         stress_unit=test.stress_unit,
         length_unit=test.data.length_unit,
@@ -186,20 +186,22 @@ def _law(
     )
 
 
-def _fields(problem: Problem, guess: Guess, config: FitConfig) -> Fields | None:
-    if len(guess.angle) == 1 and not config.stiffness_map:
+def _fields(problem: Problem, candidate: Candidate, config: FitConfig) -> Fields | None:
+    if len(candidate.angle) == 1 and not config.stiffness_map:
         return None
     region = problem.experiment.region
-    stiffness = np.ones(len(region.points)) if guess.log_stiffness is None else np.exp(guess.log_stiffness)
+    stiffness = (
+        np.ones(len(region.points)) if candidate.log_stiffness is None else np.exp(candidate.log_stiffness)
+    )
     corners = (np.cumsum(region.used) - 1)[region.corners]
-    return Fields(region.points[region.used], corners, degrees_of(problem, guess), stiffness[region.used])
+    return Fields(region.points[region.used], corners, degrees_of(problem, candidate), stiffness[region.used])
 
 
-def _stretch_range(problem: Problem, mounting: Mounting) -> dict[str, tuple[float, float]]:
+def _stretch_range(problem: Problem, candidate: Candidate) -> dict[str, tuple[float, float]]:
     """From the stress-free state. It leaves out each frame's outer 1% of points, which may be mistracked."""
     ends = [np.zeros((2, 2))]
     for sample in problem.samples:
-        gradient = indices_last(problem.observed(sample, mounting).gradient[..., sample.compared])
+        gradient = indices_last(problem.observed(sample, candidate.mountings).gradient[..., sample.compared])
         strains = principal(green_lagrange(gradient - np.eye(2)))[..., :2]
         if len(strains) == 1:
             ends.append(strains[0])
@@ -213,9 +215,11 @@ def _stretch_range(problem: Problem, mounting: Mounting) -> dict[str, tuple[floa
     }
 
 
-def _model_row(found: Findings, model: Any) -> dict[str, Any]:
+def _model_row(found: FitResults, model: Any) -> dict[str, Any]:
     problem = found.study.problem("tested", "full", relaxing=False, free_sides=found.free_sides)
     problem = dataclasses.replace(problem, samples=problem.samples[:1])
-    errors = judge(problem, model.mounting, material_of(model.stress)).stored()
+    figures = figures_of(
+        judge(problem, [model.mounting] * len(found.study.experiments), material_of(model.stress))
+    )
     row = {"law": "learnt model", "parameters": None, "unstable": False}
-    return row | {key: errors[key] for key in ("load_error", "imbalance")}
+    return row | {"load_error": figures["load_error"], "imbalance": figures["imbalance"]}

@@ -15,6 +15,7 @@ import numpy as np
 
 from pgs_jax.data import Measurement, stress_factor
 from pgs_jax.errors import PgsError, PgsWarning
+from pgs_jax.fitting.verdict import Verdict
 from pgs_jax.laws.config import FitConfig
 from pgs_jax.laws.fit import fit
 from pgs_jax.laws.law import Law
@@ -143,7 +144,7 @@ def _described(law: Law, members: Sequence[Law], name: str, error: float, y_down
             "its specimens relax with different numbers of terms, so it is their relaxed response alone."
         )
     findings = {"group": f"within {error:.2%} of the mean relaxed stress of {len(members)} specimens"}
-    verdict = {"doubts": doubts, "cautions": cautions, "findings": findings, "mean_error": error}
+    verdict = Verdict(doubts=doubts, cautions=cautions, findings=findings, mean_error=error)
     return Law(
         energy=law.energy,
         parameters=law.parameters,

@@ -13,19 +13,21 @@ from pgs_jax.errors import PgsError
 from pgs_jax.fitting.own_specimen import (
     check_own_specimen,
     deformed_points,
+    fingerprint_of,
     off_specimen,
     warn_off_specimen,
 )
-from pgs_jax.fitting.verdict import verdict_rows
+from pgs_jax.fitting.verdict import Verdict, verdict_rows
 from pgs_jax.kinds import require
 from pgs_jax.materials.energies import Energy
 from pgs_jax.materials.material import Material
 from pgs_jax.materials.relaxation import relaxing, terms_of
-from pgs_jax.materials.stress import stress_where_defined, time_steps, with_free_width
+from pgs_jax.materials.stress import stress_where_defined, time_steps
 from pgs_jax.specimen.config import RigConfig
 from pgs_jax.specimen.experiment import Experiment, experiment_of
 from pgs_jax.specimen.from_curves import experiment_of_curves
-from pgs_jax.specimen.mounting import IDEAL, Mounting
+from pgs_jax.specimen.mounting import IDEAL, Mounting, mounting_from
+from pgs_jax.specimen.planar import as_planar
 from pgs_jax.specimen.sample import Sample, as_recorded
 from pgs_jax.specimen.signs import mounting_for
 
@@ -64,7 +66,7 @@ class Law:
     loose: tuple[str, ...] = ()
     stretch_range: dict[str, tuple[float, float]] = field(default_factory=dict)
     ranking: list[dict[str, Any]] = field(default_factory=list, repr=False)
-    verdict: dict[str, Any] = field(default_factory=dict, repr=False)
+    verdict: Verdict = field(default_factory=lambda: Verdict(), repr=False)
     fields: Fields | None = field(default=None, repr=False)
     stress_unit: str | None = None
     length_unit: str | None = None
@@ -86,7 +88,7 @@ class Law:
 
     @property
     def prestretch(self) -> np.ndarray:
-        """(2, 2) the mean F of the test's reference picture. It is the identity without a preload."""
+        """(2, 2) the mean F of the test's reference image. It is the identity without a preload."""
         return self.mounting.prestretch
 
     @property
@@ -119,9 +121,9 @@ class Law:
     def nominal_stress(self, data: Measurement | Curve) -> np.ndarray:
         """(F, 2) what the law gives for a test's `stress`, from its measured deformation.
 
-        The test is taken to be mounted as the fitted one was: with its preload, slack, lag and rakes. For a
-        curve it has the shape of that curve's stress, in the law's unit, and is the mean material's. A fibre
-        field or a stiffness map gives a warning on a test that does not bear it out.
+        A new test is taken to be mounted as the first fitted one: with its preload, slack, lag and rakes.
+        For a curve it has the shape of that curve's stress, in the law's unit, and is the mean material's.
+        A fibre field or a stiffness map gives a warning on a test that does not bear it out.
         """
         require(data, "data", "measurement", "curve")
         if isinstance(data, Curve):
@@ -131,7 +133,8 @@ class Law:
             raise PgsError(
                 f"the law is in {self.stress_unit}, but the data in {data.stress_unit}. Convert one."
             )
-        config = RigConfig(loads=self.verdict.get("loads", "auto"), corrections=bool(self.mounting.turn))
+        law = as_in_test(self, data)
+        config = RigConfig(loads=law.verdict.get("loads", "auto"), corrections=bool(law.mounting.turn))
         test = experiment_of(data, config)
         if self.fields is not None:
             if data.length_unit and self.length_unit and data.length_unit != self.length_unit:
@@ -140,7 +143,7 @@ class Law:
                     f"{data.length_unit}. Convert the data."
                 )
             check_own_specimen(self, test.data, "law")
-        return self._recorded_stress(test, mounting_for(test, self.mounting))
+        return law._recorded_stress(test, mounting_for(test, law.mounting))
 
     def _curve_stresses(self, test: Experiment) -> np.ndarray:
         """(F, 2) of a test made of curves, whose axes are those of the pull."""
@@ -157,10 +160,9 @@ class Law:
         sample = Sample(
             test, np.arange(test.data.n_frames), remembering=bool(self.relaxation) and test.has_times
         )
-        elastic, angle = self.energy.material(self._constants), np.radians(self.parameters.get("angle", 0.0))
-        gradient = with_free_width(elastic, sample.deformation(mounting)[0], sample.free_width, angle)
-        gradient, points = gradient.transpose(3, 2, 0, 1), test.region.points[sample.points]
-        stress = self._stress(gradient, points, sample.steps if sample.remembering else None)[sample.compared]
+        gradient = sample.deformation(mounting)[0].transpose(3, 2, 0, 1)
+        points = test.region.points[sample.points]
+        stress = self._stress(gradient, points, sample.steps, sample.free_width)[sample.compared]
         stress[~sample.seen[1].T] = np.nan
         return as_recorded(test, mounting, np.broadcast_to(stress, (*test.data.lost.shape, 2, 2)))
 
@@ -172,13 +174,13 @@ class Law:
     def _terms(self) -> np.ndarray:
         return terms_of(np.reshape(self.relaxation, (-1, 2)))
 
-    def _stress(self, F: ArrayLike, points: ArrayLike | None, steps: np.ndarray | None) -> np.ndarray:
+    def _stress(
+        self, F: ArrayLike, points: ArrayLike | None, steps: np.ndarray | None, free: Any = False
+    ) -> np.ndarray:
         """Of the material in its own axes, which are rotated at each point."""
         degrees, scale = (self.parameters.get("angle", 0.0), 1.0) if points is None else self._at(points)
-        material = self.energy.material(self._constants)
-        if steps is None or not self.relaxation:
-            return stress_where_defined(material, F, np.radians(degrees), scale)
-        return stress_where_defined(relaxing(material, self._terms), F, np.radians(degrees), scale, steps)
+        material = relaxing(self.energy.material(self._constants), self._terms)
+        return stress_where_defined(material, F, np.radians(degrees), scale, steps, free)
 
     def summary(self) -> dict[str, str]:
         """The main facts by name, as `pgs fit` prints them."""
@@ -213,10 +215,6 @@ class Law:
         if self.stretch_range:
             ranges = (f"{name} {low:.3f} to {high:.3f}" for name, (low, high) in self.stretch_range.items())
             rows["stretch seen"] = ", ".join(ranges)
-        for curve in self.verdict.get("curves", []):
-            rows[f"curve {curve['name']}"] = (
-                f"{curve['mode']}, error {curve['error']:.1%}" + ", held out" * curve["held_out"]
-            )
         return rows | verdict_rows(self.verdict)
 
     def ranking_table(self) -> list[list[str]]:
@@ -251,6 +249,19 @@ class Law:
             return np.full(len(points), self.parameters.get("angle", 0.0)), np.ones(len(points))
         nearest = KDTree(self.fields.points).query(points)[1]
         return self.fields.degrees[nearest], self.fields.stiffness[nearest]
+
+
+def as_in_test(law: Law, data: Measurement) -> Law:
+    """If the data is one of the several tests of a law: the law in that test's axes, with its mounting."""
+    for test in law.verdict.get("tests", []):
+        if test["fingerprint"] == fingerprint_of(as_planar(data)):
+            mounting, parameters = mounting_from(test["mounting"]), dict(law.parameters)
+            if not law.energy.isotropic:
+                rotation = np.degrees(mounting.turn + mounting.fibre_offset - law.mounting.turn)
+                parameters["angle"] = parameters.get("angle", 0.0) + float(rotation)
+            verdict = law.verdict | {"loads": test["loads"], "tests": []}
+            return replace(law, parameters=parameters, mounting=mounting, verdict=verdict)
+    return law
 
 
 def named_values(law: Law) -> dict[str, float]:

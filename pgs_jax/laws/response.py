@@ -1,14 +1,14 @@
 """A law beside its test: stress against stretch, for each protocol and on a standard path. Host code."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pgs_jax.curves import Curve
-from pgs_jax.data import Measurement
-from pgs_jax.laws.law import Law
+from pgs_jax.data import Measurement, in_stress_unit
+from pgs_jax.laws.law import Law, as_in_test
 from pgs_jax.materials.tensors import rotation
 from pgs_jax.specimen.config import RigConfig
 from pgs_jax.specimen.experiment import experiment_of
@@ -47,23 +47,13 @@ class Standard(NamedTuple):
     """(K, A)"""
 
 
-def traces_of(law: Law, data: Measurement | None, curves: Sequence[Curve] = ()) -> list[Trace]:
-    """For the test and the curves that a law was fitted to."""
+def traces_of(law: Law, tests: Mapping[str, Measurement], curves: Sequence[Curve] = ()) -> list[Trace]:
+    """For the DIC tests, by name, and the curves that a law was fitted to."""
     pulled, traces = in_pull_axes(law), []
-    if data is not None:
-        test = experiment_of(data, RigConfig())
-        turn, loaded = rotation(law.mounting.turn), np.flatnonzero(test.loaded)
-        gradient = turn.T @ test.mean_gradient @ law.mounting.reference_gradient @ turn
-        stretch = np.where(test.usable[:, None], np.linalg.norm(gradient, axis=1), np.nan)
-        measured, fitted = test.nominal, law.nominal_stress(data)
-        band = _band(pulled, gradient, fitted)
-        labels = np.full(data.n_frames, "") if data.protocol is None else data.protocol
-        labels = labels if len(set(labels)) <= _MOST_PROTOCOLS else np.full(data.n_frames, "")
-        for label in dict.fromkeys(labels.tolist()):
-            rows = np.ix_(labels == label, loaded)
-            own = (stretch[rows], measured[rows], fitted[rows], None if band is None else band[rows])
-            seen = np.where(test.usable[:, None, None], gradient, np.nan)[labels == label]
-            traces.append(Trace(label or "the test", tuple("xy"[axis] for axis in loaded), *own, seen))
+    for name, data in tests.items():
+        for trace in _traces_in(as_in_test(law, data), in_stress_unit(data, law.stress_unit)):
+            title = ": ".join(filter(None, [name * (len(tests) > 1), trace.name])) or "the test"
+            traces.append(trace._replace(name=title))
     for curve in curves:
         both = (curve.stretch, curve.stress * unit_factor(curve, law.stress_unit), law.nominal_stress(curve))
         stretch, measured, fitted = (np.reshape(each, (len(each), -1)) for each in both)
@@ -71,6 +61,23 @@ def traces_of(law: Law, data: Measurement | None, curves: Sequence[Curve] = ()) 
         band = _band(pulled, curve.gradient, fitted, sheared=axes == ("shear",))
         traces.append(Trace(curve.name, axes, stretch, measured, fitted, band, curve.gradient))
     return traces
+
+
+def _traces_in(law: Law, data: Measurement) -> Iterator[Trace]:
+    """One for each protocol."""
+    test = experiment_of(data, RigConfig())
+    turn, loaded = rotation(law.mounting.turn), np.flatnonzero(test.loaded)
+    gradient = turn.T @ test.mean_gradient @ law.mounting.reference_gradient @ turn
+    fitted = law.nominal_stress(data)
+    band = _band(in_pull_axes(law), gradient, fitted)
+    gradient[~test.usable] = np.nan
+    labelled = data.protocol is not None and len(set(data.protocol)) <= _MOST_PROTOCOLS
+    labels = np.asarray(data.protocol) if labelled else np.full(data.n_frames, "")
+    for label in dict.fromkeys(labels.tolist()):
+        rows = np.ix_(labels == label, loaded)
+        own = (np.linalg.norm(gradient, axis=1)[rows], test.nominal[rows], fitted[rows])
+        axes = tuple("xy"[axis] for axis in loaded)
+        yield Trace(label, axes, *own, None if band is None else band[rows], gradient[labels == label])
 
 
 def in_pull_axes(law: Law, *, y_down: bool | None = None) -> Law:

@@ -1,29 +1,27 @@
 """From a user's data to the tests that a material is fitted to. Host code."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pgs_jax.curves import Curve
-from pgs_jax.data import Measurement
-from pgs_jax.errors import PgsError
+from pgs_jax.data import Measurement, in_stress_unit
+from pgs_jax.errors import PgsError, about
 from pgs_jax.fitting.identify import mounting_of
 from pgs_jax.fitting.loss import MechanicalTest, as_arrays
-from pgs_jax.fitting.problem import FreeSides, Problem
+from pgs_jax.fitting.problem import Problem
 from pgs_jax.fitting.rakes import check_rakes
-from pgs_jax.fitting.study import Study
 from pgs_jax.kinds import require
 from pgs_jax.specimen.config import RigConfig
 from pgs_jax.specimen.doubts import check_learnable
 from pgs_jax.specimen.experiment import Experiment, experiment_of
 from pgs_jax.specimen.from_curves import experiment_of_curves
-from pgs_jax.specimen.mounting import IDEAL
 from pgs_jax.specimen.sample import Sample
 
-Data = Measurement | Curve | Sequence[Measurement | Curve]
+Data = Measurement | Curve | Sequence[Measurement | Curve] | Mapping[str, Measurement | Curve]
 
 
 def mechanical_test(data: Data, config: RigConfig | None = None, **settings: object) -> MechanicalTest:
@@ -33,8 +31,7 @@ def mechanical_test(data: Data, config: RigConfig | None = None, **settings: obj
     named laws standing in for the material. `corrections=False` takes the data as it is.
 
     Args:
-        data: a field with its loads, best smoothed first, or markers. Or a curve, or a list of curves with at
-            most one such test among them.
+        data: a field with its loads, best smoothed first, or markers. Or a curve, or a list of such tests.
         config: a `FitConfig`, of which only what it says of the test is read, with its cycles and branch.
         settings: any of those by name: `tines`, `overhang`, `loads`, `sides`, `cycles`, `branch`,
             `corrections` and `hold_out`.
@@ -46,39 +43,73 @@ def mechanical_test(data: Data, config: RigConfig | None = None, **settings: obj
     config = dataclasses.replace(config or RigConfig(cycles="all", branch="both"), **settings)  # type: ignore[arg-type]
     with threadpool_limits(1, "blas"):
         tests = experiments_of(data, config, varying=False)
-        frames = tuple(np.flatnonzero(test.chosen & ~test.held_out) for test in tests)
-        if not all(map(len, frames)):
+        samples = [
+            Sample(
+                test, np.flatnonzero(test.chosen & ~test.held_out), remembering=test.has_times, place=place
+            )
+            for place, test in enumerate(tests)
+        ]
+        if not all(len(sample.numbers) for sample in samples):
             raise PgsError("no frame is left that is tracked and has a load. Hold out fewer.")
-        mounting = mounting_of(tests[0], fibres=False)
-        study = Study(tuple(tests), frames, frames)
-        samples = (
-            Sample(test, own, remembering=test.has_times) for test, own in zip(tests, frames, strict=True)
-        )
-        sides = FreeSides(config.sides != "held", not study.narrowing.too_little, mounting != IDEAL)
-        return as_arrays(Problem(tuple(samples), study.unloaded), mounting, sides)
+        mountings = [mounting_of(test, fibres=False) for test in tests]
+        return as_arrays(Problem(tuple(samples), tests[0].stress_scale), mountings)
 
 
 def experiments_of(data: Data, config: RigConfig, *, varying: bool) -> list[Experiment]:
-    """The field or the markers, then all the curves as one. A `varying` material needs a field."""
-    given = list(data) if isinstance(data, Iterable) and not isinstance(data, str) else [data]
-    for each in given:
-        require(each, "data", "measurement", "curve")
-    curves = [each for each in given if isinstance(each, Curve)]
-    fields = [each for each in given if isinstance(each, Measurement)]
-    if len(fields) > 1 or not given:
+    """The fields and markers, then all the curves as one. A `varying` material needs just one field."""
+    fields, curves = _sorted_out(data)
+    if varying and len(fields) > 1:
         raise PgsError(
-            "a fit takes one DIC test, any number of curves, or both. Fit each specimen on its own."
+            "a fibre field or a stiffness map belongs to one specimen, and there are several DIC tests. "
+            "Drop --fibres and --stiffness-map, or fit each specimen on its own."
         )
-    of_curves, others = _held_out_curves(curves, config.hold_out)
-    tests = [experiment_of(each, dataclasses.replace(config, hold_out=others)) for each in fields]
+    of_curves, labels = _held_out_curves(curves, config.hold_out)
+    tests = _experiments_of_fields(fields, dataclasses.replace(config, hold_out=labels))
     if curves:
-        own = dataclasses.replace(config, hold_out=of_curves + others * (not fields))
+        own = dataclasses.replace(config, hold_out=of_curves + labels * (not fields))
         tests.append(experiment_of_curves(curves, own, (tests or curves)[0].stress_unit))
     for test in tests:
-        check_learnable(test, varying=varying and test is tests[0])
-    if config.tines:
-        check_rakes(tests[0])
+        with about(test.name):
+            check_learnable(test, varying=varying and test is tests[0])
+            if test.config.tines or (config.tines and not any(each.config.tines for each in tests)):
+                check_rakes(test)
     return tests
+
+
+def _sorted_out(data: Data) -> tuple[dict[str, Measurement], list[Curve]]:
+    """DIC tests with no names are numbered from 1."""
+    given = list(data) if isinstance(data, Iterable) and not isinstance(data, str) else [data]
+    named = data if isinstance(data, Mapping) else {str(number): each for number, each in enumerate(given, 1)}
+    for each in named.values():
+        require(each, "data", "measurement", "curve")
+    if not named:
+        raise PgsError("there is nothing to fit. Give a DIC test or a curve.")
+    fields = {str(name): each for name, each in named.items() if isinstance(each, Measurement)}
+    return fields, [each for each in named.values() if isinstance(each, Curve)]
+
+
+def _experiments_of_fields(fields: dict[str, Measurement], config: RigConfig) -> list[Experiment]:
+    """In one stress unit. Those held out whole come last, as the first gives the law its axes."""
+    if len(fields) == 1:
+        return [experiment_of(data, config) for data in fields.values()]
+    tests: list[Experiment] = []
+    unknown = set(config.hold_out)
+    for name, data in fields.items():
+        whole = {label for label in config.hold_out if name in (label, Path(label).stem)}
+        protocols = set(config.hold_out) & set([] if data.protocol is None else data.protocol.tolist())
+        own = dataclasses.replace(config, hold_out=(name,) if whole else tuple(protocols))
+        with about(name):
+            test = experiment_of(in_stress_unit(data, tests[0].stress_unit) if tests else data, own, name)
+        if not test.loaded.all():  # a strip among raked sheets
+            test = dataclasses.replace(test, config=dataclasses.replace(own, tines=None, overhang=None))
+        tests.append(test)
+        unknown -= whole | protocols
+    if unknown and fields:
+        raise PgsError(
+            f"cannot hold out {min(unknown)!r}: it is no protocol, and the tests are {', '.join(fields)}. "
+            "Mend --hold-out."
+        )
+    return sorted(tests, key=lambda test: bool(test.held_out.all()))
 
 
 def _held_out_curves(curves: list[Curve], labels: tuple[str, ...]) -> tuple[tuple[str, ...], tuple[str, ...]]:

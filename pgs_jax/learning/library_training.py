@@ -8,9 +8,9 @@ import numpy as np
 from flax import nnx
 
 from pgs_jax.data import Progress, drawn_y_down
+from pgs_jax.fitting.candidate import Candidate
 from pgs_jax.fitting.descent import descend
-from pgs_jax.fitting.guess import Guess
-from pgs_jax.fitting.identify import Findings, identify, mapped, polished, shows_direction
+from pgs_jax.fitting.identify import FitResults, identify, mapped, polished, shows_direction
 from pgs_jax.fitting.search import STEPS
 from pgs_jax.fitting.study import Study
 from pgs_jax.kinematics import green_lagrange
@@ -25,7 +25,6 @@ from pgs_jax.pno.training.dataset import strain_range_of
 from pgs_jax.specimen.loops import CLEARLY
 from pgs_jax.specimen.mounting import Mounting
 from pgs_jax.specimen.sample import Sample
-from pgs_jax.specimen.signs import Signs
 from pgs_jax.specimen.split import Split
 
 _TRIAL_STEPS = 7
@@ -47,31 +46,33 @@ def train_library(
         if progress:
             progress(next(stages), len(families) + 4)
 
-    found = identify(study, [library(count, strain_scale) for count in families], 0, advance, Signs(mounting))
-    guess = _simplest(found, dict(zip(families, found.guesses, strict=True)), config.stiffness_map, advance)
-    return _model(found, guess, sample, split, config, strain_range_of(strain.swapaxes(0, 1)))
+    found = identify(study, [library(count, strain_scale) for count in families], 0, advance, mounting)
+    candidate = _simplest(
+        found, dict(zip(families, found.candidates, strict=True)), config.stiffness_map, advance
+    )
+    return _model(found, candidate, sample, split, config, strain_range_of(strain.swapaxes(0, 1)))
 
 
 def _simplest(
-    found: Findings, sketches: dict[int, Guess], stiffness_map: bool, advance: Callable[[], None]
-) -> Guess:
-    """Of the sketches' fits, by their number of families."""
+    found: FitResults, first_fits: dict[int, Candidate], stiffness_map: bool, advance: Callable[[], None]
+) -> Candidate:
+    """Of the first_fits' fits, by their number of families."""
 
-    def whole(guess: Guess, steps: int) -> Guess:
+    def whole(candidate: Candidate, steps: int) -> Candidate:
         advance()
-        if guess.log_stiffness is None:
-            guess = polished(found, guess, 6 if stiffness_map else STEPS)
-        return mapped(found, guess, steps, guess.log_stiffness) if stiffness_map else guess
+        if candidate.log_stiffness is None:
+            candidate = polished(found, candidate, 6 if stiffness_map else STEPS)
+        return mapped(found, candidate, steps, candidate.log_stiffness) if stiffness_map else candidate
 
-    plain = whole(sketches[0], STEPS) if 0 in sketches else None
-    if plain is not None and len(sketches) == 1:
+    plain = whole(first_fits[0], STEPS) if 0 in first_fits else None
+    if plain is not None and len(first_fits) == 1:
         return plain
-    first = min((1, 2), key=lambda count: sketches[count].loss * _SECOND_FAMILY ** (count - 1))
-    trial = whole(sketches[first], _TRIAL_STEPS)
+    first = min((1, 2), key=lambda count: first_fits[count].loss * _SECOND_FAMILY ** (count - 1))
+    trial = whole(first_fits[first], _TRIAL_STEPS)
     if plain is not None and plain.loss < _SECOND_FAMILY * trial.loss:
         return plain
     fits = {first: whole(trial, STEPS) if stiffness_map else trial}
-    other = sketches[3 - first]._replace(log_stiffness=fits[first].log_stiffness)
+    other = first_fits[3 - first]._replace(log_stiffness=fits[first].log_stiffness)
     fits[3 - first] = whole(other, _TRIAL_STEPS)
     directed = fits[2] if fits[1].loss > _SECOND_FAMILY * fits[2].loss else fits[1]
     if plain is None:
@@ -82,7 +83,12 @@ def _simplest(
 
 
 def _model(
-    found: Findings, guess: Guess, sample: Sample, split: Split, config: TrainConfig, strain_range: np.ndarray
+    found: FitResults,
+    candidate: Candidate,
+    sample: Sample,
+    split: Split,
+    config: TrainConfig,
+    strain_range: np.ndarray,
 ) -> Model:
     test = found.study.experiment
     data, region = test.data, test.region
@@ -90,20 +96,23 @@ def _model(
     counts = np.maximum(np.round((high - low) / region.spacing).astype(int) + 1, 2)
     grid = Grid(tuple(low.tolist()), tuple(high.tolist()), tuple(counts.tolist()))
     outline = Outline(data.points, region.used, getattr(data, "discontinuities", None))
-    material = blank_library(config, grid, outline, guess.constants[-1])
-    constants, angle = guess.constants[:-1].copy(), np.pad(guess.angle, (0, material.angle.weights.size))
+    material = blank_library(config, grid, outline, candidate.constants[-1])
+    constants, angle = (
+        candidate.constants[:-1].copy(),
+        np.pad(candidate.angle, (0, material.angle.weights.size)),
+    )
     if constants[SPREAD] > np.pi / 4:  # the same two families, about the direction that they lie closer to
         constants[SPREAD], angle[0] = np.pi / 2 - constants[SPREAD], angle[0] + np.pi / 2
     material.constants, material.angle.mean = nnx.Param(constants), nnx.Param(np.asarray(angle[0]))
     material.angle.weights = nnx.Param(angle[1 : 1 + material.angle.weights.size])
-    if guess.log_stiffness is not None:
-        material.log_stiffness = nnx.Param(guess.log_stiffness[region.used])
+    if candidate.log_stiffness is not None:
+        material.log_stiffness = nnx.Param(candidate.log_stiffness[region.used])
 
-    losses = np.array(guess.history or [guess.loss])
+    losses = np.array(candidate.history or [candidate.loss])
     last, none = np.arange(len(losses)) == len(losses) - 1, np.zeros(len(losses), int)
     checking = dataclasses.replace(found, study=found.study.testing_on(split.validation))
     validation = descend(
-        checking.problem(guess, "tested", "map" if config.stiffness_map else "full"), guess, 0
+        checking.problem(candidate, "tested", "map" if config.stiffness_map else "full"), candidate, 0
     ).loss
     history = {"step": np.arange(1, len(losses) + 1), "epoch": none, "train_loss": losses}
     history |= {"validation_loss": np.where(last, validation, np.nan), "failed_solves": none, "best": last}
@@ -113,7 +122,7 @@ def _model(
         grid=grid,
         horizon=config.horizon or HORIZON * region.spacing,
         stress_scale=test.stress_scale,
-        spring_modulus=_spring_modulus(sample, guess.mounting),
+        spring_modulus=_spring_modulus(sample, candidate.mounting),
         strain_range=strain_range,
         split=split,
         history=history,
@@ -122,7 +131,7 @@ def _model(
         y_down=drawn_y_down(data),
         source=data.source,
         outline=outline,
-        mounting=guess.mounting,
+        mounting=candidate.mounting,
     )
 
 

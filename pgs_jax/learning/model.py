@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from pgs_jax.data import checked_points
 from pgs_jax.fitting.own_specimen import deformed_points, off_specimen, warn_off_specimen
-from pgs_jax.fitting.verdict import verdict_rows
+from pgs_jax.fitting.verdict import Verdict, verdict_rows
 from pgs_jax.learning.config import TrainConfig
 from pgs_jax.learning.library import Library
 from pgs_jax.materials.library import SPREAD
@@ -86,7 +86,7 @@ class Model:
     source: str | None = None
     point_order: np.ndarray | None = field(default=None, repr=False)
     outline: Outline | None = field(default=None, repr=False)
-    verdict: dict[str, Any] = field(default_factory=dict)
+    verdict: Verdict = field(default_factory=lambda: Verdict())
     mounting: Mounting = field(default=IDEAL, repr=False)
     sums_at_points: bool = field(default=False, repr=False)
 

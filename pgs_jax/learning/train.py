@@ -10,12 +10,13 @@ from threadpoolctl import threadpool_limits
 
 from pgs_jax.data import Measurement, Progress, drawn_y_down
 from pgs_jax.errors import PgsError, warn
-from pgs_jax.fitting.findings import recorded
+from pgs_jax.fitting.checks import Trial, call_for_a_field, judge, leaves_room, material_of, unexplained
+from pgs_jax.fitting.gap import LOAD_WEIGHT, Errors
 from pgs_jax.fitting.identify import mounting_of
 from pgs_jax.fitting.own_specimen import fingerprint_of
 from pgs_jax.fitting.rakes import check_rakes
+from pgs_jax.fitting.record import recorded
 from pgs_jax.fitting.study import Study
-from pgs_jax.fitting.verdict import Trial, Verdict, call_for_a_field, judge, material_of, unexplained
 from pgs_jax.kinds import require
 from pgs_jax.learning.config import TrainConfig
 from pgs_jax.learning.library_training import train_library
@@ -31,7 +32,7 @@ from pgs_jax.specimen.experiment import MOST_MARKERS, Experiment, experiment_of
 from pgs_jax.specimen.loops import CLEARLY
 from pgs_jax.specimen.mounting import IDEAL, Mounting
 from pgs_jax.specimen.planar import as_planar
-from pgs_jax.specimen.signs import narrowing_of
+from pgs_jax.specimen.signs import narrowing_of, unloaded_stresses
 from pgs_jax.specimen.split import Split, random_split
 
 _BONDS_ONLY = ("steps", "epochs", "learning_rate", "resolution")
@@ -153,7 +154,7 @@ def _bond_model(
     data, wanted, start = test.data, np.ones(test.data.n_frames, bool), None
     stress = test.nominal
     if study is not None:
-        free_sides = study.unloaded == 2 and test.is_uniform and not study.narrowing.too_little
+        free_sides = unloaded_stresses(test) == 2 and test.is_uniform and not study.narrowing.too_little
         stress = window_loads(test, mounting, free_sides=free_sides)
         # A frame that has no load still shows balance.
         wanted = _elastic_frames(test, mounting) | (np.isnan(stress).all(axis=1) & test.kept_cycles)
@@ -195,34 +196,38 @@ def _bond_model(
 def _with_verdict(model: Model, study: Study, split: Split, *, may_switch: bool) -> Model:
     test, mounting = study.experiment, model.mounting
 
-    def judged_on(model: Model, frames: np.ndarray) -> Verdict:
+    def judged_on(model: Model, frames: np.ndarray) -> Errors:
         part = study.testing_on(test.spread_over_loads(frames, _JUDGED))
-        problem = part.problem("tested", "full", relaxing=False, free_sides=study.unloaded != 1)
-        return judge(problem, mounting, material_of(model.stress))
+        problem = part.problem("tested", "full", relaxing=False, free_sides=unloaded_stresses(test) != 1)
+        return judge(problem, [mounting], material_of(model.stress))
 
-    def judged(model: Model) -> Verdict:
+    def judged(model: Model) -> Errors:
         unseen = np.setdiff1d(study.tested[0], model.split.train)
-        verdict = judged_on(model, unseen if len(unseen) else study.tested[0])
+        errors = judged_on(model, unseen if len(unseen) else study.tested[0])
         if len(unseen) >= _JUDGED / 2:
-            return verdict
+            return errors
         # So few frames can agree by chance, where those that were trained on do not.
-        return verdict._replace(load_error=max(verdict.load_error, judged_on(model, split.train).load_error))
+        return errors._replace(load=max(errors.load, judged_on(model, split.train).load))
 
     @cache
-    def tried(config: TrainConfig) -> tuple[Model, Verdict]:
+    def tried(config: TrainConfig) -> tuple[Model, Errors]:
         other = train_library(study, split, mounting, dataclasses.replace(config, preset="fast"))
         return other, judged(other)
 
-    verdict = judged(model)
-    if may_switch and verdict.leaves_room:
+    errors = judged(model)
+    if may_switch and leaves_room(errors):
         other, its = tried(model.config)
-        if verdict.misfit > CLEARLY * its.misfit:
-            model, verdict = other, its
-    record = recorded(study, mounting, verdict, _doubts(model, test, verdict, tried), [_left_out(test)])
+        if _misfit(errors) > CLEARLY * _misfit(its):
+            model, errors = other, its
+    record = recorded(study, [mounting], errors, _doubts(model, test, errors, tried), [_left_out(test)])
     if _leaves_out_relaxation(test):
         record["findings"]["cycles"] += "; only the loading branch is used"
     loads = test.loads.kind if model.outline else "mean"
     return dataclasses.replace(model, verdict=record | {"loads": loads, "loaded": test.loaded.tolist()})
+
+
+def _misfit(errors: Errors) -> float:
+    return float(np.nansum([errors.gap, LOAD_WEIGHT * errors.on_sections]))
 
 
 def _left_out(test: Experiment) -> str | None:
@@ -236,19 +241,19 @@ def _left_out(test: Experiment) -> str | None:
 
 
 def _doubts(
-    model: Model, test: Experiment, verdict: Verdict, tried: Callable[[TrainConfig], tuple[Model, Verdict]]
+    model: Model, test: Experiment, errors: Errors, tried: Callable[[TrainConfig], tuple[Model, Errors]]
 ) -> list[str | None]:
     config = model.config
 
     def trial(**changes: Any) -> Trial:
         other, its = tried(dataclasses.replace(config, **changes))
-        return Trial(its.imbalance, other.stiffness_scale(test.region.points), other.material.has_fibres)
+        return Trial(its.gap, other.stiffness_scale(test.region.points), other.material.has_fibres)
 
     unused = ["fibres"] * (not config.fibres and config.symmetry != "isotropic")
     unused += ["stiffness_map"] * (not config.stiffness_map)
     doubts = [
-        call_for_a_field(test, verdict, unused, trial, same_law=model.outline is not None)
-        or unexplained(test, verdict, config.fibres)
+        call_for_a_field(test, errors, unused, trial, same_law=model.outline is not None)
+        or unexplained(test, errors, config.fibres)
     ]
     # Fibres near 45 degrees pull about equally on both axes, whatever the grips do.
     ratios = test.nominal if test.data.load_ratio is None else test.data.load_ratio

@@ -4,7 +4,7 @@ Everything here is for one point, with F and the first Piola-Kirchhoff stress P 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -47,6 +47,43 @@ class Material:
     def rotated(self, cos: ArrayLike, sin: ArrayLike) -> "Material":
         """The same material with its axes rotated from +x towards +y, by an angle of this cosine and sine."""
         return self if self.isotropic else Rotated(self, cos, sin)
+
+    @property
+    def elastic(self) -> "Material":
+        """What lies under all its inelastic effects."""
+        return self
+
+    def over(self, elastic: "Material") -> "Material":
+        """The same inelastic effects, over another elastic material."""
+        return elastic
+
+
+@dataclass(frozen=True, eq=False)
+class Inelastic(Material):
+    """An effect of the history on another material, such as relaxation.
+
+    It has no axes of its own, and it leaves a relaxed first loading as it is.
+    """
+
+    material: Material
+
+    @property
+    def incompressible(self) -> bool:  # type: ignore[override]
+        return self.material.incompressible
+
+    @property
+    def isotropic(self) -> bool:  # type: ignore[override]
+        return self.material.isotropic
+
+    @property
+    def elastic(self) -> Material:
+        return self.material.elastic
+
+    def over(self, elastic: Material) -> Material:
+        return replace(self, material=self.material.over(elastic))
+
+    def relaxed_stress(self, F: jax.Array) -> jax.Array:
+        return self.material.relaxed_stress(F)
 
 
 @jax.tree_util.register_dataclass
@@ -141,21 +178,18 @@ def material_stress(material: Material, F: ArrayLike, time: ArrayLike | None = N
             return jax.vmap(material.relaxed_stress)(F.reshape(-1, 2, 2)).reshape(F.shape)
         steps = _time_steps(time, F)
         history = F.reshape(len(F), -1, 2, 2)
-        stress = jax.vmap(lambda own: follow(material, material.initial_state(), own, steps)[0], 1, 1)(
-            history
-        )
+        stress = jax.vmap(lambda own: follow(material, own, steps), 1, 1)(history)
     return jnp.where(jnp.cumsum(~(steps >= 0))[:, None, None, None] > 0, jnp.nan, stress).reshape(F.shape)
 
 
-def follow(material: Material, state: State, F: jax.Array, steps: jax.Array) -> tuple[jax.Array, State]:
-    """P (T, 2, 2) and the last state of one point, along a history F (T, 2, 2) with time steps (T,)."""
+def follow(material: Material, F: jax.Array, steps: jax.Array) -> jax.Array:
+    """P (T, 2, 2) of one virgin point, along a history F (T, 2, 2) with time steps (T,)."""
 
     def step(state: State, frame: tuple[jax.Array, jax.Array]) -> tuple[State, jax.Array]:
         stress, state = material.update(state, *frame)
         return state, stress
 
-    state, stress = jax.lax.scan(step, floats_as(state, F.dtype), (F, steps))
-    return stress, state
+    return jax.lax.scan(step, floats_as(material.initial_state(), F.dtype), (F, steps))[1]
 
 
 def free_width(material: Material, F: jax.Array) -> jax.Array:

@@ -1,7 +1,6 @@
 """A Prony series over any material, after Simo (1987).
 
-A term is a strength, its share of the relaxed stiffness, and a time in seconds. Tensors have their indices
-first.
+A term is a strength, its share of the relaxed stiffness, and a time in seconds.
 """
 
 from dataclasses import dataclass
@@ -10,10 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg.lapack
 from jax.typing import ArrayLike
 
-from pgs_jax.materials.material import Material, State
+from pgs_jax.materials.material import Inelastic, Material, State
 from pgs_jax.materials.tensors import Array, determinant, inner, inverse, namespace, product
 
 
@@ -30,7 +28,7 @@ class Memory(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Relaxing(Material):
+class Relaxing(Inelastic):
     """Each term remembers the changes of another material's stress, with a weight that fades.
 
         S(t) = S0(t) + sum_i strength_i integral exp(-(t - s) / time_i) dS0(s)
@@ -39,19 +37,10 @@ class Relaxing(Material):
     is remembered, and a pressure keeps the sheet's faces free, as in FEBio's `uncoupled viscoelastic`.
     """
 
-    material: Material
     strengths: Any
     """(M,)"""
     times: Any
     """(M,)"""
-
-    @property
-    def incompressible(self) -> bool:  # type: ignore[override]
-        return self.material.incompressible
-
-    @property
-    def isotropic(self) -> bool:  # type: ignore[override]
-        return self.material.isotropic
 
     def initial_state(self) -> Memory:
         return Memory(self.material.initial_state(), np.zeros(4), np.zeros((len(self.times), 4)))
@@ -64,46 +53,26 @@ class Relaxing(Material):
         remembered = jnp.sum(self.strengths[:, None] * terms, axis=0)
         return elastic + pushed_forward(remembered, F), Memory(underlying, now, terms)
 
-    def relaxed_stress(self, F: jax.Array) -> jax.Array:
-        return self.material.relaxed_stress(F)
-
 
 def relaxing(material: Material, terms: np.ndarray) -> Material:
     """A material under terms (M, 2), or as it is if there are none."""
     return Relaxing(material, terms[:, 0], terms[:, 1]) if len(terms) else material
 
 
-def relaxing_stress(
-    elastic: np.ndarray, gradient: np.ndarray, terms: np.ndarray, steps: np.ndarray
-) -> np.ndarray:
-    """What `Relaxing` gives along whole histories, from an incompressible material's stress. Host code.
-
-    P and F are (2, 2, ..., T), the terms (M, 2) and the time steps (T,). The fit calls this for many laws on
-    many shapes, none of which then has to be compiled.
-    """
-    if not len(terms):
-        return elastic
-    changes = np.diff(deviator := pulled_back(elastic, gradient, True), prepend=deviator[..., :1])
-    memory = sum(strength * faded(changes, steps, time) for strength, time in terms)
-    return elastic + pushed_forward(np.asarray(memory), gradient)
-
-
-def pulled_back(stress: Array, gradient: Array, deviatoric: bool) -> Array:
-    """(4, ...) components 11, 22, 12 and 33 of F^-1 tau F^-T, from P and F (2, 2, ...).
+def pulled_back(stress: jax.Array, F: jax.Array, deviatoric: bool) -> jax.Array:
+    """(4,) components 11, 22, 12 and 33 of F^-1 tau F^-T, from P and F (2, 2).
 
     tau is the Kirchhoff stress, or its deviatoric part.
     """
-    xp, back = namespace(stress, gradient), inverse(gradient)
-    mean = inner(stress, gradient) * (deviatoric / 3)
-    plane = product(back, stress - mean * back.swapaxes(0, 1))
-    return xp.array([plane[0, 0], plane[1, 1], plane[0, 1], -mean * determinant(gradient) ** 2])
+    back, mean = inverse(F), inner(stress, F) * (deviatoric / 3)
+    plane = product(back, stress - mean * back.T)
+    return jnp.array([plane[0, 0], plane[1, 1], plane[0, 1], -mean * determinant(F) ** 2])
 
 
-def pushed_forward(memory: Array, gradient: Array) -> Array:
-    """P (2, 2, ...) of such components (4, ...), with no stress across the thickness."""
+def pushed_forward(memory: jax.Array, F: jax.Array) -> jax.Array:
+    """P (2, 2) of such components (4,), with no stress across the thickness."""
     xx, yy, xy, across = memory
-    pressure, plane = across / determinant(gradient) ** 2, namespace(memory).array([[xx, xy], [xy, yy]])
-    return product(gradient, plane) - pressure * inverse(gradient).swapaxes(0, 1)
+    return product(F, jnp.array([[xx, xy], [xy, yy]])) - across / determinant(F) ** 2 * inverse(F).T
 
 
 def fading(steps: Array, time: Array) -> tuple[Array, Array]:
@@ -112,16 +81,6 @@ def fading(steps: Array, time: Array) -> tuple[Array, Array]:
     finite = steps < np.inf  # an infinite step is kept out of the quotient, whose derivative would be NaN
     lengths = xp.maximum(xp.where(finite, steps, 0) / time, 1e-12)
     return xp.where(finite, xp.exp(-lengths), 0), xp.where(finite, -xp.expm1(-lengths) / lengths, 0)
-
-
-def faded(changes: np.ndarray, steps: np.ndarray, time: float) -> np.ndarray:
-    """(..., T) the sum of all changes (..., T) so far, each faded by exp(-its age / time). Host code."""
-    of_memory, of_change = fading(steps, time)
-    # memory[t] - of_memory[t] memory[t - 1] = of_change[t] changes[t] is a lower bidiagonal system.
-    bands = np.stack([np.ones(len(steps)), -np.roll(of_memory, -1)])
-    gains = (changes * of_change).reshape(-1, len(steps)).T
-    solved = scipy.linalg.lapack.dtbtrs(bands, gains, uplo="L", diag="U", overwrite_b=True)[0]
-    return solved.T.reshape(changes.shape)
 
 
 def shares_of(terms: np.ndarray) -> np.ndarray:

@@ -1,10 +1,12 @@
-"""A material's stress at any number of points, in float64. Host code.
+"""A material's stress and its derivatives at any number of points, in float64. Host code.
 
-The points go to the device in batches of one size, so a material is compiled once for all specimens.
+The points go to the device in batches of one size, so a material is compiled once for all specimens. Its
+elastic part and its inelastic effects are compiled apart, so those are compiled once for all laws.
 """
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -13,58 +15,54 @@ import numpy as np
 
 from pgs_jax.errors import PgsError
 from pgs_jax.kinematics import area_ratio
-from pgs_jax.materials.material import Hyperelastic, Material, State, follow, free_width
+from pgs_jax.materials.material import Hyperelastic, Material, State, free_width
 from pgs_jax.materials.tensors import indices_first, indices_last
 from pgs_jax.programs import Program
 
 _BATCH, _WIDTH_BATCH = 1024, 128
-_HISTORY_BATCH = (32, 32)
-"""Frames and points."""
-_AT_REST = np.array([1.0, 0, 0, 1, 1, 0])
-"""A point is passed as the four components of its F, and the cosine and sine of its material's rotation."""
+_HISTORIES, _FRAMES = 16, 128
+"""The size of a batch of histories."""
+_AT_REST = np.array([1.0, 0, 0, 1, 1, 0, 0])
+"""A point is passed as its F, the cosine and sine of its material's rotation, and whether its sides are free.
+"""
+
+
+class Change(NamedTuple):
+    """A direction in which to differentiate."""
+
+    rates: Material
+    """Its leaves are the rates of the material's parameters."""
+    rotation: float = 0.0
+    """The rate of the material's rotation."""
 
 
 def relaxed_stress(material: Material, gradient: np.ndarray, angle: Any = 0.0) -> np.ndarray:
     """P (2, 2, ...) under F (2, 2, ...), with the material rotated by an angle, or by one at each point."""
-    return relaxed_stresses([material], gradient, angle)[0]
-
-
-def relaxed_stresses(materials: Sequence[Material], gradient: np.ndarray, angle: Any) -> np.ndarray:
-    """(B, 2, 2, ...) the same for B materials."""
-    batches = _batches(gradient, angle, _BATCH)
-    stresses = [_evaluated(material, batches, gradient.shape) for material in materials]
-    return np.concatenate(stresses) if len(stresses) > 1 else stresses[0]
+    return linearised_stress(material, [], gradient, angle)[0]
 
 
 def linearised_stress(
-    material: Hyperelastic, changes: Sequence[tuple[Material, float]], gradient: np.ndarray, angle: Any
+    material: Material,
+    changes: Sequence[Change],
+    gradient: np.ndarray,
+    angle: Any,
+    steps: np.ndarray | None = None,
+    free: Any = False,
 ) -> np.ndarray:
-    """(1 + B, 2, 2, ...) the relaxed P, then its derivatives along B changes, by automatic differentiation.
+    """(1 + B, 2, 2, ...) P under F (2, 2, ...), then its automatic derivatives along B changes.
 
-    A change is a material whose leaves are the rates of the parameters, and the rate of the rotation.
+    With time steps (H,), F is (2, 2, n, H): the histories of n points. Where the sides are `free`, F22 is
+    solved for, and is given as that of a sheet that narrows as it thins.
     """
-    batches = _batches(gradient, angle, _BATCH)
-    pairs = [
-        _evaluated(material, batches, gradient.shape, np.append(_flattened(rates)[0], rotation))
-        for rates, rotation in changes
-    ]
-    return np.array([pairs[0][0], *(pair[1] for pair in pairs)])
-
-
-def with_free_width(material: Material, gradient: np.ndarray, free: np.ndarray, angle: Any) -> np.ndarray:
-    """F (2, 2, 1, T) whose F22 frees the sides of stress in the `free` (T,) frames.
-
-    Those frames are given with the width of a sheet that narrows as it thins.
-    """
-    if material.narrows_as_it_thins or not free.any():
-        return gradient
-    values, layout = _flattened(material)
-    with jax.enable_x64(True):
-        batches = _batches(gradient[..., free], angle, _WIDTH_BATCH)
-        widths = np.concatenate([_free_width(values, batch, layout=layout) for batch in batches])
-    gradient = gradient.copy()
-    gradient[1, 1, 0, free] = widths[: free.sum()]
-    return gradient
+    solved = bool(np.any(free)) and not material.narrows_as_it_thins
+    response = _elastic_response(material.elastic, changes, gradient, angle, free if solved else None)
+    stress = response[:, :4]
+    if steps is not None and material is not material.elastic:
+        given = np.zeros((len(response), 8, *gradient.shape[2:]))
+        given[:, :4], given[0, 4:] = stress, gradient.reshape(4, *gradient.shape[2:])
+        given[:, 7] = response[:, 4] if solved else given[:, 7]
+        stress = _along_histories(material, changes, given, steps)
+    return stress.reshape(-1, *gradient.shape)
 
 
 def time_steps(time: Any, F: Any, *, at_points: bool) -> np.ndarray:
@@ -80,12 +78,12 @@ def time_steps(time: Any, F: Any, *, at_points: bool) -> np.ndarray:
 
 
 def stress_where_defined(
-    material: Material, F: Any, angle: Any, stiffness: Any, steps: np.ndarray | None = None
+    material: Material, F: Any, angle: Any, stiffness: Any, steps: np.ndarray | None = None, free: Any = False
 ) -> np.ndarray:
     """P (..., 2, 2) at a user's deformation gradients (..., 2, 2); NaN where they are NaN or inside out.
 
     The material's rotation and the factor on its stiffness are numbers, or (N,) for F (..., N, 2, 2). With
-    time steps (T,), F is a history (T, ..., 2, 2).
+    time steps (T,), F is a history (T, ..., 2, 2), and the sides may be `free` (T,) in some frames.
     """
     F = np.asarray(F, float)
     if F.shape[-2 - np.ndim(angle) :] != (wanted := (*np.shape(angle), 2, 2)):
@@ -95,43 +93,66 @@ def stress_where_defined(
     if steps is None:
         stress[known] = indices_last(relaxed_stress(material, indices_first(F[known]), angle[known]))
     elif known.any():
-        history = np.where(known[..., None, None], F, np.nan).reshape(len(F), -1, 2, 2)
-        stress = _history_stress(material, history, angle[0].ravel(), steps).reshape(F.shape)
+        history = np.where(known[..., None, None], F, np.nan).reshape(len(F), -1, 2, 2).transpose(2, 3, 1, 0)
+        followed = linearised_stress(material, [], history, angle[0].reshape(-1, 1), steps, free)[0]
+        stress = followed.transpose(3, 2, 0, 1).reshape(F.shape)
     return np.asarray(stiffness)[..., None, None] * stress
 
 
-def _evaluated(
-    material: Material, batches: np.ndarray, shape: tuple[int, ...], rates: np.ndarray | None = None
+def _elastic_response(
+    material: Material, changes: Sequence[Change], gradient: np.ndarray, angle: Any, free: Any
 ) -> np.ndarray:
-    """P of this shape, stacked on its derivative if an energy's `rates` are given."""
-    values, layout = _flattened(material)
+    """(1 + B, 4, ...) the components of P and their derivatives. F22 is a fifth, unless `free` is None."""
+    (values, layout), count = _flattened(material), math.prod(gradient.shape[2:])
+    batches = _batches(gradient, angle, free)
+    response = np.zeros((1 + len(changes), 4 + (free is not None), *batches.shape[::2]))
+    rates = [np.append(_flattened(each.rates.elastic)[0], each.rotation) for each in changes]
+    acting = {row: each for row, each in enumerate(rates, 1) if each.any()}
     # Energies are fitted, and one program for both the stress and its derivative compiles sooner than two.
-    differentiated = isinstance(material, Hyperelastic)
-    values = np.concatenate([values, np.zeros(len(values) + 1) if rates is None else rates])
-    stress = np.empty((1 + (rates is not None), 4, len(batches), _BATCH))
-    with jax.enable_x64(True):
-        results = [_stress(values, batch, layout=layout, differentiated=differentiated) for batch in batches]
-    for number, result in enumerate(results):
-        stress[:, :, number] = np.asarray(result)[: len(stress)]
-    return stress.reshape(len(stress), 4, -1)[..., : math.prod(shape[2:])].reshape(len(stress), *shape)
+    options = {"differentiated": isinstance(material, Hyperelastic), "free_sides": free is not None}
+    for row, rate in (acting or {0: np.zeros(len(values) + 1)}).items():
+        with jax.enable_x64(True):
+            results = [_stress(np.r_[values, rate], batch, layout=layout, **options) for batch in batches]
+        for number, result in enumerate(map(np.asarray, results)):
+            response[row, :, number], response[0, :, number] = result[-1], result[0]
+    flat = response.reshape(*response.shape[:2], -1)[..., :count]
+    return flat.reshape(*response.shape[:2], *gradient.shape[2:])
 
 
-def _history_stress(material: Material, F: np.ndarray, angle: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """P (T, N, 2, 2) along the histories F (T, N, 2, 2) of points with rotations (N,)."""
-    (frames, points), (values, layout) = _HISTORY_BATCH, _flattened(material)
-    padding = [(0, -len(F) % frames), (0, -len(angle) % points)]
-    padded = np.pad(F, [*padding, (0, 0), (0, 0)], "edge")
-    steps, angle = np.pad(steps, padding[0]), np.pad(angle, padding[1])
-    stress = np.empty(padded.shape)
+def _along_histories(
+    material: Material, changes: Sequence[Change], given: np.ndarray, steps: np.ndarray
+) -> np.ndarray:
+    """(1 + B, 4, n, H) P and its derivatives, from those of the elastic P and of F: (1 + B, 8, n, H)."""
+    known, (points, frames) = _Known(None, material.incompressible), given.shape[2:]
+    (values, layout), stress = _flattened(material.over(known)), np.empty((len(given), 4, points, frames))
+    rates = np.array([0 * values, *(_flattened(each.rates.over(known))[0] for each in changes)])
+    # Each history is one point under one change. The first are repeated to fill the last batch.
+    histories = np.arange(points * bool(changes), points * len(given))
+    histories = np.resize(histories, (-(-len(histories) // _HISTORIES), _HISTORIES))
+    steps = np.append(steps, np.zeros(-frames % _FRAMES)).reshape(-1, _FRAMES)
+    virgin = jax.tree.map(lambda leaf: np.stack([[leaf, 0 * leaf]] * _HISTORIES), material.initial_state())
     with jax.enable_x64(True):
-        virgin = jax.tree.map(lambda leaf: np.stack([leaf] * points), material.initial_state())
-        for own in np.arange(len(angle)).reshape(-1, points):
-            state, columns = virgin, slice(own[0], own[-1] + 1)
-            for rows in (slice(first, first + frames) for first in range(0, len(steps), frames)):
-                stress[rows, columns], state = _followed(
-                    values, state, padded[rows, columns], angle[columns], steps[rows], layout=layout
-                )
-    return stress[: len(F), : F.shape[1]]
+        for rows, own in zip(*np.divmod(histories, points), strict=True):
+            pairs, state, parts = np.zeros((_HISTORIES, 2, 8, steps.size)), virgin, []
+            pairs[:, 0, :, :frames], pairs[:, 1, :, :frames] = given[0, :, own], given[rows, :, own]
+            for block in zip(np.split(pairs, len(steps), axis=-1), steps, strict=True):
+                part, state = _remembered(values, rates[rows], state, *block, layout=layout)
+                parts.append(part)
+            followed = np.concatenate(parts, axis=-1)[..., :frames]
+            stress[rows, :, own], stress[0, :, own] = followed[:, 1], followed[:, 0]
+    return stress
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class _Known(Material):
+    """Stands for an elastic material whose stress has been worked out already."""
+
+    stress: Any
+    incompressible: bool = field(metadata={"static": True})
+
+    def update(self, state: State, F: jax.Array, time_step: Any) -> tuple[jax.Array, State]:
+        return self.stress, state
 
 
 class _Layout(NamedTuple):
@@ -151,55 +172,69 @@ def _flattened(material: Material) -> tuple[np.ndarray, _Layout]:
     return np.concatenate(arrays, axis=None, dtype=float), _Layout(tree, tuple(each.shape for each in arrays))
 
 
-def _batches(gradient: np.ndarray, angle: Any, size: int) -> np.ndarray:
-    """(batches, 6, size) from F (2, 2, ...) and the rotations. Points at rest fill the last batch."""
-    shape, count = gradient.shape[2:], math.prod(gradient.shape[2:])
-    points = np.empty((6, count + -count % size))
+def _batches(gradient: np.ndarray, angle: Any, free: Any) -> np.ndarray:
+    """(batches, 7, size) from F (2, 2, ...) and the rotations. Points at rest fill the last batch."""
+    shape, size = gradient.shape[2:], _BATCH if free is None else _WIDTH_BATCH
+    count = math.prod(shape)
+    points = np.empty((7, count + -count % size))
     points[:4, :count], points[:, count:] = gradient.reshape(4, count), _AT_REST[:, None]
-    points[4, :count].reshape(shape)[...], points[5, :count].reshape(shape)[...] = (
-        np.cos(angle),
-        np.sin(angle),
-    )
-    return np.ascontiguousarray(points.reshape(6, points.shape[1] // size, size).swapaxes(0, 1))
+    for row, values in enumerate((np.cos(angle), np.sin(angle), False if free is None else free), 4):
+        points[row, :count].reshape(shape)[...] = values
+    return np.ascontiguousarray(points.reshape(7, points.shape[1] // size, size).swapaxes(0, 1))
 
 
 @Program
-def _stress(values: jax.Array, points: jax.Array, *, layout: _Layout, differentiated: bool) -> jax.Array:
-    """The components of P at points (6, B), and of its derivative if it is `differentiated`: (1 or 2, 4, B).
+def _stress(
+    values: jax.Array, points: jax.Array, *, layout: _Layout, differentiated: bool, free_sides: bool
+) -> jax.Array:
+    """(1 or 2, 4 or 5, N) at points (7, N): the components of P, and F22 if the sides may be free.
 
-    `values` are the material's parameters, their rates, and the rate of its rotation.
+    `values` are the material's parameters, their rates, and the rate of its rotation. If it is
+    `differentiated`, the derivatives along those follow.
     """
 
     def components(parameters: jax.Array, cos: jax.Array, sin: jax.Array) -> list[jax.Array]:
         material = layout.material(parameters)
 
-        def at_point(xx: Any, xy: Any, yx: Any, yy: Any, cos: Any, sin: Any) -> list[jax.Array]:
-            stress = material.rotated(cos, sin).relaxed_stress(jnp.array([[xx, xy], [yx, yy]]))
-            return [stress[0, 0], stress[0, 1], stress[1, 0], stress[1, 1]]
+        def at_point(xx: Any, xy: Any, yx: Any, yy: Any, cos: Any, sin: Any, free: Any) -> list[jax.Array]:
+            rotated = material.rotated(cos, sin)
+            if free_sides:
+                yy = jnp.where(free > 0, free_width(rotated, jnp.array([[xx, xy], [yx, yy]])), yy)
+            stress = rotated.relaxed_stress(jnp.array([[xx, xy], [yx, yy]]))
+            return [stress[0, 0], stress[0, 1], stress[1, 0], stress[1, 1], *[yy] * free_sides]
 
-        return jax.vmap(at_point)(points[0], points[1], points[2], points[3], cos, sin)
+        return jax.vmap(at_point)(points[0], points[1], points[2], points[3], cos, sin, points[6])
 
-    (parameters, rates), rotation, (cos, sin) = values[:-1].reshape(2, -1), values[-1], points[4:]
+    (parameters, rates), rotation, (cos, sin) = values[:-1].reshape(2, -1), values[-1], points[4:6]
     if not differentiated:
         return jnp.array([components(parameters, cos, sin)])
     return jnp.array(jax.jvp(components, (parameters, cos, sin), (rates, -sin * rotation, cos * rotation)))
 
 
 @Program
-def _free_width(values: jax.Array, points: jax.Array, *, layout: _Layout) -> jax.Array:
-    """(B,) at points (6, B)."""
-    material = layout.material(values)
-    return jax.vmap(lambda own: free_width(material.rotated(*own[4:]), own[:4].reshape(2, 2)), 1)(points)
-
-
-@Program
-def _followed(
-    values: jax.Array, state: State, F: jax.Array, angle: jax.Array, steps: jax.Array, *, layout: _Layout
+def _remembered(
+    values: jax.Array, rates: jax.Array, state: State, given: jax.Array, steps: jax.Array, *, layout: _Layout
 ) -> tuple[jax.Array, State]:
-    """P (T, N, 2, 2) along F of that shape, and the N points' last states."""
-    material = layout.material(values)
+    """P (L, 2, 4, T) along L histories, and their last states, from the elastic P and F (L, 2, 8, T).
 
-    def at_point(state: State, F: jax.Array, angle: jax.Array) -> tuple[jax.Array, State]:
-        return follow(material.rotated(jnp.cos(angle), jnp.sin(angle)), state, F, steps)
+    Each comes as a pair: its value, and its derivative along that history's `rates` (L, P).
+    """
 
-    return jax.vmap(at_point, (0, 1, 0), (1, 0))(state, F, angle)
+    def along_history(parameters: jax.Array, state: State, given: jax.Array) -> tuple[jax.Array, State]:
+        effects = layout.material(parameters)
+
+        def step(state: State, frame: tuple[jax.Array, jax.Array]) -> tuple[State, jax.Array]:
+            (elastic, F), time_step = frame[0].reshape(2, 2, 2), frame[1]
+            known = replace(effects.elastic, stress=elastic)  # type: ignore[type-var]
+            stress, state = effects.over(known).update(state, F, time_step)
+            return state, stress.ravel()
+
+        state, stress = jax.lax.scan(step, state, (given.T, steps))
+        return stress.T, state
+
+    def paired(rates: jax.Array, *pairs: Any) -> Any:
+        value, rate = (jax.tree.map(lambda pair, k=k: pair[k], pairs) for k in (0, 1))
+        results = jax.jvp(along_history, (values, *value), (rates, *rate))
+        return jax.tree.map(lambda *pair: jnp.stack(pair), *results)
+
+    return jax.vmap(paired)(rates, state, given)

@@ -30,7 +30,9 @@ def indices_last(tensors: np.ndarray) -> np.ndarray:
 
 
 def product(first: Array, second: Array) -> Array:
-    return namespace(first, second).einsum("ij...,jk...->ik...", first, second)
+    if namespace(first, second) is np:
+        return np.einsum("ij...,jk...->ik...", first, second)
+    return first[:, :1] * second[None, 0] + first[:, 1:] * second[None, 1]  # XLA's product of 2 x 2 is slow
 
 
 def inner(first: Array, second: Array) -> Array:

@@ -1,6 +1,6 @@
 """The report of a fitted law."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 
 import numpy as np
@@ -8,7 +8,7 @@ from markupsafe import Markup
 
 from pgs_jax.curves import Curve
 from pgs_jax.data import Measurement
-from pgs_jax.fitting.verdict import RANKING_NOTE
+from pgs_jax.fitting.checks import RANKING_NOTE
 from pgs_jax.io.atomic import PathLike
 from pgs_jax.laws.law import Law
 from pgs_jax.laws.response import Trace, traces_of
@@ -19,15 +19,16 @@ from pgs_jax.report.shell import Part, definitions, material_verdict, section, t
 
 def write_law_report(
     law: Law,
-    data: Measurement | None,
+    tests: Mapping[str, Measurement],
     path: PathLike,
     input_name: str,
     curves: Sequence[Curve] = (),
     more: Sequence[Part] = (),
 ) -> None:
-    """`data` and `curves` are what the law was fitted to."""
-    smoothing = Part(method=getattr(data, "settings", {}).get("method", ""))
-    parts = [smoothing, law_part(law, traces_of(law, data, curves), curves_only=data is None), *more]
+    """The DIC `tests`, by name, and the `curves` are what the law was fitted to."""
+    methods = (getattr(data, "settings", {}).get("method", "") for data in tests.values())
+    smoothing = Part(method=next(methods, ""))
+    parts = [smoothing, law_part(law, traces_of(law, tests, curves), curves_only=not tests), *more]
     write_page(
         path, "Material law", law.source, material_verdict(law.verdict, "law"), {"Input": input_name}, parts
     )

@@ -12,6 +12,7 @@ from typing import Any, Literal, NamedTuple
 from markupsafe import Markup
 
 from pgs_jax.errors import PgsError
+from pgs_jax.fitting import verdict as verdicts
 from pgs_jax.io.atomic import PathLike, atomic_output, check_writable
 from pgs_jax.report.markup import element, joined, render
 
@@ -113,7 +114,7 @@ def table(rows: Sequence[Sequence[str | Link]]) -> Markup:
     return element("table", rows[0], cells)
 
 
-def material_verdict(record: Mapping[str, Any], subject: str, also: Sequence[str] = ()) -> Verdict:
+def material_verdict(record: verdicts.Verdict, subject: str, also: Sequence[str] = ()) -> Verdict:
     """From the stored verdict of a law or a model, and any other warnings."""
     doubts, cautions = record.get("doubts", []), [*record.get("cautions", []), *also]
     if doubts:

@@ -22,7 +22,7 @@ from pgs_jax.specimen.planar import as_planar
 from pgs_jax.specimen.region import Region, region_of, with_lone_gaps_filled
 from pgs_jax.specimen.rupture import rupture_frame
 from pgs_jax.specimen.split import held_out_frames
-from pgs_jax.specimen.virtual_work import Bumps, bumps_on
+from pgs_jax.specimen.virtual_work import VirtualFields, virtual_fields_on
 
 MOST_MARKERS = 16
 LEAST_AREA = 0.05
@@ -41,6 +41,8 @@ class Experiment:
     config: RigConfig
     curves: tuple[Curve, ...] = ()
     """If it is made of curves, each of which is a protocol and a specimen of its own."""
+    name: str = ""
+    """Among several DIC tests. If it is one of the config's `hold_out`, the whole test is held out."""
 
     @cached_property
     def free_width(self) -> np.ndarray:
@@ -61,9 +63,9 @@ class Experiment:
         return self.data.n_points <= MOST_MARKERS
 
     @cached_property
-    def wide_bumps(self) -> Bumps:
+    def virtual_fields(self) -> VirtualFields:
         """They average the noise away, which suits a law."""
-        return bumps_on(self.region, 3.5, 500)
+        return virtual_fields_on(self.region, 3.5, 500)
 
     @property
     def shows_variation(self) -> bool:
@@ -282,6 +284,8 @@ class Experiment:
     @cached_property
     def held_out(self) -> np.ndarray:
         """(F,) the frames that the user keeps for testing."""
+        if self.name and self.name in self.config.hold_out:
+            return np.ones(self.data.n_frames, bool)
         return held_out_frames(self.data.protocol, self.config.hold_out, self.data.n_frames)
 
     @cached_property
@@ -352,8 +356,8 @@ class Experiment:
         )
 
 
-def experiment_of(data: Measurement, config: RigConfig) -> Experiment:
-    experiment = Experiment(as_planar(data), config)
+def experiment_of(data: Measurement, config: RigConfig, name: str = "") -> Experiment:
+    experiment = Experiment(as_planar(data), config, name=name)
     if not experiment.loaded.any():
         raise PgsError(
             "the data has no stress, and displacements alone cannot fix a stiffness. Add the tester's forces "

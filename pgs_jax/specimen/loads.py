@@ -1,4 +1,4 @@
-"""What the measured loads say of the stress in a region: its sum over cuts, or else its mean. Host code."""
+"""What the loads say of the stress in a region: its sum on cross-sections, or else its mean. Host code."""
 
 from typing import Literal, NamedTuple
 
@@ -12,13 +12,13 @@ from pgs_jax.geometry import evenly
 from pgs_jax.materials.tensors import in_turned_axes, indices_first, rotation
 from pgs_jax.specimen.config import LoadKind
 from pgs_jax.specimen.region import Region
-from pgs_jax.specimen.virtual_work import Bumps
+from pgs_jax.specimen.virtual_work import VirtualFields
 
 _NARROWEST, _WIDEST = 0.8, 1.12
 """The tracked width of a section that is spanned, over its true width. DIC loses half a subset at each edge,
 and a grid may overhang it by a point or two.
 """
-_MOST_CUTS, _LINES = 8, 7
+_MOST_SECTIONS, _LINES = 8, 7
 
 
 class Loads(NamedTuple):
@@ -29,7 +29,7 @@ class Loads(NamedTuple):
     """(K, N)"""
     axis: np.ndarray
     """(K,)"""
-    sides: Bumps
+    sides: VirtualFields
     """Virtual displacements that reach the free sides of the sections, with slopes along the pull's axes."""
     turn: float = 0.0
     """Of those axes."""
@@ -70,36 +70,38 @@ def nominal_stress(data: Measurement) -> np.ndarray:
 def loads_on(region: Region, data: Measurement, kind: LoadKind, loaded: np.ndarray, turn: float) -> Loads:
     """Cuts on the `loaded` (2,) axes where the region spans the loaded sections, else the mean over it.
 
-    The cuts are turned only if the outline bears that `turn` out.
+    The sections are turned only if the outline bears that `turn` out.
     """
     # A rectangle that is pulled both ways has grips along all its edges, so no section has free ends.
     plausible = kind == "sections" or (kind == "auto" and not (loaded.all() and region.is_rectangle))
     if plausible and data.gauge_lengths is not None and loaded.any():
         choices = []
         for angle in {0.0, turn}:
-            cuts = [
-                _cuts(region, angle, j, data.gauge_lengths[1 - j], kind == "sections")
+            sections = [
+                _sections_across(region, angle, j, data.gauge_lengths[1 - j], kind == "sections")
                 for j in np.flatnonzero(loaded).tolist()
             ]
-            if all(cuts):
-                drift = sum(np.std([cut.middle for cut in each]) for each in cuts)
-                choices.append((drift + 0.1 * region.spacing * bool(angle), angle, cuts))
+            if all(sections):
+                drift = sum(np.std([section.middle for section in each]) for each in sections)
+                choices.append((drift + 0.1 * region.spacing * bool(angle), angle, sections))
         if choices:
             # A section across the whole of a specimen that is pulled both ways ends in the other grips.
             extent = np.ptp(region.points[region.used] @ rotation(min(choices)[1]), axis=0)
             free_ends = ~loaded[::-1] | (data.gauge_lengths < _NARROWEST * extent)[::-1]
-            return _sections(*min(choices)[1:], region.spacing, free_ends)
+            return _loads_through(*min(choices)[1:], region.spacing, free_ends)
     if kind == "sections":
         raise PgsError(
             "--loads sections needs grip forces with --thickness and --specimen-size in the data's length "
-            "unit, and a cut across the tracked region that is no wider than that size. "
+            "unit, and a section across the tracked region that is no wider than that size. "
             "Give --loads mean."
         )
     share, none = region.point_area / region.area.sum(), scipy.sparse.csr_array((0, len(region.points)))
-    return Loads("mean", scipy.sparse.csr_array([share, share]), np.arange(2), Bumps(none, none, none))
+    return Loads(
+        "mean", scipy.sparse.csr_array([share, share]), np.arange(2), VirtualFields(none, none, none)
+    )
 
 
-class _Cut(NamedTuple):
+class _Section(NamedTuple):
     axis: int
     place: float
     """Along that axis."""
@@ -113,40 +115,49 @@ class _Cut(NamedTuple):
     """Whether it is clear of holes."""
 
 
-def _sections(turn: float, cuts: list[list[_Cut]], spacing: float, free_ends: np.ndarray) -> Loads:
+def _loads_through(
+    turn: float, sections: list[list[_Section]], spacing: float, free_ends: np.ndarray
+) -> Loads:
     """`free_ends` (2,) says whether the sections across each axis end on free sides."""
     chosen, sides = [], []
-    for every in cuts:
-        best = [cut for cut in every if cut.whole] or every
-        chosen += [best[i] for i in evenly(len(best), _MOST_CUTS)]
-        sides += _side_bumps([cut for cut in every if cut.whole and free_ends[cut.axis]], spacing)
+    for every in sections:
+        best = [section for section in every if section.whole] or every
+        chosen += [best[i] for i in evenly(len(best), _MOST_SECTIONS)]
+        sides += _side_fields(
+            [section for section in every if section.whole and free_ends[section.axis]], spacing
+        )
     slopes = np.reshape(sides, (-1, 2, len(chosen[0].weights)))
     reach = np.linalg.norm(slopes, axis=1)
     parts = (part / reach.sum(axis=1, keepdims=True) for part in (slopes[:, 0], slopes[:, 1], reach))
-    weights, axis = scipy.sparse.csr_array([cut.weights for cut in chosen]), [cut.axis for cut in chosen]
-    return Loads("sections", weights, np.array(axis), Bumps(*map(scipy.sparse.csr_array, parts)), turn)
+    weights, axis = (
+        scipy.sparse.csr_array([section.weights for section in chosen]),
+        [section.axis for section in chosen],
+    )
+    return Loads(
+        "sections", weights, np.array(axis), VirtualFields(*map(scipy.sparse.csr_array, parts)), turn
+    )
 
 
-def _side_bumps(cuts: list[_Cut], spacing: float) -> list[np.ndarray]:
-    """Slopes (2, N) of y f(x), for bumps f along each unbroken row of cuts. Free sides do no work there."""
-    places, slopes = np.array([cut.place for cut in cuts]), []
+def _side_fields(sections: list[_Section], spacing: float) -> list[np.ndarray]:
+    """Gradients (2, N) of the virtual fields y f(x) along each row of sections. Free sides do no work."""
+    places, slopes = np.array([section.place for section in sections]), []
     gaps = np.diff(places)
-    for row in np.split(np.arange(len(cuts)), np.flatnonzero(gaps > 1.5 * gaps.min(initial=np.inf)) + 1):
+    for row in np.split(np.arange(len(sections)), np.flatnonzero(gaps > 1.5 * gaps.min(initial=np.inf)) + 1):
         if len(row) < 5 or np.ptp(places[row]) > 6 * spacing * len(row):
             continue
         for part in (row, row[: len(row) // 2], row[len(row) // 2 :])[: 3 if len(row) >= 16 else 1]:
             phase, step = np.pi * (np.arange(len(part)) + 0.5) / len(part), gaps[part[0]]
-            along = np.sin(2 * phase) * np.pi / (len(part) * step) @ [cuts[i].moments for i in part]
-            across = np.sin(phase) ** 2 @ [cuts[i].weights for i in part]
-            slopes.append(np.array([along, across] if cuts[0].axis == 0 else [across, along]))
+            along = np.sin(2 * phase) * np.pi / (len(part) * step) @ [sections[i].moments for i in part]
+            across = np.sin(phase) ** 2 @ [sections[i].weights for i in part]
+            slopes.append(np.array([along, across] if sections[0].axis == 0 else [across, along]))
     return slopes
 
 
-def _cuts(region: Region, turn: float, axis: int, width: float, forced: bool) -> list[_Cut]:
+def _sections_across(region: Region, turn: float, axis: int, width: float, forced: bool) -> list[_Section]:
     """Across an axis, wherever the specimen has this width."""
     step, positions = region.spacing, (region.points @ rotation(turn))[:, [axis, 1 - axis]]
     points, centres = positions[region.used], positions[region.corners].mean(axis=1)
-    by_point, by_centre, cuts = KDTree(points), KDTree(centres), []
+    by_point, by_centre, sections = KDTree(points), KDTree(centres), []
     for place, (low, high) in _spans(points, step, width, forced).items():
         # The whole true width is sampled, so the untracked margin takes the stress of the material beside it.
         count = int(4 * width / step) + 1
@@ -161,8 +172,10 @@ def _cuts(region: Region, turn: float, axis: int, width: float, forced: bool) ->
             np.bincount(nearest, values, len(positions)) / len(samples)
             for values in (None, samples[~in_hole, 1] - (low + high) / 2)
         )
-        cuts.append(_Cut(axis, place, (low + high) / 2, weights, moments, bool(in_hole.mean() <= 0.02)))
-    return cuts
+        sections.append(
+            _Section(axis, place, (low + high) / 2, weights, moments, bool(in_hole.mean() <= 0.02))
+        )
+    return sections
 
 
 def _spans(points: np.ndarray, step: float, width: float, forced: bool) -> dict[float, tuple[float, float]]:
@@ -182,7 +195,7 @@ def _spans(points: np.ndarray, step: float, width: float, forced: bool) -> dict[
     # Beside a fillet or a shoulder the specimen is wider than its stated size.
     widest = max(min(map(np.ptp, spans.values()), default=0) + 0.6 * step, width - 0.9 * step)
     flares += [place for place, span in spans.items() if np.ptp(span) > widest]
-    # A fillet starts too gently for the grid to show, so cuts keep clear of it as far as there is room.
+    # A fillet starts too gently for the grid to show, so sections keep clear of it as far as there is room.
     room = {place: min((abs(place - flare) for flare in flares), default=np.inf) for place in spans}
     clear = min(width / 3, max(room.values(), default=0) / 2)
     return {place: span for place, span in spans.items() if room[place] > 0 and room[place] >= clear}

@@ -9,10 +9,11 @@ from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import numpy as np
+import scipy.linalg.lapack
 import scipy.optimize
 import scipy.special
 
-from pgs_jax.materials.relaxation import faded
+from pgs_jax.materials.relaxation import fading
 from pgs_jax.specimen.cycles import LOADING, UNLOADING, Cycles
 from pgs_jax.specimen.mounting import shifted
 
@@ -167,11 +168,19 @@ def _relaxing(record: _Record) -> Callable[..., float]:
 
     def misfit(lag: float, among: np.ndarray | slice = slice(None)) -> float:
         load = shifted(record.load, record.clock, lag)
-        pasts = [load - faded(np.diff(load, prepend=load[0]), steps, time) for time in times]
+        pasts = [load - _faded(np.diff(load, prepend=load[0]), steps, time) for time in times]
         own, others = distance(load), distance(np.stack(pasts, axis=1))
         return record.misfit((own + others @ scipy.optimize.nnls(others, -own, maxiter=200)[0])[among])
 
     return misfit
+
+
+def _faded(changes: np.ndarray, steps: np.ndarray, time: float) -> np.ndarray:
+    """(F,) the sum of all changes (F,) so far, each faded by exp(-its age / time)."""
+    of_memory, of_change = fading(steps, time)
+    # memory[t] - of_memory[t] memory[t - 1] = of_change[t] changes[t] is a lower bidiagonal system.
+    bands = np.stack([np.ones(len(steps)), -np.roll(of_memory, -1)])
+    return scipy.linalg.lapack.dtbtrs(bands, (changes * of_change)[:, None], uplo="L", diag="U")[0][:, 0]
 
 
 def _softening(record: _Record) -> float:

@@ -22,7 +22,7 @@ class Region:
     """(E, 3)"""
     area: np.ndarray
     """(E,) halved where both diagonals of a grid are used."""
-    slopes: np.ndarray
+    shape_gradients: np.ndarray
     """(E, 3, 2) gradient of each corner's hat function."""
     depth: np.ndarray
     """(N,) distance to the nearest edge of any kind; 0 off the material."""
@@ -54,7 +54,7 @@ class Region:
 
     def gradient(self, displacement: np.ndarray) -> np.ndarray:
         """(..., E, 2, 2) of displacements (..., N, 2); NaN where a corner is lost."""
-        return np.moveaxis(displacement[..., self.corners, :], -1, -2) @ self.slopes
+        return np.moveaxis(displacement[..., self.corners, :], -1, -2) @ self.shape_gradients
 
     def at_points(self, values: np.ndarray) -> np.ndarray:
         """(N, ...) area-weighted means of values (E, ...) around each point; NaN off the material."""
@@ -100,7 +100,7 @@ def region_on(
         raise PgsError("the tracked points make no surface. Check the export.")
     spans = points[corners[:, 1:]] - points[corners[:, :1]]
     inverse = np.linalg.inv(spans).mT
-    slopes = np.concatenate([-inverse.sum(axis=1, keepdims=True), inverse], axis=1)
+    shape_gradients = np.concatenate([-inverse.sum(axis=1, keepdims=True), inverse], axis=1)
 
     pairs = np.sort(np.stack([meshes[0], np.roll(meshes[0], 1, axis=1)], axis=2).reshape(-1, 2), axis=1)
     pairs, counts = np.unique(pairs, axis=0, return_counts=True)
@@ -108,7 +108,7 @@ def region_on(
     depth = KDTree(np.concatenate([ends[:, 0], ends[:, 1], ends.mean(axis=1)])).query(points)[0]
     depth[np.bincount(meshes[0].ravel(), minlength=len(points)) == 0] = 0
     area = np.abs(cross(spans[:, 0], spans[:, 1])) / (2 * len(meshes))
-    return Region(points, corners, area, slopes, depth, spacing)
+    return Region(points, corners, area, shape_gradients, depth, spacing)
 
 
 def with_lone_gaps_filled(region: Region, fields: np.ndarray) -> np.ndarray:

@@ -16,25 +16,26 @@ from pgs_jax.materials.tensors import determinant, indices_first, inverse, produ
 from pgs_jax.specimen.experiment import LEAST_AREA, Experiment, bridged
 from pgs_jax.specimen.mounting import Mounting
 from pgs_jax.specimen.pull import log_strain, strain_size
-from pgs_jax.specimen.virtual_work import Bumps, bumps_on
+from pgs_jax.specimen.signs import narrowing_of, unloaded_stresses
+from pgs_jax.specimen.virtual_work import VirtualFields, virtual_fields_on
 
 _LEAST_LOAD = 0.1
 """In the stress scale. Added to each frame's load, so that frames near rest do not count for much."""
 _NARROW = 2.5
-"""In point spacings. Under smaller bumps noise outweighs balance, and a stiff part comes out too soft."""
+"""In point spacings. Under smaller virtual fields noise prevails, and a stiff part comes out too soft."""
 _MOST_FOLLOWED, _DENSE = 2000, 200
 
 
 class Sums(NamedTuple):
     """Matrices over a sample's n points. Those of work take a row of P, flat: (2 n,)."""
 
-    bump_work: Any
+    inner_work: Any
     """(Q, 2 n) in the data's axes."""
     side_work: Any
     """(S, 2 n) in the pull's axes."""
     reach: Any
     """(Q + S, n)"""
-    cuts: Any
+    sections: Any
     """(K, 2 n) takes P11 and P22 in the pull's axes."""
     mean: Any
     """(1, n)"""
@@ -48,8 +49,10 @@ class Sample:
     most_points: int | None = None
     """The stress at the other points is interpolated, which is quick and nearly as good."""
     remembering: bool = False
+    place: int = 0
+    """Of its test, among those that one material is fitted to."""
     narrow: bool = False
-    """Whether it has a small bump at every point, which a stiffness map needs."""
+    """Whether it has a small virtual field at every point, which a stiffness map needs."""
 
     @cached_property
     def followed(self) -> np.ndarray:
@@ -85,6 +88,15 @@ class Sample:
         return self.experiment.free_width[self.followed] & (self.followed >= 0)
 
     @cached_property
+    def unloaded(self) -> int:
+        return unloaded_stresses(self.experiment)
+
+    @cached_property
+    def narrows_enough(self) -> bool:
+        """For an incompressible material."""
+        return not narrowing_of(self.experiment).too_little
+
+    @cached_property
     def points(self) -> np.ndarray:
         """(n,) of the test's."""
         test, region = self.experiment, self.experiment.region
@@ -102,7 +114,7 @@ class Sample:
 
     @property
     def trust(self) -> float:
-        """In its bumps, from 0 to 1. Interpolation between few points is no longer in balance."""
+        """In its virtual fields, from 0 to 1. Interpolation between few points is out of equilibrium."""
         return min(2 * len(self.points) / self.experiment.region.used.sum(), 1) if self.most_points else 1.0
 
     @cached_property
@@ -135,38 +147,39 @@ class Sample:
         return 1 / np.bincount(runs)[runs]
 
     @cached_property
-    def cut_axes(self) -> np.ndarray:
-        """(K,) of each cut, and then of each axis's mean of its cuts."""
+    def section_axes(self) -> np.ndarray:
+        """(K,) of each section, and then of each axis's mean of its sections."""
         loads = self.experiment.loads
         return loads.axis if loads.kind == "mean" else np.r_[loads.axis, np.unique(loads.axis)]
 
     @cached_property
     def sums(self) -> Sums:
         test, loads = self.experiment, self.experiment.loads
-        # A robust fit to the cuts alone would follow their median, so each axis's mean of them is added.
+        # A robust fit to the sections alone would follow their median, so each axis's mean of them is added.
         averaging = np.unique(loads.axis)[:, None] == loads.axis
         combined = np.r_[np.eye(len(loads.axis)), averaging / averaging.sum(axis=1, keepdims=True)]
-        combined = combined[: len(self.cut_axes)]
+        combined = combined[: len(self.section_axes)]
         on_axis = [scipy.sparse.csr_array(combined * (loads.axis == j)) @ loads.weights for j in (0, 1)]
-        along_x, along_y, reach = self._bumps()
-        sides = Bumps(*(matrix @ self._interpolation for matrix in loads.sides))
-        cuts = [matrix @ self._interpolation for matrix in on_axis]
+        along_x, along_y, reach = self._virtual_fields()
+        sides = VirtualFields(*(matrix @ self._interpolation for matrix in loads.sides))
+        sections = [matrix @ self._interpolation for matrix in on_axis]
         mean = (
             scipy.sparse.csr_array(test.region.point_area[None] / test.region.area.sum())
             @ self._interpolation
         )
-        parts = ([along_x, along_y], sides[:2], [scipy.sparse.vstack([reach, sides.reach])], cuts, [mean])
+        parts = ([along_x, along_y], sides[:2], [scipy.sparse.vstack([reach, sides.reach])], sections, [mean])
         joined = [scipy.sparse.hstack(each, format="csr") for each in parts]
         return Sums(*(each.toarray() if mean.shape[1] <= _DENSE else each for each in joined))
 
     @cached_property
     def tracked(self) -> tuple[np.ndarray, np.ndarray]:
-        """Whether each bump and side (Q + S, T) is all tracked, and the share (K, T) of each cut that is."""
+        """Whether each virtual field (Q + S, T) is all tracked, and the tracked share (K, T) of a section."""
         lost, sums = 1.0 - self.seen[1], self.sums
         missing = abs(sums.reach) @ lost
-        allowed = np.r_[np.zeros(sums.bump_work.shape[0]), np.full(sums.side_work.shape[0], 0.02)]
-        cuts = abs(sums.cuts)
-        return missing <= allowed[:, None], 1 - cuts @ np.tile(lost, (2, 1)) / cuts.sum(axis=1)[:, None]
+        allowed = np.r_[np.zeros(sums.inner_work.shape[0]), np.full(sums.side_work.shape[0], 0.02)]
+        sections = abs(sums.sections)
+        lost_share = sections @ np.tile(lost, (2, 1)) / sections.sum(axis=1)[:, None]
+        return missing <= allowed[:, None], 1 - lost_share
 
     def deformation(self, mounting: Mounting) -> tuple[np.ndarray, np.ndarray | None]:
         """F (2, 2, n, H) from the stress-free state, and what takes P to the reference image (2, 2, n, 1)."""
@@ -201,13 +214,13 @@ class Sample:
         departure = product(inverse(mean)[..., None], gradient) - np.eye(2)[..., None]
         return np.where(known, departure, 0)[..., self.points], log_strain(mean)
 
-    def _bumps(self) -> Bumps:
+    def _virtual_fields(self) -> VirtualFields:
         """Over the sample's points, and no more of them than it has points."""
-        region = self.experiment.region
-        bumps = bumps_on(region, _NARROW, len(region.points)) if self.narrow else self.experiment.wide_bumps
-        order = np.random.default_rng(0).permutation(bumps.reach.shape[0])
+        test, region = self.experiment, self.experiment.region
+        inner = virtual_fields_on(region, _NARROW, len(region.points)) if self.narrow else test.virtual_fields
+        order = np.random.default_rng(0).permutation(inner.reach.shape[0])
         kept = np.sort(order[: 0 if self.experiment.has_markers else len(self.points)])
-        return Bumps(*(matrix[kept] @ self._interpolation for matrix in bumps))
+        return VirtualFields(*(matrix[kept] @ self._interpolation for matrix in inner))
 
     @cached_property
     def _interpolation(self) -> scipy.sparse.csr_array:

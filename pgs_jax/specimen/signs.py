@@ -157,3 +157,16 @@ def _loads_differ(experiment: Experiment) -> bool:
 def _is_sheared(experiment: Experiment) -> bool:
     strain = experiment.mean_strain
     return bool(np.linalg.norm(strain[:, 2]) > LEAST_TURN / 2 * np.linalg.norm(pull.strain_size(strain)))
+
+
+def unloaded_stresses(test: Experiment) -> int:
+    """How many of a window's mean stresses must vanish: the shear, then the sideways one.
+
+    A pull with free sides has one stress, and rakes carry no shear. An uneven field shows its shear by
+    itself, and is not told so unless its rakes are modelled, or the shear of its reference image is unknown.
+    """
+    if test.loads.kind == "sections" or test.curves:
+        return 0
+    if not test.loaded.all():
+        return 2 * test.sides_are_free
+    return int(test.is_uniform or bool(test.config.tines) or "prestrain" in signs_of(test).suspected)

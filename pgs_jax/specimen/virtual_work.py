@@ -1,4 +1,4 @@
-"""Equilibrium as sums over a region's points: stress in balance does no work under a bump. Host code."""
+"""The virtual fields of a region. A stress in equilibrium does no work under any of them. Host code."""
 
 from typing import NamedTuple
 
@@ -9,17 +9,17 @@ from scipy.spatial import KDTree
 from pgs_jax.specimen.region import Region
 
 
-class Bumps(NamedTuple):
+class VirtualFields(NamedTuple):
     """Q virtual displacements that lie wholly in tracked material. The matrices are (Q, N)."""
 
     along_x: scipy.sparse.csr_array
-    """Their slopes, times each point's area."""
+    """Their gradients, times each point's area."""
     along_y: scipy.sparse.csr_array
     reach: scipy.sparse.csr_array
-    """The size of those slopes. Each row sums to 1, so it averages over its bump."""
+    """The size of those gradients. Each row sums to 1, so it averages over its virtual field."""
 
 
-def bumps_on(region: Region, radius: float, most: int) -> Bumps:
+def virtual_fields_on(region: Region, radius: float, most: int) -> VirtualFields:
     """At most so many, of this radius in spacings, or less near an edge.
 
     They keep off the outermost points.
@@ -37,14 +37,14 @@ def bumps_on(region: Region, radius: float, most: int) -> Bumps:
     heights = scipy.sparse.csr_array(
         ((1 - squared) ** 2, (rows, columns)), (len(centres), len(region.points))
     )
-    # The slope of the interpolated bump is used, so that a uniform stress does exactly no work on any points.
-    slopes = (heights @ region.matrix(region.area[:, None] * (region.slopes @ [1, 1j])).T).tocsr()
-    slopes = slopes @ region.matrix(np.full(region.corners.shape, 1 / 3))
-    slopes = (scipy.sparse.diags_array(1 / abs(slopes).sum(axis=1)) @ slopes).tocsr()
-    parts = (slopes.data.real, slopes.data.imag, np.abs(slopes.data))
-    return Bumps(
+    # With the gradient of the interpolated field, a uniform stress does exactly no work on any points.
+    gradients = (heights @ region.matrix(region.area[:, None] * (region.shape_gradients @ [1, 1j])).T).tocsr()
+    gradients = gradients @ region.matrix(np.full(region.corners.shape, 1 / 3))
+    gradients = (scipy.sparse.diags_array(1 / abs(gradients).sum(axis=1)) @ gradients).tocsr()
+    parts = (gradients.data.real, gradients.data.imag, np.abs(gradients.data))
+    return VirtualFields(
         *(
-            scipy.sparse.csr_array((part.copy(), slopes.indices, slopes.indptr), slopes.shape)
+            scipy.sparse.csr_array((part.copy(), gradients.indices, gradients.indptr), gradients.shape)
             for part in parts
         )
     )

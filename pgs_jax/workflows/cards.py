@@ -150,8 +150,8 @@ def _notes(law: Law, bulk_modulus: float) -> list[str]:
         f"{law.name}, fitted by pgs-jax to {law.source or 'a test'}",
         "Units: mm, N, MPa" + ", s" * bool(law.relaxation),
     ]
-    if made_by := law.verdict.get("made_by"):
-        notes.append(f"Made by pgs-jax {made_by['version']}; law.json has the flags and the inputs")
+    if version := (law.verdict.get("made_by") or {}).get("version"):
+        notes.append(f"Made by pgs-jax {version}; law.json has the flags and the inputs")
     notes += [
         f"Tested {key} stretch: {low:.3f} to {high:.3f}" for key, (low, high) in law.stretch_range.items()
     ]

@@ -160,7 +160,9 @@ def fitting_demo(demo: Demo, *, progress: Progress | None = None) -> dict[str, s
             write_card(law, demo.folder / name, thickness=SIMULATION.thickness)
     rows = {"law": law.name} | {name: text for name, text in law.summary().items() if name in law.parameters}
     rows["stress field error"] = stress_field_error(law, demo.simulation)
-    write_law_report(law, smoothed, demo.folder / "law.html", "smoothed.h5", more=[against_the_truth(rows)])
+    write_law_report(
+        law, {"": smoothed}, demo.folder / "law.html", "smoothed.h5", more=[against_the_truth(rows)]
+    )
     return rows
 
 

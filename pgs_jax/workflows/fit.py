@@ -1,10 +1,9 @@
 """File-to-file fitting of a classical law."""
 
-import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 
-from pgs_jax.data import Progress
+from pgs_jax.data import Measurement, Progress
 from pgs_jax.errors import PgsError, about
 from pgs_jax.io.atomic import PathLike, check_not_input
 from pgs_jax.io.readers.curves import CurveOptions, curve_table, read_curves_with_notes
@@ -30,7 +29,7 @@ def fit_file(
     report: PathLike | None = None,
     progress: Progress | None = None,
 ) -> Law:
-    """Fit a law to a DIC test, to curves, or to both, and save it as JSON.
+    """Fit one law to any DIC tests and curves, and save it as JSON.
 
     Args:
         options: what to read, and what the files do not say.
@@ -43,9 +42,9 @@ def fit_file(
         check_report(report)
     said = curves or CurveOptions()
     with reading_as_data(data) as paths:
-        reading, curve_paths = _sorted_out(paths, said, options)
+        readings, curve_paths = _sorted_out(paths, said, options)
         read, notes = read_curves_with_notes(curve_paths, said, options) if curve_paths else ([], {})
-    sources, learnt = [*curve_paths, *(reading.sources if reading else [])], None
+    sources, learnt = [*curve_paths, *(path for each in readings for path in each.sources)], None
     if model is not None:
         from pgs_jax.workflows.model_files import load_model  # Flax is slow to load
 
@@ -53,37 +52,47 @@ def fit_file(
     for path in filter(None, (output, report)):
         check_not_input(path, sources)
     name = str(paths[0]) + f" and {len(paths) - 1} more" * (len(paths) > 1)
+    tests = _by_name(readings)
     with about(name):
-        law = fit([*([reading.data] if reading else []), *read], config, model=learnt, progress=progress)
-    law = dataclasses.replace(law, verdict=law.verdict | ({"read": notes} if notes else {}))
+        everything = tests | {f"curve {number}": curve for number, curve in enumerate(read)}
+        law = fit(everything, config, model=learnt, progress=progress)
+    if notes:
+        law.verdict["read"] = notes
     save_law(law, output)
     if report is not None:
         from pgs_jax.report.law_page import write_law_report
 
-        write_law_report(
-            law, reading.data if reading else None, report, ", ".join(path.name for path in paths[:8]), read
-        )
+        write_law_report(law, tests, report, ", ".join(path.name for path in paths[:8]), read)
     return law
 
 
 def _sorted_out(
     paths: list[Path], said: CurveOptions, options: ReadOptions
-) -> tuple[Reading | None, list[Path]]:
-    """The DIC test among some files, if there is one, and the files that are curves."""
+) -> tuple[list[Reading], list[Path]]:
+    """The DIC tests among some files, and the files that are curves. Each store is a test of its own."""
     stores = [path for path in paths if path.is_file() and is_store(path)]
     headed = [path for path in paths if path.is_file() and path not in stores and curve_table(path, options)]
     curves = headed if said.mode else []
     if not (rest := [path for path in paths if path not in curves]):
-        return None, curves
-    if stores and len(stores) < len(paths):  # a store is whole, so the options are the curves'
-        return read_with_notes(stores, DEFAULTS), [path for path in paths if path not in stores]
+        return [], curves
+    if stores and len(paths) > 1:
+        curves = [path for path in paths if path not in stores]
+        # A store is whole, so beside curves the options are theirs.
+        return [read_with_notes([path], DEFAULTS if curves else options) for path in stores], curves
     try:
         reading = read_with_notes(rest, options)
     except PgsError:
         if stores or not all(path.is_file() for path in paths) or not (said.mode or headed == paths):
             raise
-        return None, paths
+        return [], paths
     unread = [path for path in headed if path not in reading.sources]
     if said.mode and not unread:
         raise PgsError(f"{paths[0]}: it is a DIC test, which needs no --mode. Drop it, or add curves.")
-    return reading, unread
+    return [reading], unread
+
+
+def _by_name(readings: list[Reading]) -> dict[str, Measurement]:
+    """A file's name without its ending, or its whole path if two are alike."""
+    paths = [reading.sources[0] for reading in readings]
+    alike = len({path.stem for path in paths}) < len(paths)
+    return {str(path) if alike else path.stem: each.data for path, each in zip(paths, readings, strict=True)}

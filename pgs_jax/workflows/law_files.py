@@ -9,18 +9,18 @@ import sys
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, TypedDict
+from typing import Annotated, Any
 
 import msgspec
 import numpy as np
 
 from pgs_jax.errors import PgsError, about, printable, warn
+from pgs_jax.fitting.verdict import Verdict
 from pgs_jax.io.atomic import PathLike, atomic_output, check_writable
 from pgs_jax.io.store.kinds import check_kind
 from pgs_jax.kinds import require
 from pgs_jax.laws.law import Fields, Law
 from pgs_jax.materials.energies import ENERGIES, Energy
-from pgs_jax.specimen.config import RigConfig
 from pgs_jax.specimen.mounting import mounting_from
 
 LAW_VERSION = 2
@@ -82,8 +82,10 @@ def load_law(path: PathLike, *, energy: Energy | None = None) -> Law:
     if not _was_edited(law, entries.get("checksum")):
         return law
     warn(_EDITED)
-    of_the_test = {key: law.verdict[key] for key in ("loads", "peak_stress") if key in law.verdict}
-    return replace(law, intervals={}, loose=(), ranking=[], verdict=of_the_test | {"doubts": [_EDITED]})
+    verdict = Verdict(doubts=[_EDITED], loads=law.verdict.get("loads", "auto"))
+    if "peak_stress" in law.verdict:
+        verdict["peak_stress"] = law.verdict["peak_stress"]
+    return replace(law, intervals={}, loose=(), ranking=[], verdict=verdict)
 
 
 def _parsed(content: bytes) -> Any:
@@ -160,9 +162,8 @@ def _named(name: str, own: bool) -> Energy:
     return ENERGIES[name]
 
 
-def _verdict_from(verdict: dict[str, Any]) -> dict[str, Any]:
-    msgspec.convert(verdict, _Verdict)
-    RigConfig(loads=verdict.get("loads", "auto"))
+def _verdict_from(verdict: Verdict) -> Verdict:
+    msgspec.convert(verdict, Verdict)
     replace(_ANY_LAW, verdict=verdict).summary()  # what cannot be printed is malformed
     return verdict
 
@@ -190,21 +191,6 @@ def _fields_from(entries: dict[str, Any]) -> Fields:
     if not (in_range and all(np.isfinite(each).all() for each in fields)):
         raise ValueError("its fields hold values that are out of range")
     return fields
-
-
-class _Maker(TypedDict):
-    version: str
-
-
-class _Verdict(TypedDict, total=False):
-    """Those of its entries that reach a card."""
-
-    doubts: list[str]
-    cautions: list[str]
-    findings: dict[str, str]
-    peak_stress: float
-    made_by: _Maker | None
-    loads: str
 
 
 _Finite = Annotated[float, msgspec.Meta(ge=-sys.float_info.max, le=sys.float_info.max)]

@@ -82,7 +82,7 @@ def picture_demo(folder: PathLike, *, progress: Progress | None = None) -> tuple
 def _write_like_other_demos(folder: Path, seen: Simulation, law: Law, strain: Smoothed) -> None:
     store.save(seen.truth, folder / "truth.h5")
     shutil.copyfile(folder / "strain.h5", folder / "smoothed.h5")
-    write_law_report(law, strain, folder / "law.html", "strain.h5")
+    write_law_report(law, {"": strain}, folder / "law.html", "strain.h5")
 
 
 def _as_tracked(simulation: Simulation, origin: np.ndarray, data: Measurement) -> Simulation:

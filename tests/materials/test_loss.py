@@ -9,13 +9,14 @@ from scipy.spatial import Delaunay
 
 import pgs_jax as pgs
 from pgs_jax import core
+from pgs_jax.fitting.candidate import Candidate
 from pgs_jax.fitting.descent import descend, linearised
-from pgs_jax.fitting.guess import Guess
 from pgs_jax.fitting.problem import Problem
 from pgs_jax.laws.set_up import experiments_of
 from pgs_jax.materials.energies import neo_hookean
 from pgs_jax.materials.relaxation import relaxing
 from pgs_jax.materials.solver import solve_on_host
+from pgs_jax.specimen.mounting import IDEAL
 from pgs_jax.specimen.sample import Sample
 from tests.materials.test_material import UNOPTIMISED
 
@@ -87,27 +88,41 @@ def test_it_is_the_loss_of_the_fit_and_has_its_gradient(plate, x64):
     )
     config = pgs.FitConfig(cycles="all", branch="both", corrections=False)
     tests = experiments_of([plate, pull], config, varying=False)
-    samples = tuple(Sample(each, np.arange(each.data.n_frames), remembering=each.has_times) for each in tests)
+    samples = tuple(
+        Sample(each, np.arange(each.data.n_frames), remembering=each.has_times, place=k)
+        for k, each in enumerate(tests)
+    )
     energy, scale = REINFORCED, tests[0].stress_scale
-    guess = Guess(energy, np.array([2.0, 1.0, 1.5]), np.array([0.3]), prony=np.array([0.4, np.log(2.0)]))
+    candidate = Candidate(
+        energy,
+        np.array([2.0, 1.0, 1.5]),
+        np.array([0.3]),
+        prony=np.array([0.4, np.log(2.0)]),
+        mountings=(IDEAL, IDEAL),
+    )
     units = np.array([scale, scale, 1])
 
-    material = relaxing(energy.material(units * guess.constants, np.degrees(0.3)), guess.terms)
+    material = relaxing(energy.material(units * candidate.constants, np.degrees(0.3)), candidate.terms)
     loss, gradient = loss_and_gradient(material, core.mechanical_test([plate, pull], config))
-    assert float(loss) == pytest.approx(descend(Problem(samples), guess, 0).loss, rel=1e-9)
+    assert float(loss) == pytest.approx(descend(Problem(samples, scale), candidate, 0).loss, rel=1e-9)
     by_constants = units * np.array([gradient.material.parameters[name] for name in energy.names])
     by_angle = np.degrees(gradient.material.parameters["angle"])
     expected = np.r_[by_constants, by_angle, gradient.strengths, 2.0 * gradient.times]
-    np.testing.assert_allclose(linearised(Problem(samples), guess).gradient, expected, rtol=1e-4)
+    np.testing.assert_allclose(linearised(Problem(samples, scale), candidate).gradient, expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize("mapped", [False, True])
 def test_the_jacobian_of_the_fit_is_that_of_finite_differences(plate, mapped):
     (test,) = experiments_of(plate, pgs.FitConfig(), varying=False)
-    problem, log_stiffness = Problem((Sample(test, np.arange(6)),), 1), 0.03 * plate.points[:, 0]
-    guess = Guess(REINFORCED, np.array([2.0, 1.0, 1.5]), np.array([0.3]), log_stiffness if mapped else None)
-    here = linearised(problem, guess)
-    moved = [guess.with_values(here.unknowns, here.values + step) for step in 1e-7 * np.eye(4)]
+    problem, log_stiffness = (
+        Problem((Sample(test, np.arange(6)),), test.stress_scale),
+        0.03 * plate.points[:, 0],
+    )
+    candidate = Candidate(
+        REINFORCED, np.array([2.0, 1.0, 1.5]), np.array([0.3]), log_stiffness if mapped else None
+    )
+    here = linearised(problem, candidate)
+    moved = [candidate.with_values(here.unknowns, here.values + step) for step in 1e-7 * np.eye(4)]
     differences = np.transpose([problem.residuals(each) - here.residuals for each in moved]) / 1e-7
     np.testing.assert_allclose(here.jacobian, differences, atol=1e-5)
 

@@ -12,7 +12,7 @@ import pytest
 import pgs_jax as pgs
 from pgs_jax import core
 from pgs_jax.materials.energies import ENERGIES
-from pgs_jax.materials.relaxation import relaxing, relaxing_stress
+from pgs_jax.materials.relaxation import relaxing
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 TIME = np.array([0.0, 0.3, 0.3, 1.0, 4.0])
@@ -99,13 +99,11 @@ def test_a_compressible_material_relaxes_in_all_of_its_stress(x64):
     np.testing.assert_allclose(stress[1:], expected, rtol=1e-9)
 
 
-def test_a_long_history_is_the_one_that_the_fit_follows():
+def test_a_history_of_several_batches_is_the_one_that_the_material_follows(x64):
     law, rng = relaxing_law("neo-hookean"), np.random.default_rng(3)
-    F, time = np.eye(2) + rng.uniform(-0.1, 0.1, (70, 40, 2, 2)), np.cumsum(rng.uniform(0, 1, 70))
-    elastic, gradient = (each.transpose(2, 3, 1, 0) for each in (law.stress(F), F))
-    terms = np.array([[0.2 / 0.7, 0.5], [0.1 / 0.7, 6.0]])
-    followed = relaxing_stress(elastic, gradient, terms, np.diff(time, prepend=-np.inf))
-    np.testing.assert_allclose(law.stress(F, time=time), followed.transpose(3, 2, 0, 1), atol=1e-10)
+    F, time = np.eye(2) + rng.uniform(-0.1, 0.1, (150, 20, 2, 2)), np.cumsum(rng.uniform(0, 1, 150))
+    followed = jax.jit(core.material_stress)(law.material, F, time)
+    np.testing.assert_allclose(law.stress(F, time=time), followed, atol=1e-10)
 
 
 def test_what_has_no_stress_is_nan_and_bad_input_is_named():

@@ -33,7 +33,13 @@ def mesh_body(region: Region, horizon: float, free: np.ndarray | None = None) ->
     volume = np.where(region.used, region.point_area / horizon**2, 1)
     free = np.flatnonzero(region.depth >= 1.999 * horizon) if free is None else free
     return MeshBody(
-        region.points, np.asarray(horizon, float), free, region.corners, area, region.slopes * horizon, volume
+        region.points,
+        np.asarray(horizon, float),
+        free,
+        region.corners,
+        area,
+        region.shape_gradients * horizon,
+        volume,
     )
 
 

@@ -221,20 +221,20 @@ class Steps:
         return [model, page], {}
 
     @cached_property
-    def _test(self) -> tuple[Measurement | None, list[Curve]]:
+    def _test(self) -> tuple[dict[str, Measurement], list[Curve]]:
         """What the law is fitted to. A fit allows for markers' noise by itself."""
         if self.source.kind == "curves":
-            return None, read_curves_with_notes(self.source.files, self.config.curves, self.source.options)[0]
-        return self._data if self._data.n_points <= MOST_MARKERS else self._strain, []
+            return {}, read_curves_with_notes(self.source.files, self.config.curves, self.source.options)[0]
+        return {"": self._data if self._data.n_points <= MOST_MARKERS else self._strain}, []
 
     def _fit(self) -> Made:
         with held_warnings() as of_curves:
-            (data, curves), model = self._test, None
+            (tests, curves), model = self._test, None
         if self.ledger.current("model").files:
             from pgs_jax.workflows.model_files import load_model
 
             model = load_model(self.ledger.folder / "model.h5")
-        law = fit([*filter(None, [data]), *curves], self.config.fitting, model=model, progress=self.progress)
+        law = fit([*tests.values(), *curves], self.config.fitting, model=model, progress=self.progress)
         earlier = self.ledger.warnings_of("measure", "strain")
         cautions = list(dict.fromkeys([*self.notes, *earlier, *of_curves, *law.verdict["cautions"]]))
         for text in of_curves:

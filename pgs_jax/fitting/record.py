@@ -1,11 +1,12 @@
 """What a fit found out about its test, in a lab's words, and the record of it that a material keeps."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from pgs_jax.errors import warn
+from pgs_jax.fitting.checks import figures_of
+from pgs_jax.fitting.gap import Errors
 from pgs_jax.fitting.study import Study
 from pgs_jax.fitting.verdict import Verdict
 from pgs_jax.specimen.doubts import cautions_of, cycle_rows, doubts_of, mean_loop_size
@@ -17,36 +18,32 @@ from pgs_jax.specimen.signs import LEAST_STRAIN
 
 def recorded(
     study: Study,
-    mounting: Mounting,
-    verdict: Verdict,
+    mountings: Sequence[Mounting],
+    errors: Errors,
     doubts: Sequence[str | None],
     cautions: Sequence[str | None] = (),
-) -> dict[str, Any]:
-    """The verdict as JSON values, with the test's own doubts and cautions before these. All are warned of."""
-    first, tests = study.experiment, study.experiments
-    doubts = [
-        *(doubt for test in tests for doubt in doubts_of(test)),
-        *_mounting_doubts(first, mounting),
-        *doubts,
-    ]
-    cautions = [*(caution for test in tests for caution in cautions_of(test)), *cautions]
-    warnings = {"doubts": list(filter(None, doubts)), "cautions": list(filter(None, cautions))}
-    for text in [*warnings["doubts"], *warnings["cautions"]]:
-        warn(text)
-    findings = (
-        {"loads": "the stresses of the curves, as nominal stress"}
-        if first.curves
-        else mounting_rows(first, mounting)
-    )
-    for test in tests[::-1]:
-        findings |= cycle_rows(test, mounting.lag * (test is first))
-    loop = mean_loop_size(first, mounting.lag) if first.cycles.retraced.any() else np.nan
-    facts = {
+) -> Verdict:
+    """With the tests' own doubts and cautions before these. All are warned of."""
+    first, own_doubts, own_cautions = study.experiment, [], []
+    findings = {"loads": "the stresses of the curves, as nominal stress"} if first.curves else {}
+    for test, mounting in zip(study.experiments, mountings, strict=True):
+        name = f"{test.name}: " * bool(test.name)
+        own_doubts += [name + text for text in (*doubts_of(test), *_mounting_doubts(test, mounting))]
+        own_cautions += [name + text for text in cautions_of(test)]
+        for key, text in (mounting_rows(test, mounting) | cycle_rows(test, mounting.lag)).items():
+            findings.setdefault(name + key, text)
+    loop = mean_loop_size(first, mountings[0].lag) if first.cycles.retraced.any() else np.nan
+    verdict: Verdict = {
+        **figures_of(errors),
+        "doubts": [*own_doubts, *filter(None, doubts)],
+        "cautions": [*own_cautions, *filter(None, cautions)],
         "loads": first.loads.kind,
         "findings": findings,
         "loop_size": loop if np.isfinite(loop) else None,
     }
-    return verdict.stored() | warnings | facts
+    for text in [*verdict["doubts"], *verdict["cautions"]]:
+        warn(text)
+    return verdict
 
 
 def mounting_rows(test: Experiment, mounting: Mounting) -> dict[str, str]:
@@ -68,6 +65,9 @@ def mounting_rows(test: Experiment, mounting: Mounting) -> dict[str, str]:
         rows["slack"] = (
             f"{' and '.join(each)} of strain passed before the specimen was taut, and is taken out"
         )
+    if mounting.fibre_offset:
+        offset = (np.degrees(mounting.fibre_offset) + 90) % 180 - 90
+        rows["fibres"] = f"{offset:.1f} degrees further from the loading axes than in the first test"
     if mounting.lag:
         size = f"{abs(mounting.lag):.3g} s" if test.has_times else f"{abs(mounting.lag):.2f} frames"
         sense = "late" if mounting.lag > 0 else "early"

@@ -1,0 +1,97 @@
+"""All that a fit may change: the material, its fields, and how each test was mounted."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pgs_jax.materials.energies import Energy
+from pgs_jax.materials.material import Material
+from pgs_jax.materials.relaxation import relaxing
+from pgs_jax.materials.stress import Change
+from pgs_jax.specimen.mounting import IDEAL, Mounting
+
+Correction = tuple[int, str]
+"""The place of a test, and a field of its mounting."""
+
+
+class Unknown(NamedTuple):
+    """One number of a candidate."""
+
+    field: str
+    place: int
+    low: float = -np.inf
+    high: float = np.inf
+    prior: float = 0.0
+    """The loss gains half of this times its square."""
+    test: int | None = None
+    """The place of the test, if it belongs to a mounting and not to the material."""
+
+
+class Candidate(NamedTuple):
+    energy: Energy
+    constants: np.ndarray = np.zeros(0)
+    """(P,) with the moduli in the stress scale."""
+    angle: np.ndarray = np.zeros(1)
+    """(W,) the fibre angle, then the other terms of its field if it has one."""
+    log_stiffness: np.ndarray | None = None
+    """(N,)"""
+    prony: np.ndarray = np.zeros(0)
+    """(2 M,) each term's share of the relaxed stiffness, and the logarithm of its time."""
+    mountings: tuple[Mounting, ...] = (IDEAL,)
+    """One for each test."""
+    corrected: tuple[Correction, ...] = ()
+    """What is fitted of those."""
+    loss: float = np.inf
+    history: tuple[float, ...] = ()
+
+    @property
+    def mounting(self) -> Mounting:
+        """Of the first test, whose axes the material is stated in."""
+        return self.mountings[0]
+
+    @property
+    def terms(self) -> np.ndarray:
+        """(M, 2) strengths and seconds."""
+        return np.column_stack([self.prony[::2], np.exp(self.prony[1::2])])
+
+    @property
+    def has_angle(self) -> bool:
+        return self.energy.directed or len(self.angle) > 1
+
+    @property
+    def material(self) -> Material:
+        """In its own axes, and in the stress scale."""
+        return relaxing(self.energy.material(self.constants), self.terms)
+
+    def change(self, unknown: Unknown) -> Change:
+        """The rates of the material's parameters, as one of its unknowns grows."""
+        constants, prony = (
+            (np.arange(len(getattr(self, name))) == unknown.place) * float(unknown.field == name)
+            for name in ("constants", "prony")
+        )
+        terms = np.column_stack([prony[::2], prony[1::2] * self.terms[:, 1]])
+        return Change(relaxing(self.energy.material(constants), terms), float(unknown.field == "angle"))
+
+    def value(self, unknown: Unknown) -> float:
+        value = getattr(self if unknown.test is None else self.mountings[unknown.test], unknown.field)
+        return value if isinstance(value, float) else value[unknown.place]
+
+    def with_values(self, unknowns: list[Unknown], values: np.ndarray) -> "Candidate":
+        own: dict = {}
+        for (field, place, *_, test), value in zip(unknowns, values.tolist(), strict=True):
+            if test is None:
+                own.setdefault(field, getattr(self, field).copy())[place] = value
+                continue
+            old = getattr(self.mountings[int(test)], field)
+            new = (*old[:place], value, *old[place + 1 :]) if isinstance(old, tuple) else value
+            self = self.remounted(int(test), **{field: new})
+        return self._replace(**own)
+
+    def remounted(self, test: int, **fields: object) -> "Candidate":
+        mountings = list(self.mountings)
+        mountings[test] = mountings[test]._replace(**fields)  # type: ignore[arg-type]
+        return self._replace(mountings=tuple(mountings))
+
+    def without(self, correction: Correction) -> "Candidate":
+        (test, field), others = correction, tuple(each for each in self.corrected if each != correction)
+        return self.remounted(test, **{field: getattr(IDEAL, field)})._replace(corrected=others)
