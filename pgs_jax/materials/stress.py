@@ -4,9 +4,12 @@ The points go to the device in batches of one size, so a material is compiled on
 elastic part and its inelastic effects are compiled apart, so those are compiled once for all laws.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -20,8 +23,8 @@ from pgs_jax.materials.tensors import indices_first, indices_last
 from pgs_jax.programs import Program
 
 _BATCH, _WIDTH_BATCH = 1024, 128
-_HISTORIES, _FRAMES = 16, 128
-"""The size of a batch of histories."""
+_OF_A_FIELD, _OF_ONE_POINT = (2, 64, 25), (8, 128, 1)
+"""The changes, frames and points in a batch of histories. Markers and curves have one point."""
 _AT_REST = np.array([1.0, 0, 0, 1, 1, 0, 0])
 """A point is passed as its F, the cosine and sine of its material's rotation, and whether its sides are free.
 """
@@ -58,10 +61,10 @@ def linearised_stress(
     response = _elastic_response(material.elastic, changes, gradient, angle, free if solved else None)
     stress = response[:, :4]
     if steps is not None and material is not material.elastic:
-        given = np.zeros((len(response), 8, *gradient.shape[2:]))
-        given[:, :4], given[0, 4:] = stress, gradient.reshape(4, *gradient.shape[2:])
-        given[:, 7] = response[:, 4] if solved else given[:, 7]
-        stress = _along_histories(material, changes, given, steps)
+        moving = np.zeros((len(response) if solved else 1, 4, *gradient.shape[2:]))
+        moving[0] = gradient.reshape(moving.shape[1:])
+        moving[:, 3] = response[:, 4] if solved else moving[:, 3]
+        stress = _along_histories(material, changes, stress, moving, steps)
     return stress.reshape(-1, *gradient.shape)
 
 
@@ -120,27 +123,38 @@ def _elastic_response(
 
 
 def _along_histories(
-    material: Material, changes: Sequence[Change], given: np.ndarray, steps: np.ndarray
+    material: Material, changes: Sequence[Change], elastic: np.ndarray, F: np.ndarray, steps: np.ndarray
 ) -> np.ndarray:
-    """(1 + B, 4, n, H) P and its derivatives, from those of the elastic P and of F: (1 + B, 8, n, H)."""
-    known, (points, frames) = _Known(None, material.incompressible), given.shape[2:]
-    (values, layout), stress = _flattened(material.over(known)), np.empty((len(given), 4, points, frames))
-    rates = np.array([0 * values, *(_flattened(each.rates.over(known))[0] for each in changes)])
-    # Each history is one point under one change. The first are repeated to fill the last batch.
-    histories = np.arange(points * bool(changes), points * len(given))
-    histories = np.resize(histories, (-(-len(histories) // _HISTORIES), _HISTORIES))
-    steps = np.append(steps, np.zeros(-frames % _FRAMES)).reshape(-1, _FRAMES)
-    virgin = jax.tree.map(lambda leaf: np.stack([[leaf, 0 * leaf]] * _HISTORIES), material.initial_state())
+    """(1 + B, 4, n, H) P and its derivatives, from those of the elastic P. F has them only if it changes."""
+    known, (count, length) = _Known(None, material.incompressible), elastic.shape[2:]
+    values, layout = _flattened(material.over(known))
+    rates = np.array([values, *(_flattened(each.rates.over(known))[0] for each in changes)])
+    at_once, frames, points = _OF_A_FIELD if count > 1 else _OF_ONE_POINT
+    # The rows of the value and of some changes go together. The first changes are repeated to fill a batch.
+    groups = np.resize(np.arange(1, len(rates)), (-(-len(changes) // at_once), at_once))
+    groups = np.insert(groups, 0, 0, axis=1) if changes else np.zeros((1, 1), int)
+    steps = np.append(steps, np.zeros(-length % frames)).reshape(-1, frames)
+    elastic, F = (_in_blocks(each, frames, points) for each in (elastic, F))
+    is_value = (groups[0] == 0)[:, None] * np.ones(points)
+    virgin = jax.tree.map(lambda leaf: np.einsum("rp,...->r...p", is_value, leaf), material.initial_state())
+    stress = np.empty(elastic.shape)
     with jax.enable_x64(True):
-        for rows, own in zip(*np.divmod(histories, points), strict=True):
-            pairs, state, parts = np.zeros((_HISTORIES, 2, 8, steps.size)), virgin, []
-            pairs[:, 0, :, :frames], pairs[:, 1, :, :frames] = given[0, :, own], given[rows, :, own]
-            for block in zip(np.split(pairs, len(steps), axis=-1), steps, strict=True):
-                part, state = _remembered(values, rates[rows], state, *block, layout=layout)
-                parts.append(part)
-            followed = np.concatenate(parts, axis=-1)[..., :frames]
-            stress[rows, :, own], stress[0, :, own] = followed[:, 1], followed[:, 0]
-    return stress
+        for batch, rows in itertools.product(range(len(elastic)), groups):
+            state = virgin
+            for block, own_steps in enumerate(steps):
+                given = elastic[batch, block, rows], F[batch, block, rows if F.shape[2] > 1 else [0]]
+                stress[batch, block, rows], state = _remembered(
+                    rates[rows], state, *given, own_steps, layout=layout
+                )
+    return stress.transpose(2, 4, 0, 5, 1, 3).reshape(len(rates), 4, -1, steps.size)[..., :count, :length]
+
+
+def _in_blocks(values: np.ndarray, frames: int, points: int) -> np.ndarray:
+    """(batches, blocks, R, frames, 4, points) from (R, 4, n, H). Zeros fill the last of each."""
+    rows, _, count, length = values.shape
+    padded = np.zeros((rows, 4, count + -count % points, length + -length % frames))
+    padded[..., :count, :length] = values
+    return padded.reshape(rows, 4, -1, points, padded.shape[-1] // frames, frames).transpose(2, 4, 0, 5, 1, 3)
 
 
 @jax.tree_util.register_dataclass
@@ -213,28 +227,27 @@ def _stress(
 
 @Program
 def _remembered(
-    values: jax.Array, rates: jax.Array, state: State, given: jax.Array, steps: jax.Array, *, layout: _Layout
+    values: jax.Array, state: State, elastic: jax.Array, F: jax.Array, steps: jax.Array, *, layout: _Layout
 ) -> tuple[jax.Array, State]:
-    """P (L, 2, 4, T) along L histories, and their last states, from the elastic P and F (L, 2, 8, T).
+    """P (R, T, 4, N) along the histories of N points, and their last states, from the elastic P and from F.
 
-    Each comes as a pair: its value, and its derivative along that history's `rates` (L, P).
+    Of the R rows of each, the first is the value, and the others are derivatives. F may have no others.
     """
 
-    def along_history(parameters: jax.Array, state: State, given: jax.Array) -> tuple[jax.Array, State]:
-        effects = layout.material(parameters)
+    def along_histories(values: jax.Array, state: State, elastic: jax.Array, F: jax.Array = F[0]) -> Any:
+        effects = layout.material(values)
 
-        def step(state: State, frame: tuple[jax.Array, jax.Array]) -> tuple[State, jax.Array]:
-            (elastic, F), time_step = frame[0].reshape(2, 2, 2), frame[1]
-            known = replace(effects.elastic, stress=elastic)  # type: ignore[type-var]
-            stress, state = effects.over(known).update(state, F, time_step)
+        def update(state: State, elastic: jax.Array, F: jax.Array, time_step: jax.Array) -> Any:
+            known = replace(effects.elastic, stress=elastic.reshape(2, 2))  # type: ignore[type-var]
+            stress, state = effects.over(known).update(state, F.reshape(2, 2), time_step)
             return state, stress.ravel()
 
-        state, stress = jax.lax.scan(step, state, (given.T, steps))
-        return stress.T, state
+        step = jax.vmap(update, (-1, -1, -1, None), -1)
+        return jax.lax.scan(lambda state, frame: step(state, *frame), state, (elastic, F, steps))[::-1]
 
-    def paired(rates: jax.Array, *pairs: Any) -> Any:
-        value, rate = (jax.tree.map(lambda pair, k=k: pair[k], pairs) for k in (0, 1))
-        results = jax.jvp(along_history, (values, *value), (rates, *rate))
-        return jax.tree.map(lambda *pair: jnp.stack(pair), *results)
-
-    return jax.vmap(paired)(rates, state, given)
+    arguments = (values, state, elastic, *[F] * (len(F) > 1))
+    first, others = (jax.tree.map(itemgetter(rows), arguments) for rows in (0, slice(1, None)))
+    if len(values) == 1:
+        return jax.tree.map(itemgetter(None), along_histories(*first))
+    value, derivatives = jax.vmap(partial(jax.jvp, along_histories, first), out_axes=(None, 0))(others)
+    return jax.tree.map(lambda one, rest: jnp.concatenate([one[None], rest]), value, derivatives)
