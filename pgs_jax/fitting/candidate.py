@@ -11,7 +11,7 @@ from pgs_jax.materials.stress import Change
 from pgs_jax.specimen.mounting import IDEAL, Mounting
 
 Correction = tuple[int, str]
-"""The place of a test, and a field of its mounting."""
+"""The place of a test, and a field of its mounting or else "fibre_offsets"."""
 
 
 class Unknown(NamedTuple):
@@ -39,6 +39,8 @@ class Candidate(NamedTuple):
     """(2 M,) each term's share of the relaxed stiffness, and the logarithm of its time."""
     mountings: tuple[Mounting, ...] = (IDEAL,)
     """One for each test."""
+    fibre_offsets: np.ndarray = np.zeros(1)
+    """For each test: how much further from its loading axes the fibres lie than in the first."""
     corrected: tuple[Correction, ...] = ()
     """What is fitted of those."""
     loss: float = np.inf
@@ -63,14 +65,15 @@ class Candidate(NamedTuple):
         """In its own axes, and in the stress scale."""
         return relaxing(self.energy.material(self.constants), self.terms)
 
-    def change(self, unknown: Unknown) -> Change:
-        """The rates of the material's parameters, as one of its unknowns grows."""
+    def change(self, unknown: Unknown, test: int) -> Change:
+        """The rates of the material's parameters in a test, as one of its unknowns grows."""
         constants, prony = (
             (np.arange(len(getattr(self, name))) == unknown.place) * float(unknown.field == name)
             for name in ("constants", "prony")
         )
         terms = np.column_stack([prony[::2], prony[1::2] * self.terms[:, 1]])
-        return Change(relaxing(self.energy.material(constants), terms), float(unknown.field == "angle"))
+        rotates = unknown.field == "angle" or unknown[:2] == ("fibre_offsets", test)
+        return Change(relaxing(self.energy.material(constants), terms), float(rotates))
 
     def value(self, unknown: Unknown) -> float:
         value = getattr(self if unknown.test is None else self.mountings[unknown.test], unknown.field)
@@ -94,4 +97,6 @@ class Candidate(NamedTuple):
 
     def without(self, correction: Correction) -> "Candidate":
         (test, field), others = correction, tuple(each for each in self.corrected if each != correction)
+        if field == "fibre_offsets":
+            return self.with_values([Unknown(field, test)], np.zeros(1))._replace(corrected=others)
         return self.remounted(test, **{field: getattr(IDEAL, field)})._replace(corrected=others)

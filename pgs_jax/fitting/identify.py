@@ -107,7 +107,8 @@ def identify(
     """On the study's subsample. `advance` follows each energy's search. A first `mounting` may be known."""
     found, signs = FitResults(study, []), [Signs(mounting)] if mounting else _signs_in(study, energies)
     suspected = tuple((test, field) for test, own in enumerate(signs) for field in own.suspected)
-    template = Candidate(energies[0], mountings=tuple(own.mounting for own in signs), corrected=suspected)
+    mountings, offsets = tuple(own.mounting for own in signs), np.zeros(len(signs))
+    template = Candidate(energies[0], mountings=mountings, fibre_offsets=offsets, corrected=suspected)
     if relaxes(study.experiments, terms):
         template = _with_terms(study, template, 2 if terms == "auto" else terms)
     thorough = len(energies) == 1 and study.experiment.has_markers
@@ -141,7 +142,7 @@ def _signs_in(study: Study, energies: list[Energy]) -> list[Signs]:
     for place, (test, fitted) in enumerate(zip(study.experiments, study.fitted, strict=True)):
         own = signs_of(test) if len(fitted) else Signs(mounting_of(test, fibres=False))
         if place and len(fitted) and not test.curves and not all(each.isotropic for each in energies):
-            own = own._replace(suspected=(*own.suspected, "fibre_offset"))
+            own = own._replace(suspected=(*own.suspected, "fibre_offsets"))
         signs.append(own)
     return signs
 

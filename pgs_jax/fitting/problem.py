@@ -64,16 +64,18 @@ class Problem:
 
     def angles_in(self, sample: Sample, candidate: Candidate) -> Any:
         """The same in any test. The others have the mean material, which lies alike to their loading axes."""
-        angle, own = self.angles(candidate), candidate.mountings[sample.place]
-        return (
-            np.mean(angle) - candidate.mounting.turn + own.turn + own.fibre_offset if sample.place else angle
-        )
+        if not (place := sample.place):
+            return self.angles(candidate)
+        from_the_load = np.mean(self.angles(candidate)) - candidate.mounting.turn
+        return candidate.mountings[place].turn + from_the_load + candidate.fibre_offsets[place]
 
     def unknowns(self, candidate: Candidate) -> list[Unknown]:
         """Those of the material that act on all points, then those of the mountings."""
         limits = map(candidate.energy.limits, candidate.energy.names)
         unknowns = [Unknown("constants", k, *ends) for k, ends in enumerate(limits) if ends[0] < ends[1]]
         unknowns += [Unknown("angle", 0)] * (candidate.has_angle and self.shows_angle)
+        if not candidate.energy.isotropic:
+            unknowns += [Unknown(name, test) for test, name in candidate.corrected if name == "fibre_offsets"]
         for term in range(0, len(candidate.prony), 2):
             unknowns += [Unknown("prony", term, 0, 100), Unknown("prony", term + 1, *np.log(self.times))]
         for sample in self.samples:
@@ -86,7 +88,6 @@ class Problem:
         shows_shear = self.sides(sample).believed and (sample.unloaded or test.loads.kind == "sections")
         strained = np.flatnonzero([*(test.loaded | test.sides_are_free), bool(directed and shows_shear)])
         options = [
-            *[Unknown("fibre_offset", 0)] * directed,
             Unknown("turn", 0),
             # On a ramp, forces that are early are a preload.
             Unknown("lag", 0, -reach * test.cycles.retraced.any(), reach),
@@ -123,7 +124,7 @@ class Problem:
         angle = angle[sample.points, None] if np.ndim(angle) else angle
         if (stiffness := _map_on(sample, candidate)) is not None:
             factor = factor * stiffness[:, None]
-        changes = list(map(candidate.change, unknowns))
+        changes = [candidate.change(each, sample.place) for each in unknowns]
         stress = linearised_stress(
             candidate.material, changes, seen.gradient, angle, seen.steps, sample.free_width
         )
@@ -176,7 +177,10 @@ class Problem:
 
     def weights(self, candidate: Candidate) -> np.ndarray:
         """(rows,)"""
-        material, corrected = candidate.material, {test for test, _ in candidate.corrected}
+        material, corrected = (
+            candidate.material,
+            {test for test, name in candidate.corrected if name in Mounting._fields},
+        )
         with_sides = (self.sides(each, each.place in corrected).count_for(material) for each in self.samples)
         return np.concatenate([own[int(k)] for own, k in zip(self.weights_by_sides, with_sides, strict=True)])
 

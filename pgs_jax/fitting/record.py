@@ -65,9 +65,6 @@ def mounting_rows(test: Experiment, mounting: Mounting) -> dict[str, str]:
         rows["slack"] = (
             f"{' and '.join(each)} of strain passed before the specimen was taut, and is taken out"
         )
-    if mounting.fibre_offset:
-        offset = (np.degrees(mounting.fibre_offset) + 90) % 180 - 90
-        rows["fibres"] = f"{offset:.1f} degrees further from the loading axes than in the first test"
     if mounting.lag:
         size = f"{abs(mounting.lag):.3g} s" if test.has_times else f"{abs(mounting.lag):.2f} frames"
         sense = "late" if mounting.lag > 0 else "early"

@@ -154,11 +154,11 @@ def _best_direction(problem: Problem, candidate: Candidate) -> Candidate:
 
     if not (candidate.energy.directed and problem.shows_angle):
         return best([candidate._replace(angle=np.zeros(1))])
-    others = [test for test, field in candidate.corrected if field == "fibre_offset"]
+    others = [test for test, field in candidate.corrected if field == "fibre_offsets"]
     for _ in range(1 + bool(others)):
         angles = _DIRECTIONS + candidate.mounting.turn
         candidate = best([candidate._replace(angle=angle[None]) for angle in angles])
         for test in others:
-            offsets = (_DIRECTIONS - _DIRECTIONS[len(_DIRECTIONS) // 2]).tolist()
-            candidate = best([candidate.remounted(test, fibre_offset=offset) for offset in offsets])
+            offsets, own = _DIRECTIONS - _DIRECTIONS[len(_DIRECTIONS) // 2], Unknown("fibre_offsets", test)
+            candidate = best([candidate.with_values([own], offset[None]) for offset in offsets])
     return candidate

@@ -25,6 +25,8 @@ class TestRecord(Figures):
     fingerprint: str
     loads: Literal["sections", "mean"]
     mounting: dict[str, float | list[float]]
+    fibre_offset: float
+    """In degrees: how much further from its loading axes the fibres lie than in the first test."""
 
 
 class CurveRecord(TypedDict):
@@ -83,6 +85,8 @@ def verdict_rows(verdict: Verdict) -> dict[str, str]:
         rows[f"curve {curve['name']}"] = f"{curve['mode']}, error {curve['error']:.1%}" + _if_held_out(curve)
     for test in verdict.get("tests", []):
         figures = f"load error {_share(test['load_error'])}, equilibrium gap {_share(test['imbalance'])}"
+        if offset := test["fibre_offset"]:
+            figures += f", with its fibres {offset:.1f} degrees from those of the first test"
         rows[f"test {test['name']}"] = figures + _if_held_out(test)
     rows["loads"] = "taken as the mean stress in the tracked window"
     if verdict["loads"] == "sections":

@@ -54,7 +54,7 @@ def of_the_fit(found: FitResults, candidate: Candidate, errors: Errors, config: 
 def of_each_test(found: FitResults, candidate: Candidate) -> tuple[list[TestRecord], list[str]]:
     """Among several DIC tests: each one's record, and doubts of those that the law does not explain."""
     records, doubts = [], []
-    for test, mounting in zip(found.study.experiments, candidate.mountings, strict=True):
+    for place, test in enumerate(found.study.experiments):
         if not test.name:
             continue
         alone = dataclasses.replace(found, study=found.study.testing_on(np.flatnonzero(test.chosen), test))
@@ -65,7 +65,8 @@ def of_each_test(found: FitResults, candidate: Candidate) -> tuple[list[TestReco
                 held_out=bool(test.held_out.all()),
                 fingerprint=fingerprint_of(test.data),
                 loads=test.loads.kind,
-                mounting=mounting.stored(),
+                mounting=candidate.mountings[place].stored(),
+                fibre_offset=float((np.degrees(candidate.fibre_offsets[place]) + 90) % 180 - 90),
                 **figures_of(errors),
             )
         )

@@ -257,7 +257,7 @@ def as_in_test(law: Law, data: Measurement) -> Law:
         if test["fingerprint"] == fingerprint_of(as_planar(data)):
             mounting, parameters = mounting_from(test["mounting"]), dict(law.parameters)
             if not law.energy.isotropic:
-                rotation = np.degrees(mounting.turn + mounting.fibre_offset - law.mounting.turn)
+                rotation = np.degrees(mounting.turn - law.mounting.turn) + test["fibre_offset"]
                 parameters["angle"] = parameters.get("angle", 0.0) + float(rotation)
             verdict = law.verdict | {"loads": test["loads"], "tests": []}
             return replace(law, parameters=parameters, mounting=mounting, verdict=verdict)

@@ -51,7 +51,9 @@ def traces_of(law: Law, tests: Mapping[str, Measurement], curves: Sequence[Curve
     """For the DIC tests, by name, and the curves that a law was fitted to."""
     pulled, traces = in_pull_axes(law), []
     for name, data in tests.items():
-        for trace in _traces_in(as_in_test(law, data), in_stress_unit(data, law.stress_unit)):
+        for trace in _traces_in(
+            as_in_test(law, data), in_stress_unit(data, law.stress_unit or data.stress_unit)
+        ):
             title = ": ".join(filter(None, [name * (len(tests) > 1), trace.name])) or "the test"
             traces.append(trace._replace(name=title))
     for curve in curves:

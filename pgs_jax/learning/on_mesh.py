@@ -7,7 +7,7 @@ from pgs_jax.data import Measurement, Progress
 from pgs_jax.errors import PgsError
 from pgs_jax.learning.model import Model
 from pgs_jax.learning.solution import Solved
-from pgs_jax.materials.membrane import Elements, Membrane, numbered
+from pgs_jax.materials.membrane import Membrane, numbered
 from pgs_jax.materials.solver import at_rest, solve_on_host
 from pgs_jax.materials.sparse import linear_response
 from pgs_jax.materials.tensors import determinant, indices_first, indices_last
@@ -60,7 +60,7 @@ def solve_on_mesh(
     on_triangles = np.full((*data.displacement.shape, 2), np.nan)
     converged, steps, done = np.zeros(data.n_frames, bool), np.zeros(data.n_frames, int), 0
     elements, material = (
-        Elements(body.corners, body.slopes[:, None], body.area[:, None]),
+        body.elements,
         model.pno.aligned(1.0),
     )
     # The material is solved for on the stress-free specimen, from which the reference picture is displaced.

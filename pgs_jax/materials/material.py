@@ -112,6 +112,18 @@ class Hyperelastic(Material):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
+class Known(Material):
+    """Stands under inelastic effects for an elastic material whose stress has been worked out already."""
+
+    stress: Any
+    incompressible: bool = field(metadata={"static": True})
+
+    def update(self, state: State, F: jax.Array, time_step: ArrayLike) -> tuple[jax.Array, State]:
+        return self.stress, state
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
 class Rotated(Material):
     """P(F) = P0(F R) R', for a material P0 and a rotation R of its axes."""
 

@@ -7,7 +7,6 @@ elastic part and its inelastic effects are compiled apart, so those are compiled
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
 from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -18,7 +17,7 @@ import numpy as np
 
 from pgs_jax.errors import PgsError
 from pgs_jax.kinematics import area_ratio
-from pgs_jax.materials.material import Hyperelastic, Material, State, free_width
+from pgs_jax.materials.material import Hyperelastic, Known, Material, State, free_width
 from pgs_jax.materials.tensors import indices_first, indices_last
 from pgs_jax.programs import Program
 
@@ -65,7 +64,7 @@ def linearised_stress(
         moving[0] = gradient.reshape(moving.shape[1:])
         moving[:, 3] = response[:, 4] if solved else moving[:, 3]
         stress = _along_histories(material, changes, stress, moving, steps)
-    return stress.reshape(-1, *gradient.shape)
+    return stress.reshape(len(stress), *gradient.shape)
 
 
 def time_steps(time: Any, F: Any, *, at_points: bool) -> np.ndarray:
@@ -126,7 +125,7 @@ def _along_histories(
     material: Material, changes: Sequence[Change], elastic: np.ndarray, F: np.ndarray, steps: np.ndarray
 ) -> np.ndarray:
     """(1 + B, 4, n, H) P and its derivatives, from those of the elastic P. F has them only if it changes."""
-    known, (count, length) = _Known(None, material.incompressible), elastic.shape[2:]
+    known, (count, length) = Known(None, material.incompressible), elastic.shape[2:]
     values, layout = _flattened(material.over(known))
     rates = np.array([values, *(_flattened(each.rates.over(known))[0] for each in changes)])
     at_once, frames, points = _OF_A_FIELD if count > 1 else _OF_ONE_POINT
@@ -155,18 +154,6 @@ def _in_blocks(values: np.ndarray, frames: int, points: int) -> np.ndarray:
     padded = np.zeros((rows, 4, count + -count % points, length + -length % frames))
     padded[..., :count, :length] = values
     return padded.reshape(rows, 4, -1, points, padded.shape[-1] // frames, frames).transpose(2, 4, 0, 5, 1, 3)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class _Known(Material):
-    """Stands for an elastic material whose stress has been worked out already."""
-
-    stress: Any
-    incompressible: bool = field(metadata={"static": True})
-
-    def update(self, state: State, F: jax.Array, time_step: Any) -> tuple[jax.Array, State]:
-        return self.stress, state
 
 
 class _Layout(NamedTuple):
@@ -238,7 +225,7 @@ def _remembered(
         effects = layout.material(values)
 
         def update(state: State, elastic: jax.Array, F: jax.Array, time_step: jax.Array) -> Any:
-            known = replace(effects.elastic, stress=elastic.reshape(2, 2))  # type: ignore[type-var]
+            known = Known(elastic.reshape(2, 2), effects.incompressible)
             stress, state = effects.over(known).update(state, F.reshape(2, 2), time_step)
             return state, stress.ravel()
 

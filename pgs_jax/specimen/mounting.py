@@ -24,8 +24,6 @@ class Mounting(NamedTuple):
     """Two matrices (3, 2), flat. (first + strain x second) takes force over section to the window's mean P11,
     P22 and shear stress.
     """
-    fibre_offset: float = 0.0
-    """Radians: how much further from the loading axes its fibres lie than those of the fit's first test."""
 
     @property
     def prestretch(self) -> np.ndarray:

@@ -27,7 +27,7 @@ loss_and_gradient = jax.jit(jax.value_and_grad(core.equilibrium_loss), compiler_
 def plane_strain(F, moduli):
     """Compressible neo-Hookean, with Lamé's mu and lambda."""
     log_area = jnp.log(F[0, 0] * F[1, 1] - F[0, 1] * F[1, 0])
-    return moduli[0] * ((jnp.sum(F**2) - 2) / 2 - log_area) + moduli[1] / 2 * log_area**2
+    return moduli[0] * ((jnp.trace(F.T @ F) - 2) / 2 - log_area) + moduli[1] / 2 * log_area**2
 
 
 def reinforced(F, mu, k, power):
@@ -99,6 +99,7 @@ def test_it_is_the_loss_of_the_fit_and_has_its_gradient(plate, x64):
         np.array([0.3]),
         prony=np.array([0.4, np.log(2.0)]),
         mountings=(IDEAL, IDEAL),
+        fibre_offsets=np.zeros(2),
     )
     units = np.array([scale, scale, 1])
 

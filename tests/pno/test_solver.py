@@ -87,3 +87,16 @@ def test_gradients_match_finite_differences():
         slope = sum(jax.tree.leaves(jax.tree.map(np.vdot, gradient[which], direction)))
         assert slope == pytest.approx((moved(1e-5) - moved(-1e-5)) / 2e-5, rel=1e-4)
         assert abs(slope) > 1e-4
+
+
+def test_a_body_with_no_assembled_tangent_has_the_same_equilibrium_and_gradient(solid):
+    guess, probe = wavy_fields(2)[1] / HORIZON, np.random.default_rng(0).normal(size=POSITIONS.shape)
+
+    @jax.jit
+    @jax.value_and_grad
+    def measure(guess, solid):
+        return jnp.vdot(probe, solve(solid, guess).displacement)
+
+    matrix_free = solid._replace(body=solid.body._replace(assembly=None))
+    for assembled, applied in zip(measure(guess, solid), measure(guess, matrix_free), strict=True):
+        np.testing.assert_allclose(applied, assembled, rtol=1e-6, atol=1e-8)

@@ -135,7 +135,7 @@ def test_the_commands_report_and_export_stress_fields(plate, tmp_path, capsys):
     with warnings.catch_warnings(action="ignore", category=pgs.PgsWarning):
         assert main(["train", str(data), "-o", model, "--stiffness-map", "--report", page]) == 0
         assert main(["predict", model, str(data), "-o", out]) == 0
-    assert "balanced on cuts" in capsys.readouterr().out
+    assert "on cross-sections" in capsys.readouterr().out
     text = (tmp_path / "page.html").read_text(encoding="utf-8")
     assert "explains the data: it misses unseen loads by" in text
     assert "<script" not in text

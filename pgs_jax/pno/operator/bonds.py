@@ -15,9 +15,12 @@ from scipy.interpolate import make_interp_spline
 from scipy.special import roots_sh_jacobi
 
 from pgs_jax.errors import PgsError
+from pgs_jax.materials.tensors import Array, namespace
 from pgs_jax.pno.operator.grid import Grid
 
 RINGS, DIRECTIONS = 2, 16
+_MOST_ASSEMBLED = 900
+"""Free nodes. The cost of a dense tangent grows with their cube, so a larger body has none."""
 _ROUNDING = 1e-3  # of a cell; exported coordinates are rounded
 
 
@@ -31,6 +34,10 @@ def _ball_rule() -> tuple[np.ndarray, np.ndarray]:
 BONDS, WEIGHTS = _ball_rule()
 """(B, 2) bonds in the unit ball, and (B,) weights that average over it."""
 LENGTHS = np.linalg.norm(BONDS, axis=-1)
+DUAL_BONDS = 2 * WEIGHTS[:, None] * BONDS / (WEIGHTS @ LENGTHS**2)
+"""(B, 2) whose sum of outer products with the bonds is the identity."""
+SPRINGS = 2 * WEIGHTS * LENGTHS**2 / (WEIGHTS @ LENGTHS**2)
+"""(B,) the stiffness of equal springs, scaled so that an equibiaxial strain e gives the stress e."""
 
 
 class Assembly(NamedTuple):
@@ -51,6 +58,15 @@ class EdgeStrip(NamedTuple):
     slopes: Any  # two square matrices that differentiate a row and a column of nodes
 
 
+class SineModes(NamedTuple):
+    """Of the free nodes' X columns and Y rows. They nearly diagonalise the stiffness of equal springs."""
+
+    place: Any  # (Y, X) among the free nodes
+    along_x: Any  # (X, X)
+    along_y: Any  # (Y, Y)
+    compliance: Any  # (Y, X, 2)
+
+
 class Body(NamedTuple):
     """A discretised specimen, as a pytree of arrays. `points`, `horizon` and `free` are public."""
 
@@ -62,9 +78,24 @@ class Body(NamedTuple):
     difference: Any  # (B, S) takes the stencil's displacements to each bond's relative displacement
     share: Any  # (A,) each site's weight in the mean stress
     free: Any  # (M,) nodes solved for; the rest are the collar
-    assembly: Assembly
+    assembly: Assembly | None
+    modes: SineModes
     edge: EdgeStrip
     mesh: Any = None  # the same points as triangles, for a material that has no bonds
+
+    @property
+    def shares(self) -> Array:
+        """(A + R,) of the area: the sites', then the edge strip's."""
+        return namespace(self.share).concatenate([self.share, self.edge.share])
+
+    def precondition(self, forces: Array) -> Array:
+        """(M, 2) about the displacements that forces (M, 2) on the free nodes would give equal springs."""
+        xp, (place, along_x, along_y, compliance) = namespace(forces), self.modes
+
+        def transformed(values: Array) -> Array:
+            return xp.einsum("ab,bxi->axi", along_y, xp.einsum("ab,ybi->yai", along_x, values))
+
+        return transformed(compliance * transformed(forces[place])).reshape(-1, 2)[xp.argsort(place.ravel())]
 
 
 def make_body(grid: Grid, horizon: float, *, order: np.ndarray | None = None) -> Body:
@@ -87,6 +118,7 @@ def make_body(grid: Grid, horizon: float, *, order: np.ndarray | None = None) ->
             "Give --horizon in the data's length unit, or raise --resolution."
         )
     offsets, difference = _bond_stencil(BONDS * cells)
+    place = order[free].argsort().argsort().reshape(np.ptp(grid.indices[free], axis=0)[::-1] + 1)
     stencil, free = order[sites[:, None] + offsets @ (1, grid.counts[0])], np.sort(order[free])
     positions = grid.nodes
 
@@ -106,8 +138,22 @@ def make_body(grid: Grid, horizon: float, *, order: np.ndarray | None = None) ->
         difference=difference,
         share=share / total,
         free=free,
-        assembly=_assembly(stencil, difference, free, len(depth)),
+        assembly=_assembly(stencil, difference, free, len(depth)) if len(free) <= _MOST_ASSEMBLED else None,
+        modes=_sine_modes(place, offsets, difference),
         edge=EdgeStrip(edge, positions[edge], area[edge] / total, slopes),
+    )
+
+
+def _sine_modes(place: np.ndarray, offsets: np.ndarray, difference: np.ndarray) -> SineModes:
+    waves_y, waves_x = (np.pi * np.arange(1, count + 1) / (count + 1) for count in place.shape)
+    along_x, along_y = (
+        np.sqrt(2 / (len(waves) + 1)) * np.sin(np.outer(waves, np.arange(1, len(waves) + 1)))
+        for waves in (waves_x, waves_y)
+    )
+    phases = waves_x[:, None] * offsets[:, 0] + waves_y[:, None, None] * offsets[:, 1]
+    extension = np.abs(np.exp(1j * phases) @ difference.T) ** 2
+    return SineModes(
+        place, along_x, along_y, 1 / (extension * SPRINGS @ (BONDS / LENGTHS[:, None] ** 2) ** 2)
     )
 
 

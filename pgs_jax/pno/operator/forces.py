@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from pgs_jax.pno.networks.material import PNO, constants, deform
-from pgs_jax.pno.operator.bonds import BONDS, LENGTHS, WEIGHTS, Body
+from pgs_jax.pno.operator.bonds import BONDS, DUAL_BONDS, LENGTHS, WEIGHTS, Body
 
 
 class Solid(NamedTuple):
@@ -25,9 +25,6 @@ class Solid(NamedTuple):
 
     def force(self, displacement: jax.Array) -> jax.Array:
         return internal_force(self, displacement)
-
-    def tangent(self, displacement: jax.Array) -> jax.Array:
-        return stiffness(self, displacement)
 
     def carried(self, displacement: jax.Array) -> jax.Array:
         """The size of the forces that meet at a site."""
@@ -53,9 +50,13 @@ def bond_forces(solid: Solid, displacement: jax.Array) -> jax.Array:
 
 def internal_force(solid: Solid, displacement: jax.Array) -> jax.Array:
     """(G, 2) force density. It is G[u] at free nodes; in the collar it is the reaction."""
-    body = solid.body
-    pulls = jnp.matmul(bond_forces(solid, displacement), body.difference, precision="highest")
-    return jnp.zeros_like(displacement).at[body.stencil].add(-jnp.moveaxis(pulls, 0, -1))
+    return on_nodes(solid.body, bond_forces(solid, displacement))
+
+
+def on_nodes(body: Body, forces: jax.Array) -> jax.Array:
+    """(G, 2) the force density of the bonds' forces (2, A, B)."""
+    pulls = jnp.matmul(forces, body.difference, precision="highest")
+    return jnp.zeros(body.points.shape, forces.dtype).at[body.stencil].add(-jnp.moveaxis(pulls, 0, -1))
 
 
 def mean_stress(solid: Solid, displacement: jax.Array) -> jax.Array:
@@ -64,18 +65,35 @@ def mean_stress(solid: Solid, displacement: jax.Array) -> jax.Array:
 
 
 def stress_shares(solid: Solid, displacement: jax.Array) -> jax.Array:
-    """(2, A + R, 2) the stress at the sites, then in the edge strip, times each one's share of the area.
+    """(2, A + R, 2) the `local_stress`, times each place's share of the area."""
+    return local_stress(solid, displacement) * solid.body.shares[None, :, None]
+
+
+@jax.default_matmul_precision("highest")
+def local_stress(solid: Solid, displacement: jax.Array) -> jax.Array:
+    """(2, A + R, 2) P at the sites, then in the edge strip.
 
     Bonds in the edge strip would leave the window, so they follow their node's deformation gradient instead.
     """
     (bonds,) = constants(displacement, BONDS)
-    body, (along_x, along_y) = solid.body, solid.body.edge.slopes
-    with jax.default_matmul_precision("highest"):
-        field = displacement[body.order].T.reshape(2, len(along_y), len(along_x))
-        gradient = jnp.stack([field @ along_x.T, along_y @ field], axis=-1).reshape(2, -1, 2)
-        edge = solid.material.bond_forces(solid.edge_influence, gradient[:, body.edge.nodes] @ bonds.T)
-        stress = jnp.concatenate([bond_forces(solid, displacement) @ bonds, edge @ bonds], axis=1)
-        return stress * jnp.concatenate([body.share, body.edge.share])[None, :, None]
+    edge = solid.material.bond_forces(
+        solid.edge_influence, _edge_gradient(solid.body, displacement) @ bonds.T
+    )
+    return jnp.concatenate([bond_forces(solid, displacement) @ bonds, edge @ bonds], axis=1)
+
+
+@jax.default_matmul_precision("highest")
+def local_gradient(body: Body, displacement: jax.Array) -> jax.Array:
+    """(2, A + R, 2) the displacement gradient at the same places. A site's is the best for its bonds."""
+    (dual,) = constants(displacement, DUAL_BONDS)
+    return jnp.concatenate([_relative(body, displacement) @ dual, _edge_gradient(body, displacement)], axis=1)
+
+
+def _edge_gradient(body: Body, displacement: jax.Array) -> jax.Array:
+    """(2, R, 2)"""
+    along_x, along_y = body.edge.slopes
+    field = displacement[body.order].T.reshape(2, len(along_y), len(along_x))
+    return jnp.stack([field @ along_x.T, along_y @ field], axis=-1).reshape(2, -1, 2)[:, body.edge.nodes]
 
 
 def stiffness(solid: Solid, displacement: jax.Array) -> jax.Array:
@@ -114,6 +132,7 @@ def _relative(body: Body, displacement: jax.Array) -> jax.Array:
 
 def _assemble(body: Body, blocks: jax.Array) -> jax.Array:
     """Sum the bonds' symmetric 2 x 2 blocks, given as (3, A, B), into (2M, 2M)."""
+    assert body.assembly is not None
     pair_weights, source, target, _ = body.assembly
     size = len(body.free)
     entries = (blocks @ pair_weights).reshape(3, -1).T[source]
@@ -125,6 +144,7 @@ def _assemble(body: Body, blocks: jax.Array) -> jax.Array:
 
 def _spread(body: Body, vectors: jax.Array) -> jax.Array:
     """Carry per-bond vectors (2, K, A, B) to the free nodes: (A K, 2M)."""
+    assert body.assembly is not None
     padded = jnp.pad(body.difference, ((0, 0), (0, 1)))
     on_stencil = jnp.transpose(vectors @ padded, (2, 3, 1, 0))
     on_free = on_stencil[jnp.arange(len(on_stencil))[:, None], body.assembly.slot]

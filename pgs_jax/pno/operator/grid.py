@@ -47,11 +47,10 @@ class Grid:
         """Cubic-spline values (F, N, 2) and gradients (F, N, 2, 2) at `points` of a nodal field (F, G, 2)."""
         splines = [make_interp_spline(np.arange(count), np.eye(count)) for count in self.counts]
         cells = (points - self.lower) / self.spacing
-        field = field.reshape(len(field), self.counts[1], self.counts[0], 2)
+        field = field.swapaxes(1, 2).reshape(len(field), 2, self.counts[1], self.counts[0])
 
         def derivative(along_x: int, along_y: int) -> np.ndarray:
             rows, columns = splines[1](cells[:, 1], along_y), splines[0](cells[:, 0], along_x)
-            weights = (rows[:, :, None] * columns[:, None, :]).reshape(len(points), -1)
-            return np.einsum("ng,fgc->fnc", weights, field.reshape(len(field), -1, 2), optimize=True)
+            return np.array([np.einsum("cnx,nx->nc", rows @ frame, columns) for frame in field])
 
         return derivative(0, 0), np.stack([derivative(1, 0), derivative(0, 1)], axis=-1) / self.spacing

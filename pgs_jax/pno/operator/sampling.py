@@ -5,13 +5,10 @@ from scipy.interpolate import RBFInterpolator
 from scipy.spatial import KDTree
 
 from pgs_jax.data import Measurement
-from pgs_jax.errors import PgsError
 from pgs_jax.pno.operator.grid import Grid
 from pgs_jax.rk.cloud import check_spread, point_spacing
 from pgs_jax.rk.resample import frames_by_pattern, resample
 
-MOST_NODES = 2700
-"""The tangent is dense, so its cost grows with the cube of the nodes."""
 _ON_NODE = 0.02  # of a cell
 _MOST_FILL_POINTS = 800
 
@@ -47,11 +44,6 @@ def tracked_window(data: Measurement) -> tuple[Grid, bool]:
 def regrid(window: Grid, resolution: int) -> Grid:
     """The same rectangle with `resolution` nodes along its shorter side, and cells that are nearly square."""
     counts = np.round((resolution - 1) * window.size / window.size.min()) + 1
-    if counts.prod() > MOST_NODES:
-        raise PgsError(
-            f"a grid of {counts[0]:.0f} x {counts[1]:.0f} nodes is past the solver's limit of {MOST_NODES}. "
-            "Lower --resolution, or crop the data to a smaller or squarer window."
-        )
     return _grid(np.array(window.lower), np.array(window.upper), counts)
 
 

@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 
 from pgs_jax.pno.operator import forces
+from pgs_jax.pno.operator.memory import RememberingSolid
 from pgs_jax.pno.operator.triangles import MeshSolid
 
-Solid = forces.Solid | MeshSolid
+Solid = forces.Solid | MeshSolid | RememberingSolid
 
 _STEPS_PER_LOAD = 15
 _SHORTEST_STEP = 1 / 64
+_MOST_ITERATIONS = 5000
 _SMALLEST_INCREMENT = 1 / 128
 
 
@@ -57,9 +59,31 @@ def residual(solid: Solid, displacement: jax.Array, body_force: jax.Array) -> ja
     return solid.force(displacement)[solid.body.free] + body_force
 
 
-def newton_direction(solid: Solid, displacement: jax.Array, imbalance: jax.Array) -> jax.Array:
-    """(M, 2) K^-1 times a force imbalance (M, 2)."""
-    return jnp.linalg.solve(solid.tangent(displacement), imbalance.ravel()).reshape(-1, 2)
+@jax.default_matmul_precision("highest")
+def newton_direction(
+    solid: Solid, displacement: jax.Array, imbalance: jax.Array, *, usable: Any = True, digits: float = 0.3
+) -> jax.Array:
+    """(M, 2) K^-1 times a force imbalance (M, 2); 0 unless the tangent K is `usable`.
+
+    A small body's tangent is assembled. Any other is only applied, by automatic differentiation, in
+    BiCGStab iterations that settle this share of the `digits`.
+    """
+    free, imbalance = solid.body.free, jnp.where(usable, imbalance, 0)
+    if isinstance(solid, forces.Solid) and solid.body.assembly is not None:
+        tangent = forces.stiffness(solid, displacement)
+        tangent = jnp.where(usable, tangent, jnp.eye(len(tangent), dtype=tangent.dtype))
+        return jnp.linalg.solve(tangent, imbalance.ravel()).reshape(-1, 2)
+
+    def resistance(inside: jax.Array) -> jax.Array:
+        return -solid.force(displacement.at[free].set(inside, unique_indices=True))[free]
+
+    return jax.scipy.sparse.linalg.bicgstab(
+        jax.linearize(resistance, displacement[free])[1],
+        imbalance,
+        tol=float(jnp.finfo(displacement.dtype).eps) ** digits,
+        maxiter=_MOST_ITERATIONS,
+        M=solid.body.precondition,
+    )[0]
 
 
 def small_strain_solution(solid: Solid, collar: jax.Array, body_force: jax.Array) -> jax.Array:
@@ -105,9 +129,8 @@ def _solve_jvp(max_steps: int, primals: Any, tangents: Any) -> tuple[Solution, S
         residual, (solid, solution.displacement, body_force), (solid_dot, collar_dot, force_dot)
     )
     # A failed solve may have a singular tangent, whose NaN would spread over the batch's gradient.
-    tangent = solid.tangent(solution.displacement)
-    tangent = jnp.where(solution.converged, tangent, jnp.eye(len(tangent), dtype=tangent.dtype))
-    moved = collar_dot.at[free].add(jnp.linalg.solve(tangent, imbalance.ravel()).reshape(-1, 2))
+    inside = newton_direction(solid, solution.displacement, imbalance, usable=solution.converged, digits=0.7)
+    moved = collar_dot.at[free].add(inside)
     none = jnp.zeros((), jax.dtypes.float0)
     return solution, Solution(jnp.where(solution.converged, moved, 0), none, none)
 

@@ -4,27 +4,37 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.linalg
 
-from pgs_jax.pno.operator.bonds import BONDS, LENGTHS, WEIGHTS, Body
+from pgs_jax.pno.operator.bonds import BONDS, LENGTHS, SPRINGS, Body
 
 
 class Springs(NamedTuple):
     """Linear maps of a displacement field flattened to (2G,), in horizons, for springs of unit modulus."""
 
-    free: np.ndarray  # (M,)
-    compliance: np.ndarray  # (2M, 2M) inverse stiffness of the free nodes
-    coupling: np.ndarray  # (2M, 2G) stiffness between the free nodes and the collar
+    body: Body
+    stiffness: scipy.sparse.csr_array  # (2M, 2M) of the free nodes
+    compliance: np.ndarray | None  # its inverse, for a body that is small enough to assemble
+    coupling: scipy.sparse.csr_array  # (2M, 2G) stiffness between the free nodes and the collar
     stress: np.ndarray  # (2, 2G) to mean P11, P22
 
     def solve(self, displacement: np.ndarray, body_force: np.ndarray | None = None) -> np.ndarray:
         """Equilibrium (F, G, 2) under body forces (F, M, 2). Only the collar of `displacement` is read."""
         solved = displacement.copy()
-        solved[:, self.free] = 0
-        load = -solved.reshape(len(solved), -1) @ self.coupling.T
+        solved[:, self.body.free] = 0
+        loads = -solved.reshape(len(solved), -1) @ self.coupling.T
         if body_force is not None:
-            load += body_force.reshape(load.shape)
-        solved[:, self.free] = (load @ self.compliance).reshape(len(solved), -1, 2)
+            loads += body_force.reshape(loads.shape)
+        inside = list(map(self._iterated, loads)) if self.compliance is None else loads @ self.compliance
+        solved[:, self.body.free] = np.reshape(inside, (len(solved), -1, 2))
         return solved
+
+    def _iterated(self, load: np.ndarray) -> np.ndarray:
+        def precondition(forces: np.ndarray) -> np.ndarray:
+            return self.body.precondition(forces.reshape(-1, 2)).ravel()
+
+        roughly = scipy.sparse.linalg.LinearOperator(self.stiffness.shape, precondition)
+        return scipy.sparse.linalg.cg(self.stiffness, load, rtol=1e-8, M=roughly)[0]
 
     def mean_stress(self, displacement: np.ndarray) -> np.ndarray:
         """(F, G, 2) to (F, 2)."""
@@ -40,10 +50,10 @@ def make_springs(body: Body, n_nodes: int) -> Springs:
     values, rows, columns = (array.ravel() for array in np.broadcast_arrays(values, rows, columns))
     strain = scipy.sparse.csc_array((values, (rows, columns)), shape=(sites * bonds, 2 * n_nodes))
 
-    # Scaled so that an equibiaxial strain e gives the stress e.
-    spring = 2 * WEIGHTS * LENGTHS**2 / (WEIGHTS @ LENGTHS**2)
     unknowns = (2 * body.free[:, None] + np.arange(2)).ravel()
-    coupling = (strain[:, unknowns].T @ (strain * np.tile(spring, sites)[:, None])).toarray()
+    coupling = (strain[:, unknowns].T @ (strain * np.tile(SPRINGS, sites)[:, None])).tocsr()
+    stiffness = coupling[:, unknowns]
+    compliance = None if body.assembly is None else np.linalg.inv(stiffness.toarray())
 
     # Linear springs feel only the mean normal strains, with a Poisson's ratio of a third.
     slope_x, slope_y = body.edge.slopes
@@ -52,4 +62,4 @@ def make_springs(body: Body, n_nodes: int) -> Springs:
     )
     mean_strain = np.stack([np.kron(area_y, area_x @ slope_x), np.kron(area_y @ slope_y, area_x)], axis=-1)
     stress = (np.array([[3, 1], [1, 3]])[:, None] / 4 * mean_strain).reshape(2, -1)
-    return Springs(body.free, np.linalg.inv(coupling[:, unknowns]), coupling, stress)
+    return Springs(body, stiffness, compliance, coupling, stress)

@@ -11,9 +11,9 @@ from pgs_jax.errors import PgsError
 from pgs_jax.pno.networks.material import PNO, held
 from pgs_jax.pno.operator import forces, solver
 from pgs_jax.pno.operator.bonds import Body, make_body
-from pgs_jax.pno.operator.sampling import MOST_NODES, lattice, point_order
+from pgs_jax.pno.operator.sampling import lattice, point_order
 from pgs_jax.pno.operator.solver import Solution
-from pgs_jax.pno.operator.triangles import MeshBody, mesh_body, mesh_solid
+from pgs_jax.pno.operator.triangles import MeshBody, MeshSolid, mesh_body, mesh_solid
 from pgs_jax.shapes import shaped
 from pgs_jax.specimen.region import region_on
 
@@ -29,14 +29,9 @@ def peridynamic_body(points: ArrayLike, horizon: float) -> Body | MeshBody:
     points = checked_points(points)
     if not 0 < horizon < np.inf:
         raise PgsError(f"the horizon must be a positive length, not {horizon}.")
-    if len(points) > 2 * MOST_NODES:
-        raise PgsError(
-            f"{len(points):,} points are past the limit of this dense solver, {2 * MOST_NODES:,}. "
-            "`pgs.predict` is sparse."
-        )
     region = region_on(points, np.ones(len(points), bool), None, both_diagonals=True)
     grid = lattice(points)
-    if grid is not None and len(points) <= MOST_NODES and (order := point_order(grid, points)) is not None:
+    if grid is not None and (order := point_order(grid, points)) is not None:
         body = make_body(grid, horizon, order=order)
         return body._replace(mesh=mesh_body(region, horizon, body.free))
     if not len((mesh := mesh_body(region, horizon)).free):
@@ -109,7 +104,7 @@ def solve_static(
 
 def _dimensionless(
     pno: PNO, body: Body | MeshBody, u: ArrayLike
-) -> tuple[solver.Solid, jax.Array, jax.Array]:
+) -> tuple[forces.Solid | MeshSolid, jax.Array, jax.Array]:
     """The solid, the displacement (N, 2) in horizons, and the horizon, all in one precision."""
     field = shaped("u", u, body.points.shape)
     dtype = jnp.result_type(field, float, *jax.tree.leaves(nnx.state(pno, nnx.Param)))
@@ -119,7 +114,7 @@ def _dimensionless(
         return array.astype(dtype) if jnp.issubdtype(array.dtype, jnp.floating) else array
 
     pno, body = jax.tree.map(cast, (pno, body))
-    solid: solver.Solid
+    solid: forces.Solid | MeshSolid
     if isinstance(body, MeshBody) or not isinstance(pno, PNO):
         solid = mesh_solid(pno, body if isinstance(body, MeshBody) else body.mesh)
     else:

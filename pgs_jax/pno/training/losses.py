@@ -34,7 +34,7 @@ class Objective(NamedTuple):
     """What all frames of a run share."""
 
     body: Body
-    compliance: Any  # (2M, 2M) of unit springs
+    compliance: Any  # (2M, 2M) of unit springs; None on a large body
     virtual_strains: Any  # (Q, A + R, 2) gradients of smooth fields that vanish on the window's edge
     gamma: Any
     extension_range: Any  # (2,) least and most e / |xi| in the data, over the strain scale
@@ -75,7 +75,10 @@ def warm_start_loss(solid: Solid, objective: Objective, frame: Frame) -> Outcome
     the residual by making the material floppy.
     """
     imbalance, change = jax.linearize(lambda u: residual(solid, u, frame.body_force), frame.displacement)
-    direction = (objective.compliance @ imbalance.ravel()).reshape(-1, 2)
+    if objective.compliance is None:
+        direction = solid.body.precondition(imbalance)
+    else:
+        direction = (objective.compliance @ imbalance.ravel()).reshape(-1, 2)
     resistance = -change(jnp.zeros_like(frame.displacement).at[solid.body.free].add(direction))
     modulus = jnp.vdot(direction, resistance) / (jnp.vdot(direction, imbalance) + 1e-12)
     error = direction / jnp.maximum(modulus, _LEAST_MODULUS)
