@@ -12,9 +12,9 @@ import tyro
 from pgs_jax.data import Measurement
 from pgs_jax.learning.config import TrainConfig
 from pgs_jax.learning.model import Model
-from pgs_jax.learning.predict import predict
 from pgs_jax.learning.scoring import fibre_error, score
 from pgs_jax.learning.train import train
+from pgs_jax.prediction.predict import predict
 from pgs_jax.simulate.biaxial import simulate_test
 from pgs_jax.simulate.config import SimulationConfig
 from pgs_jax.smoothing.api import smooth

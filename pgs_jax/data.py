@@ -137,6 +137,10 @@ class Measurement:
                 if size in picks:
                     value = value[(slice(None),) * axis + (picks[size],)]
             changes[name] = value
+        if "triangles" in changes:
+            number = np.full(self.n_points, -1)
+            number[points] = np.arange(len(changes["points"]))
+            changes["triangles"] = (kept := number[changes["triangles"]])[(kept >= 0).all(axis=1)]
         if diagnostics := getattr(self, "diagnostics", None):
             changes["diagnostics"] = {name: values[frames] for name, values in diagnostics.items()}
         return dataclasses.replace(self, **changes)
@@ -177,7 +181,7 @@ class Smoothed(Measurement):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Prediction(Measurement):
-    """What a learnt model predicts. `displacement` and `stress` are the model's; NaN where a solve failed.
+    """What a law or a model predicts. `displacement` and the loads are its own; NaN where a solve failed.
 
     Attributes:
         strain: (F, N, 3) Green-Lagrange E11, E22, E12 (tensor shear).
@@ -187,6 +191,8 @@ class Prediction(Measurement):
         deformation_gradient: (F, N, 2, 2).
         stress_field: (F, N, 2, 2) local first Piola-Kirchhoff stress.
         stiffness_scale: (N,) local stiffness over the specimen's median.
+        untested: (F, N) where the strain leaves the range that the material was tested at.
+        triangles: (T, 3) of a part: its cells, divided so that they join all its points.
         diagnostics: named (F,) arrays.
         settings: every setting used, as JSON values.
     """
@@ -198,6 +204,8 @@ class Prediction(Measurement):
     deformation_gradient: np.ndarray | None = _array("F", "N", 2, 2)
     stress_field: np.ndarray | None = _array("F", "N", 2, 2)
     stiffness_scale: np.ndarray | None = _array("N")
+    untested: np.ndarray | None = _array("F", "N", dtype=bool)
+    triangles: np.ndarray | None = _array("T", 3, dtype=int)
     diagnostics: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
     settings: dict[str, Any] = field(default_factory=dict)
 
@@ -221,6 +229,21 @@ def checked_points(points: Any) -> np.ndarray:
     """Positions as a finite array (N, 2), or an error that says what is wrong with them."""
     array = _checked("points", points, ("N", 2), float, {})
     return Measurement(points=array, displacement=np.zeros((1, len(array), 2))).points
+
+
+def checked_body_force(body_force: np.ndarray | None, data: Measurement) -> np.ndarray | None:
+    """A body force of shape (2,), (N, 2) or (F, N, 2), as (F, N, 2)."""
+    if body_force is None:
+        return None
+    force, shape = np.asarray(body_force), data.displacement.shape
+    if force.dtype.kind not in "fiu" or force.shape not in (shape, shape[1:], (2,)):
+        raise PgsError(
+            f"the body force has shape {force.shape} and type {force.dtype}, but must be real numbers of "
+            f"shape {shape}, {shape[1:]} or (2,), on the data's frames and points."
+        )
+    if not np.isfinite(force).all():
+        raise PgsError("the body force holds NaN or an infinite value. Give 0 where there is none.")
+    return np.broadcast_to(force.astype(float), shape)
 
 
 def drawn_y_down(data: Measurement) -> bool:

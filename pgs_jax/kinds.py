@@ -14,18 +14,19 @@ class Kind(NamedTuple):
     """Which commands take its file."""
 
 
-_FOR_DATA = "`pgs fit` and `pgs train` take data, and `pgs predict` takes it after the model"
+_FOR_DATA = "`pgs fit` and `pgs train` take data, and `pgs predict` takes it after the material"
 KINDS = {
-    "law": Kind("a fitted law", "`fit` or `load_law`", "`pgs convert` makes a solver's card of a law"),
+    "law": Kind("a fitted law", "`fit` or `load_law`", "`pgs predict` and `pgs convert` take a law"),
     "model": Kind(
         "a learnt model",
         "`train` or `load_model`",
-        "`pgs predict` takes a model before the data, and `pgs fit` after --model",
+        "`pgs predict` and `pgs convert` take a model, and `pgs fit` takes it after --model",
     ),
     "checkpoint": Kind("an unfinished training", "`train`", "The same `pgs train` command finishes it"),
     "measurement": Kind("displacement data", "`read`, `load` or `smooth`", _FOR_DATA),
     "smoothed": Kind("smoothed data", "`smooth`", _FOR_DATA),
     "prediction": Kind("a prediction", "`predict`", "`pgs convert` exports a prediction"),
+    "mesh": Kind("a mesh", "`read_mesh`"),
     "curve": Kind("a curve", "`read_curves`"),
 }
 """By the `kind` that a file states, which is also its class's name in lower case."""

@@ -7,9 +7,10 @@ from scipy.interpolate import CloughTocher2DInterpolator
 
 import pgs_jax as pgs
 from pgs_jax import core
+from pgs_jax.materials.elements import quadrilaterals
 from pgs_jax.materials.energies import ENERGIES, gent, mooney_rivlin
 from pgs_jax.materials.material import Material
-from pgs_jax.materials.membrane import Membrane, numbered, quadrilaterals
+from pgs_jax.materials.membrane import Membrane, numbered
 from pgs_jax.materials.solver import solve_on_host
 from pgs_jax.materials.stress import stress_where_defined
 from pgs_jax.materials.tensors import rotation

@@ -20,12 +20,12 @@ COMMANDS = {
     "run": "take folders of pictures, exports, markers or curves to cards and a report",
     "track": "measure displacement from a camera's pictures",
     "inspect": "say what was understood from DIC files",
-    "convert": "write DIC files or results in another format, or a law as a solver's card",
+    "convert": "write DIC files or results in another format, or a material as a solver's card",
     "smooth": "turn noisy displacements into strain",
     "sweep": "compare gauge lengths on one frame",
     "report": "make the HTML page of a stored result",
     "train": "learn a material law and fibre field",
-    "predict": "solve with a learnt model and score it",
+    "predict": "solve a new part, or replay a test, with a law or a model",
     "fit": "fit a classical law, with intervals for its parameters",
 }
 

@@ -43,6 +43,6 @@ def run(flags: Flags) -> None:
             report=flags.report,
             progress=progress,
         )
-    errors = scores_by_role(prediction, model.split)
+    errors = {"solved": prediction.settings["operator"]} | scores_by_role(prediction, model.split)
     wrote = ", ".join(str(path) for path in (flags.output, flags.report) if path)
     print_rows(model.summary() | errors | {"wrote": wrote})

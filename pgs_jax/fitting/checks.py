@@ -17,6 +17,7 @@ from pgs_jax.fitting.gap import EquilibriumGap, Errors, joined
 from pgs_jax.fitting.problem import Problem
 from pgs_jax.fitting.residual import Observed
 from pgs_jax.fitting.verdict import Figures
+from pgs_jax.materials.laid_out import LaidOut
 from pgs_jax.materials.tensors import indices_first
 from pgs_jax.specimen.experiment import Experiment
 from pgs_jax.specimen.loops import CLEARLY
@@ -87,13 +88,14 @@ def judge_candidate(problem: Problem, candidate: Candidate) -> Errors:
     return judge(problem, candidate.mountings, partial(problem.stress, candidate=candidate))
 
 
-def material_of(stress: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> SampleStress:
-    """From an elastic material's public `stress(F, points)`."""
-
+def material_of(laid_out: LaidOut) -> SampleStress:
     def material(sample: Sample, observed: Observed) -> np.ndarray:
-        gradient = observed.gradient[..., sample.compared].transpose(3, 2, 0, 1)
-        values = stress(gradient, sample.experiment.region.points[sample.points]).transpose(2, 3, 1, 0)
-        return np.where(sample.seen[1], values, 0)[:, :, :, None]
+        gradient, points = (
+            observed.gradient.transpose(3, 2, 0, 1),
+            sample.experiment.region.points[sample.points],
+        )
+        values = laid_out.stress(gradient, points, sample.steps if sample.remembering else None)
+        return np.where(observed.measured, values[sample.compared].transpose(2, 3, 1, 0), 0)[:, :, :, None]
 
     return material
 

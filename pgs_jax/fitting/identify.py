@@ -140,24 +140,31 @@ def _signs_in(study: Study, energies: list[Energy]) -> list[Signs]:
     """Of each test. One that is held out whole must not shape the law, so it is settled on its own."""
     signs = []
     for place, (test, fitted) in enumerate(zip(study.experiments, study.fitted, strict=True)):
-        own = signs_of(test) if len(fitted) else Signs(mounting_of(test, fibres=False))
+        own = signs_of(test) if len(fitted) else Signs(stand_in(test, fibres=False)[0])
         if place and len(fitted) and not test.curves and not all(each.isotropic for each in energies):
             own = own._replace(suspected=(*own.suspected, "fibre_offsets"))
         signs.append(own)
     return signs
 
 
-def mounting_of(test: Experiment, fibres: bool) -> Mounting:
-    """For a material too flexible to tell its own shape from a fault. Classical laws stand in for it."""
-    signs = signs_of(test)
-    if not (signs.suspected or test.config.tines):
-        return signs.mounting
+def stand_in(test: Experiment, fibres: bool, *, with_terms: bool = False) -> tuple[Mounting, np.ndarray]:
+    """A test's mounting and its Prony terms (M, 2), as some classical laws find them.
+
+    They stand in for a material that is too flexible to tell its own shape from a fault. Unless it is asked
+    for `with_terms`, an ideal test is not fitted at all.
+    """
+    signs, terms = signs_of(test), test.config.relaxation or "auto"
+    if not (signs.suspected or test.config.tines or (with_terms and relaxes([test], test.config.relaxation))):
+        return signs.mounting, np.zeros((0, 2))
     test = replace(test, config=replace(test.config, hold_out=())) if test.held_out.all() else test
-    study = study_of([test], fibres=fibres and test.shows_variation, relaxing=relaxes([test], "auto"))
+    study = study_of([test], fibres=fibres and test.shows_variation, relaxing=relaxes([test], terms))
     energies = [ENERGIES[name] for name in ("mooney-rivlin", "ogden", "holzapfel", "holzapfel-2")]
-    found = identify(study, energies, "auto", lambda: None)
+    found = identify(study, energies, terms, lambda: None)
     best = found.best(1)[0]
-    return settled_rakes(found, polished(found, best, 6) if best.corrected else best).mounting
+    best = settled_rakes(found, polished(found, best, 6) if best.corrected else best)
+    return best.mounting, best.terms[np.argsort(best.terms[:, 1])] if test.config.relaxation else np.zeros(
+        (0, 2)
+    )
 
 
 def shows_direction(study: Study, directed: Errors, isotropic: Errors) -> bool:

@@ -11,7 +11,8 @@ from pgs_jax.errors import PgsError
 from pgs_jax.fitting.candidate import Candidate
 from pgs_jax.fitting.problem import Problem
 from pgs_jax.fitting.residual import true_over_stretch
-from pgs_jax.materials.membrane import Membrane, quadrilaterals
+from pgs_jax.materials.elements import quadrilaterals
+from pgs_jax.materials.membrane import Membrane
 from pgs_jax.materials.solver import at_rest, solve_on_host
 from pgs_jax.materials.stress import relaxed_stress
 from pgs_jax.materials.tensors import indices_first, rotation

@@ -127,8 +127,12 @@ def _best_of(problem: Problem, starts: list[Candidate], steps: int = STEPS) -> C
 
 
 def _shapes(problem: Problem, energy: Energy) -> np.ndarray:
-    """(starts, P) with unit moduli. Exponents are lowered for large strains, where they would overflow."""
     largest = max(strain_size(sample.experiment.mean_strain).max() for sample in problem.samples)
+    return starting_constants(energy, largest)
+
+
+def starting_constants(energy: Energy, largest: float) -> np.ndarray:
+    """(starts, P) with unit moduli. Exponents are lowered if they would overflow at the `largest` strain."""
     gentler = min(0.7 / np.expm1(2 * largest / 1.2), 1) ** 2  # 0.7 is I4 - 1 at a stretch of 1.3
     exponents = energy.traits.exponents
     starts = [

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
 from pgs_jax.materials.energies import ENERGIES
-from pgs_jax.specimen.config import Relaxation, RigConfig
+from pgs_jax.specimen.config import RigConfig
 
 if TYPE_CHECKING:
     LawName = str
@@ -18,8 +18,6 @@ class FitConfig(RigConfig):
 
     law: LawName = "auto"
     """auto fits them all, and picks the simplest that predicts held-out frames and higher loads well."""
-    relaxation: Relaxation = "auto"
-    """The number of Prony terms. auto adds one only if it predicts held-out cycles better."""
     fibres: bool = False
     """Let the fibre direction vary over the specimen."""
     stiffness_map: bool = False
@@ -27,7 +25,4 @@ class FitConfig(RigConfig):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.relaxation in ("0", "1", "2", "3"):
-            object.__setattr__(self, "relaxation", int(self.relaxation))
         self._require_choice("law", LawName)
-        self._require_choice("relaxation", Relaxation)

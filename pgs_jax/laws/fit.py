@@ -30,6 +30,7 @@ from pgs_jax.laws.set_up import Data, experiments_of
 from pgs_jax.materials.energies import ENERGIES, Energy
 from pgs_jax.materials.stability import first_instability
 from pgs_jax.materials.tensors import indices_last
+from pgs_jax.specimen.outline import whole_outline
 
 
 def fit(
@@ -178,6 +179,7 @@ def _law(
         stretch_range=stretch_range,
         verdict=verdict | law.verdict,
         fields=fields,
+        outline=None if fields is None else whole_outline(test, candidate.mounting.prestretch),
         stress_unit=test.stress_unit,
         length_unit=test.data.length_unit,
         thickness=test.data.thickness,
@@ -216,10 +218,11 @@ def _stretch_range(problem: Problem, candidate: Candidate) -> dict[str, tuple[fl
 
 
 def _model_row(found: FitResults, model: Any) -> dict[str, Any]:
-    problem = found.study.problem("tested", "full", relaxing=False, free_sides=found.free_sides)
+    relaxing = bool(model.relaxation) and found.study.experiment.has_times
+    problem = found.study.problem("tested", "full", relaxing=relaxing, free_sides=found.free_sides)
     problem = dataclasses.replace(problem, samples=problem.samples[:1])
     figures = figures_of(
-        judge(problem, [model.mounting] * len(found.study.experiments), material_of(model.stress))
+        judge(problem, [model.mounting] * len(found.study.experiments), material_of(model._laid_out))
     )
     row = {"law": "learnt model", "parameters": None, "unstable": False}
     return row | {"load_error": figures["load_error"], "imbalance": figures["imbalance"]}

@@ -20,9 +20,10 @@ from pgs_jax.fitting.own_specimen import (
 from pgs_jax.fitting.verdict import Verdict, verdict_rows
 from pgs_jax.kinds import require
 from pgs_jax.materials.energies import Energy
+from pgs_jax.materials.laid_out import LaidOut
 from pgs_jax.materials.material import Material
 from pgs_jax.materials.relaxation import relaxing, terms_of
-from pgs_jax.materials.stress import stress_where_defined, time_steps
+from pgs_jax.materials.stress import time_steps
 from pgs_jax.specimen.config import RigConfig
 from pgs_jax.specimen.experiment import Experiment, experiment_of
 from pgs_jax.specimen.from_curves import experiment_of_curves
@@ -58,6 +59,7 @@ class Law:
         ranking: the laws that were tried, best first, with their errors on held-out frames.
         verdict: as for a `Model`, with the frames that were `held_out` and the `peak_stress`.
         fields: with --fibres or --stiffness-map.
+        outline: (L, 2) the true edge of their specimen, if it is known, as in a `Measurement`.
     """
 
     energy: Energy = field(repr=False)
@@ -75,6 +77,7 @@ class Law:
     relaxation: tuple[tuple[float, ...], ...] = ()
     mounting: Mounting = field(default=IDEAL, repr=False)
     y_down: bool | None = None
+    outline: np.ndarray | None = field(default=None, repr=False)
 
     @property
     def name(self) -> str:
@@ -116,7 +119,7 @@ class Law:
         if points is not None and self.fields is not None:
             self._check_place(F, checked_points(points), self.fields)
         steps = None if time is None else time_steps(time, F, at_points=points is not None)
-        return self._stress(F, points, steps)
+        return self._laid_out.stress(F, points, steps)
 
     def nominal_stress(self, data: Measurement | Curve) -> np.ndarray:
         """(F, 2) what the law gives for a test's `stress`, from its measured deformation.
@@ -162,7 +165,7 @@ class Law:
         )
         gradient = sample.deformation(mounting)[0].transpose(3, 2, 0, 1)
         points = test.region.points[sample.points]
-        stress = self._stress(gradient, points, sample.steps, sample.free_width)[sample.compared]
+        stress = self._laid_out.stress(gradient, points, sample.steps, sample.free_width)[sample.compared]
         stress[~sample.seen[1].T] = np.nan
         return as_recorded(test, mounting, np.broadcast_to(stress, (*test.data.lost.shape, 2, 2)))
 
@@ -174,13 +177,17 @@ class Law:
     def _terms(self) -> np.ndarray:
         return terms_of(np.reshape(self.relaxation, (-1, 2)))
 
-    def _stress(
-        self, F: ArrayLike, points: ArrayLike | None, steps: np.ndarray | None, free: Any = False
-    ) -> np.ndarray:
-        """Of the material in its own axes, which are rotated at each point."""
-        degrees, scale = (self.parameters.get("angle", 0.0), 1.0) if points is None else self._at(points)
+    @property
+    def _laid_out(self) -> LaidOut:
         material = relaxing(self.energy.material(self._constants), self._terms)
-        return stress_where_defined(material, F, np.radians(degrees), scale, steps, free)
+        stretches = [self.stretch_range.get(name, ()) for name in ("major", "minor")]
+        strains = (np.square(stretches) - 1) / 2 if all(stretches) else None
+        return LaidOut("law", material, self._at, self.fields is not None, strains)
+
+    @property
+    def _mean_direction(self) -> float:
+        """In radians; NaN if it has none."""
+        return np.nan if self.energy.isotropic else self._at(None)[0]
 
     def summary(self) -> dict[str, str]:
         """The main facts by name, as `pgs fit` prints them."""
@@ -243,12 +250,15 @@ class Law:
             )
         warn_off_specimen(off, "law")
 
-    def _at(self, points: ArrayLike) -> tuple[Any, Any]:
+    def _at(self, points: ArrayLike | None) -> tuple[Any, Any]:
+        angle = np.radians(self.parameters.get("angle", 0.0))
+        if points is None:
+            return angle, 1.0
         points = checked_points(points)
         if self.fields is None:
-            return np.full(len(points), self.parameters.get("angle", 0.0)), np.ones(len(points))
+            return np.full(len(points), angle), np.ones(len(points))
         nearest = KDTree(self.fields.points).query(points)[1]
-        return self.fields.degrees[nearest], self.fields.stiffness[nearest]
+        return np.radians(self.fields.degrees[nearest]), self.fields.stiffness[nearest]
 
 
 def as_in_test(law: Law, data: Measurement) -> Law:

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from pgs_jax.curves import Curve
 from pgs_jax.data import Measurement, in_stress_unit
 from pgs_jax.errors import PgsError, about
-from pgs_jax.fitting.identify import mounting_of
+from pgs_jax.fitting.identify import stand_in
 from pgs_jax.fitting.loss import MechanicalTest, as_arrays
 from pgs_jax.fitting.problem import Problem
 from pgs_jax.fitting.rakes import check_rakes
@@ -51,7 +51,7 @@ def mechanical_test(data: Data, config: RigConfig | None = None, **settings: obj
         ]
         if not all(len(sample.numbers) for sample in samples):
             raise PgsError("no frame is left that is tracked and has a load. Hold out fewer.")
-        mountings = [mounting_of(test, fibres=False) for test in tests]
+        mountings = [stand_in(test, fibres=False)[0] for test in tests]
         return as_arrays(Problem(tuple(samples), tests[0].stress_scale), mountings)
 
 

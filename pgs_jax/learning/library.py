@@ -16,8 +16,6 @@ from pgs_jax.pno.networks.modules import CosineAngle
 class Library(Placed):
     """A local material: each triangle takes the stress of its own deformation. It has no bonds."""
 
-    incompressible = True
-
     def __init__(
         self, modes: tuple[int, int], extent: tuple[float, float], anchors: np.ndarray, strain_scale: float
     ) -> None:

@@ -16,14 +16,14 @@ from pgs_jax.fitting.study import Study
 from pgs_jax.kinematics import green_lagrange
 from pgs_jax.learning.config import TrainConfig
 from pgs_jax.learning.model import Model, Outline, blank_library
-from pgs_jax.learning.on_mesh import spring_stress
 from pgs_jax.materials.library import SPREAD, library
+from pgs_jax.materials.springs import spring_stress
 from pgs_jax.materials.tensors import indices_last
 from pgs_jax.pno.operator.grid import Grid
-from pgs_jax.pno.operator.triangles import HORIZON
 from pgs_jax.pno.training.dataset import strain_range_of
 from pgs_jax.specimen.loops import CLEARLY
 from pgs_jax.specimen.mounting import Mounting
+from pgs_jax.specimen.region import COLLAR_HORIZON
 from pgs_jax.specimen.sample import Sample
 from pgs_jax.specimen.split import Split
 
@@ -120,7 +120,7 @@ def _model(
         material=material,
         config=config,
         grid=grid,
-        horizon=config.horizon or HORIZON * region.spacing,
+        horizon=config.horizon or COLLAR_HORIZON * region.spacing,
         stress_scale=test.stress_scale,
         spring_modulus=_spring_modulus(sample, candidate.mounting),
         strain_range=strain_range,

@@ -16,9 +16,11 @@ from pgs_jax.fitting.own_specimen import deformed_points, off_specimen, warn_off
 from pgs_jax.fitting.verdict import Verdict, verdict_rows
 from pgs_jax.learning.config import TrainConfig
 from pgs_jax.learning.library import Library
+from pgs_jax.materials.laid_out import LaidOut
 from pgs_jax.materials.library import SPREAD
-from pgs_jax.materials.stress import stress_where_defined, time_steps
-from pgs_jax.pno.networks.material import PNO, Learnt, Scale, directional_stiffness, on_device
+from pgs_jax.materials.relaxation import relaxing, terms_of
+from pgs_jax.materials.stress import time_steps
+from pgs_jax.pno.networks.material import PNO, Learnt, Prony, Scale, directional_stiffness, on_device
 from pgs_jax.pno.operator.bonds import Body, make_body
 from pgs_jax.pno.operator.grid import Grid
 from pgs_jax.pno.operator.triangles import MeshBody, mesh_body
@@ -68,6 +70,10 @@ class Model:
             With a fibre field or a map, also the `fingerprint` of its test.
         mounting: how its test sat in the rig.
         sums_at_points: a model of format 3 or earlier predicts its loads from the stress at the points.
+        relaxation: Prony terms (g, tau), as a law's. The networks give the relaxed stress.
+        thickness: its specimen's, in `length_unit`.
+        seen: (K, 2, 2) a sample of the deformation gradients in training, in the material's own axes.
+        edge: (L, 2) the true outline of the specimen that its fibre field or its map lies on.
         source: where the training data came from.
     """
 
@@ -89,10 +95,18 @@ class Model:
     verdict: Verdict = field(default_factory=lambda: Verdict())
     mounting: Mounting = field(default=IDEAL, repr=False)
     sums_at_points: bool = field(default=False, repr=False)
+    relaxation: tuple[tuple[float, ...], ...] = ()
+    thickness: float | None = None
+    seen: np.ndarray | None = field(default=None, repr=False)
+    edge: np.ndarray | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         material = copy.deepcopy(self.material)
         material.learnt = nnx.static(Learnt(float(self.stress_scale), self.grid))
+        if hasattr(material, "prony"):
+            del material.prony
+        if self.relaxation:
+            material.prony = Prony(terms_of(np.array(self.relaxation)))
         object.__setattr__(self, "material", material)
 
     @property
@@ -118,9 +132,11 @@ class Model:
 
     @property
     def pno(self) -> PNO | Library:
-        """A copy of the learnt operator in the data's units and coordinates, for `pgs_jax.core`."""
+        """A copy of the learnt operator, relaxed, in the data's units and coordinates, for `pgs_jax.core`."""
         pno = copy.deepcopy(self.material)
         del pno.learnt  # so that all models of one architecture share their compiled code
+        if self.relaxation:
+            del pno.prony
         pno.stress_scale = Scale(np.asarray(self.stress_scale))
         pno.centre = Scale(np.add(self.grid.lower, self.grid.upper) / 2)
         pno.half_side = Scale(np.asarray(self.grid.size.min() / 2))
@@ -144,22 +160,36 @@ class Model:
 
         F is from the stress-free state. With points (N, 2), it is (..., N, 2, 2) and each point has its own
         fibres and stiffness, which hold for the learnt specimen alone. Without, the fibres lie along their
-        mean direction and the stiffness is the median. A model is elastic, so the times (T,) of a history
-        (T, ..., 2, 2) change nothing.
+        mean direction and the stiffness is the median. The stress is the relaxed one, unless there are times
+        (T,) in seconds. F is then a history (T, ..., 2, 2), which starts relaxed at F[0].
         """
-        if time is not None:
-            time_steps(time, F, at_points=points is not None)
+        steps = None if time is None else time_steps(time, F, at_points=points is not None)
         if points is not None and self.varies:
             points = checked_points(points)
             warn_off_specimen(off_specimen(points[deformed_points(F, len(points))], self.points), "model")
-        pno = self.pno
+        return self._laid_out.stress(F, points, steps)
+
+    @property
+    def _laid_out(self) -> LaidOut:
+        material = relaxing(
+            self.pno.aligned(self.stress_scale), terms_of(np.reshape(self.relaxation, (-1, 2)))
+        )
+        return LaidOut("model", material, self._at, self.varies, self.strain_range)
+
+    def _at(self, points: ArrayLike | None) -> tuple[Any, Any]:
         places = self.grid.nodes if points is None else self.own_coordinates(checked_points(points))
         with jax.enable_x64(True):
-            angle = np.asarray(_angle_at(on_device(pno, np.float64), places))
+            angle = np.asarray(_angle_at(on_device(self.pno, np.float64), places))
         if points is None:
-            angle = np.angle(np.exp(2j * angle).mean()) / 2
-        scale = 1.0 if points is None else self.nearest_stiffness(checked_points(points))
-        return stress_where_defined(pno.aligned(self.stress_scale), F, angle, scale)
+            return np.angle(np.exp(2j * angle).mean()) / 2, 1.0
+        return angle, self.nearest_stiffness(checked_points(points))
+
+    @property
+    def _mean_direction(self) -> float:
+        """In radians; NaN if it claims none."""
+        return (
+            self._at(None)[0] + self._stiffest if np.isfinite(self.fibre_angle(self.points)).any() else np.nan
+        )
 
     def stiffness_scale(self, points: ArrayLike) -> np.ndarray:
         """(N,) the stiffness at points (N, 2) over the median; that of the nearest tracked point."""
@@ -238,6 +268,12 @@ class Model:
         if self.outline is not None and self.config.stiffness_map:
             low, high = np.quantile(self.stiffness_scale(self.points), [0.01, 0.99])
             rows["stiffness map"] = f"{low:.2f} to {high:.2f} times the median"
+        if self.relaxation:
+            terms = [
+                f"{share:.3g} of the instantaneous stiffness over {time:.3g} s"
+                for share, time in self.relaxation
+            ]
+            rows["relaxation"] = "; ".join(terms)
         return rows | verdict_rows(self.verdict)
 
     @cached_property

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pgs_jax.data import Measurement, Prediction
+from pgs_jax.errors import PgsError
 from pgs_jax.kinds import require
 from pgs_jax.specimen.split import Split
 
@@ -45,6 +46,8 @@ class Score(NamedTuple):
 def score(prediction: Prediction, *, frames: Any = slice(None)) -> Score:
     """Sum up a prediction's errors over some frames, such as `model.split.test`."""
     require(prediction, "prediction", "prediction")
+    if "stress_size" not in prediction.diagnostics:
+        raise PgsError("this prediction is of a new part, so there is no measurement to score it against.")
     converged = prediction.converged[frames]
     errors = {name: values[frames][converged] for name, values in prediction.diagnostics.items()}
     stress_size = _mean(errors["stress_size"]) or np.nan

@@ -8,36 +8,47 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from pgs_jax.data import Measurement, Progress, drawn_y_down
+from pgs_jax.data import Measurement, Progress, checked_body_force, drawn_y_down
 from pgs_jax.errors import PgsError, warn
 from pgs_jax.fitting.checks import Trial, call_for_a_field, judge, leaves_room, material_of, unexplained
 from pgs_jax.fitting.gap import LOAD_WEIGHT, Errors
-from pgs_jax.fitting.identify import mounting_of
+from pgs_jax.fitting.identify import stand_in
 from pgs_jax.fitting.own_specimen import fingerprint_of
 from pgs_jax.fitting.rakes import check_rakes
 from pgs_jax.fitting.record import recorded
 from pgs_jax.fitting.study import Study
+from pgs_jax.geometry import evenly
 from pgs_jax.kinds import require
 from pgs_jax.learning.config import TrainConfig
 from pgs_jax.learning.library_training import train_library
 from pgs_jax.learning.model import Model
+from pgs_jax.learning.relaxation import without_relaxation
 from pgs_jax.learning.unloaded import unloaded, window_loads, window_shear
-from pgs_jax.materials.tensors import indices_first
+from pgs_jax.materials.relaxation import shares_of
+from pgs_jax.materials.tensors import indices_first, indices_last, product, rotation
 from pgs_jax.pno.training.config import is_guided
-from pgs_jax.pno.training.dataset import checked_body_force, make_dataset, strain_range_of
+from pgs_jax.pno.training.dataset import make_dataset, strain_range_of
 from pgs_jax.pno.training.run import Checkpoint, train_bonds
 from pgs_jax.specimen.cycles import LOADING
 from pgs_jax.specimen.doubts import check_learnable
 from pgs_jax.specimen.experiment import MOST_MARKERS, Experiment, experiment_of
 from pgs_jax.specimen.loops import CLEARLY
 from pgs_jax.specimen.mounting import IDEAL, Mounting
+from pgs_jax.specimen.outline import whole_outline
 from pgs_jax.specimen.planar import as_planar
+from pgs_jax.specimen.sample import Sample
 from pgs_jax.specimen.signs import narrowing_of, unloaded_stresses
 from pgs_jax.specimen.split import Split, random_split
 
 _BONDS_ONLY = ("steps", "epochs", "learning_rate", "resolution")
 _JUDGED = 8
 """Frames."""
+_SEEN_FRAMES, _SEEN_POINTS = 30, 50
+_LEFT_OUT = (
+    "the material relaxes, but this model is elastic. It describes the loading branch at this test's speed, "
+    "and leaves out unloading, holds and relaxation, so it is stiffer than the relaxed material. Give "
+    "--relaxation 2, or choose another --branch."
+)
 
 
 def train(
@@ -49,7 +60,7 @@ def train(
     on_checkpoint: Callable[[Checkpoint], None] | None = None,
     resume: Checkpoint | None = None,
 ) -> Model:
-    """Learn an elastic material from displacements and loads, and warn if it does not explain them.
+    """Learn a material from displacements and loads, and warn if it does not explain them.
 
     Args:
         data: a field, best smoothed first. It needs `stress` or `force`, unless a body force is given.
@@ -71,39 +82,73 @@ def train(
     forced = body_force is not None
     test = Experiment(as_planar(data), config) if forced else experiment_of(data, config)
     takes_bonds = _takes_bonds(config, test, forced)
-    bonds = partial(_bond_model, test, config, body_force, progress, on_checkpoint, resume)
+    bonds = partial(_bond_model, config, body_force, progress, on_checkpoint, resume)
     with threadpool_limits(1, "blas"):
         if forced or (
             takes_bonds and config.preset == "fast" and not config.collar_balance and not config.tines
         ):
-            # Outside forces act within the window, so its stress is not in balance.
-            return _knowing_its_test(bonds(None, IDEAL), test)
+            # Outside forces act within the window, so its stress is not in equilibrium.
+            if config.relaxation not in ("auto", 0):
+                raise PgsError("--relaxation cannot be learnt where outside forces act within the window.")
+            return _knowing_its_test(bonds(test, None, IDEAL, np.ones(data.n_frames, bool)), test, IDEAL)
         check_learnable(test, varying=config.stiffness_map or (config.fibres and not takes_bonds))
         if config.tines:
             check_rakes(test)
-        mounting = mounting_of(test, config.fibres)
-        elastic = _elastic_frames(test, mounting)
-        split = _split(test, elastic, config)
+        mounting, terms = stand_in(test, config.fibres, with_terms=True)
+        left_out = _leaves_out_relaxation(test) and not len(terms)
+        taut = mounting.is_taut(indices_first(test.mean_gradient))
+        wanted = test.chosen & taut & ((test.cycles.branch == LOADING) | (not left_out))
+        split = _split(test, wanted, config)
         unseen = np.union1d(split.test, split.validation)
-        unseen = unseen[elastic[unseen]]
-        study = Study((test,), (split.train,), (unseen,), fibre_smoothing=config.fibre_smoothing)
+        study = Study(
+            (test,), (split.train,), (unseen[wanted[unseen]],), fibre_smoothing=config.fibre_smoothing
+        )
+
+        # The networks and the library are elastic, so they learn from the relaxed loads.
+        elastic, in_step = study, mounting
+        if len(terms):
+            elastic = dataclasses.replace(
+                study, experiments=(without_relaxation(test, mounting, terms),), _samples={}
+            )
+            in_step = mounting._replace(lag=0.0)
+
+        def finished(model: Model) -> Model:
+            return dataclasses.replace(
+                model, mounting=mounting, relaxation=tuple(map(tuple, shares_of(terms).tolist()))
+            )
+
+        def library(config: TrainConfig, progress: Progress | None = None) -> Model:
+            return finished(train_library(elastic, split, in_step, config, progress))
+
         if takes_bonds:
-            model = bonds(study, mounting)
+            # A frame that has no load still shows equilibrium.
+            unloaded_too = wanted | (np.isnan(test.nominal).all(axis=1) & test.kept_cycles)
+            model = finished(bonds(elastic.experiment, elastic, in_step, unloaded_too))
         else:
             if unused := [name for name in _BONDS_ONLY if getattr(given, name) is not None]:
                 warn(f"the library is fitted on the data's own points, and takes no {', '.join(unused)}.")
-            model = train_library(study, split, mounting, config, progress)
+            model = library(config, progress)
         as_default = (
             given.operator == "auto" and given.preset == "fast" and given.steps is given.epochs is None
         )
-        model = _with_verdict(model, study, split, may_switch=takes_bonds and as_default)
-        return _knowing_its_test(model, test)
+        model = _with_verdict(model, study, split, library, may_switch=takes_bonds and as_default)
+        return _knowing_its_test(model, test, mounting)
 
 
-def _knowing_its_test(model: Model, test: Experiment) -> Model:
-    if not model.varies:
-        return model
-    return dataclasses.replace(model, verdict=model.verdict | {"fingerprint": fingerprint_of(test.data)})
+def _knowing_its_test(model: Model, test: Experiment, mounting: Mounting) -> Model:
+    """With what a card needs of it: its thickness, its edge, and a sample of its strains."""
+    frames = model.split.train[evenly(len(model.split.train), _SEEN_FRAMES)]
+    sample = Sample(test, frames, _SEEN_POINTS)
+    angle = model._at(test.region.points[sample.points])[0]
+    in_own_axes = product(sample.deformation(mounting)[0], rotation(angle)[..., None])
+    verdict = model.verdict | {"fingerprint": fingerprint_of(test.data)} if model.varies else model.verdict
+    return dataclasses.replace(
+        model,
+        verdict=verdict,
+        thickness=test.data.thickness,
+        seen=indices_last(in_own_axes)[sample.seen[1] & test.region.used[sample.points, None]],
+        edge=whole_outline(test, mounting.prestretch) if model.varies and model.outline else None,
+    )
 
 
 def _takes_bonds(config: TrainConfig, test: Experiment, forced: bool) -> bool:
@@ -130,34 +175,29 @@ def _leaves_out_relaxation(test: Experiment) -> bool:
     return test.loop.cause == "relaxation" and test.config.branch == "auto" and test.has_times
 
 
-def _elastic_frames(test: Experiment, mounting: Mounting) -> np.ndarray:
-    """(F,) the chosen frames in which the specimen is taut; of a loop, those that load it."""
-    taut = mounting.is_taut(indices_first(test.mean_gradient))
-    return test.chosen & taut & ((test.cycles.branch == LOADING) | (not _leaves_out_relaxation(test)))
-
-
 def _split(test: Experiment, frames: np.ndarray, config: TrainConfig) -> Split:
     return random_split(frames, test.held_out, config.seed, config.train_frames, config.validation_frames)
 
 
 def _bond_model(
-    test: Experiment,
     config: TrainConfig,
     body_force: np.ndarray | None,
     progress: Progress | None,
     on_checkpoint: Callable[[Checkpoint], None] | None,
     resume: Checkpoint | None,
+    test: Experiment,
     study: Study | None,
     mounting: Mounting,
+    wanted: np.ndarray,
 ) -> Model:
-    """Without a study, the data is taken as it is."""
-    data, wanted, start = test.data, np.ones(test.data.n_frames, bool), None
-    stress = test.nominal
+    """From the `wanted` (F,) frames. Without a study, the data is taken as it is."""
+    data, stress, start, free_axis = test.data, test.nominal, None, None
     if study is not None:
-        free_sides = unloaded_stresses(test) == 2 and test.is_uniform and not study.narrowing.too_little
-        stress = window_loads(test, mounting, free_sides=free_sides)
-        # A frame that has no load still shows balance.
-        wanted = _elastic_frames(test, mounting) | (np.isnan(stress).all(axis=1) & test.kept_cycles)
+        free_sides = test.sides_are_free and not study.narrowing.too_little
+        # A window that reaches the clamps carries a sideways stress there, though its sides are free.
+        spans_the_width = test.loads.kind == "sections"
+        stress = window_loads(test, mounting, free_sides=free_sides and not spans_the_width)
+        free_axis = int(test.loaded.argmin()) if free_sides and spans_the_width else None
     data = dataclasses.replace(unloaded(data, mounting), stress=stress, stress_unit=test.stress_unit)
     force = checked_body_force(body_force, data)
     dataset = make_dataset(
@@ -166,6 +206,7 @@ def _bond_model(
         force,
         lambda tracked: _split(test, tracked & wanted, config),
         window_shear(test, mounting),
+        free_axis,
     )
     if study is not None and is_guided(config):
         # Perceptrons learn a direction slowly, so they start from the library's.
@@ -193,13 +234,17 @@ def _bond_model(
     )
 
 
-def _with_verdict(model: Model, study: Study, split: Split, *, may_switch: bool) -> Model:
+def _with_verdict(
+    model: Model, study: Study, split: Split, library: Callable[[TrainConfig], Model], *, may_switch: bool
+) -> Model:
     test, mounting = study.experiment, model.mounting
 
     def judged_on(model: Model, frames: np.ndarray) -> Errors:
         part = study.testing_on(test.spread_over_loads(frames, _JUDGED))
-        problem = part.problem("tested", "full", relaxing=False, free_sides=unloaded_stresses(test) != 1)
-        return judge(problem, [mounting], material_of(model.stress))
+        problem = part.problem(
+            "tested", "full", relaxing=bool(model.relaxation), free_sides=unloaded_stresses(test) != 1
+        )
+        return judge(problem, [mounting], material_of(model._laid_out))
 
     def judged(model: Model) -> Errors:
         unseen = np.setdiff1d(study.tested[0], model.split.train)
@@ -211,7 +256,7 @@ def _with_verdict(model: Model, study: Study, split: Split, *, may_switch: bool)
 
     @cache
     def tried(config: TrainConfig) -> tuple[Model, Errors]:
-        other = train_library(study, split, mounting, dataclasses.replace(config, preset="fast"))
+        other = library(dataclasses.replace(config, preset="fast"))
         return other, judged(other)
 
     errors = judged(model)
@@ -219,8 +264,9 @@ def _with_verdict(model: Model, study: Study, split: Split, *, may_switch: bool)
         other, its = tried(model.config)
         if _misfit(errors) > CLEARLY * _misfit(its):
             model, errors = other, its
-    record = recorded(study, [mounting], errors, _doubts(model, test, errors, tried), [_left_out(test)])
-    if _leaves_out_relaxation(test):
+    left_out = _leaves_out_relaxation(test) and not model.relaxation
+    record = recorded(study, [mounting], errors, _doubts(model, test, errors, tried), [_LEFT_OUT] * left_out)
+    if left_out:
         record["findings"]["cycles"] += "; only the loading branch is used"
     loads = test.loads.kind if model.outline else "mean"
     return dataclasses.replace(model, verdict=record | {"loads": loads, "loaded": test.loaded.tolist()})
@@ -228,16 +274,6 @@ def _with_verdict(model: Model, study: Study, split: Split, *, may_switch: bool)
 
 def _misfit(errors: Errors) -> float:
     return float(np.nansum([errors.gap, LOAD_WEIGHT * errors.on_sections]))
-
-
-def _left_out(test: Experiment) -> str | None:
-    if not _leaves_out_relaxation(test):
-        return None
-    return (
-        "the material relaxes, but a learnt model is elastic. It describes the loading branch at this test's "
-        "speed, and leaves out unloading, holds and relaxation, so it is stiffer than the relaxed material. "
-        "Choose another --branch, or use `pgs fit` for a law that relaxes."
-    )
 
 
 def _doubts(

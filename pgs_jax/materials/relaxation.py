@@ -3,6 +3,7 @@
 A term is a strength, its share of the relaxed stiffness, and a time in seconds.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from pgs_jax.errors import PgsError
 from pgs_jax.materials.material import Inelastic, Material, State
 from pgs_jax.materials.tensors import Array, determinant, inner, inverse, namespace, product
 
@@ -91,3 +93,10 @@ def shares_of(terms: np.ndarray) -> np.ndarray:
 def terms_of(shares: np.ndarray) -> np.ndarray:
     """The reverse of `shares_of`."""
     return shares / [1 - shares[:, 0].sum(), 1]
+
+
+def checked_relaxation(shares: Sequence[Sequence[float]]) -> tuple[tuple[float, float], ...]:
+    """Pairs of a share of the instantaneous stiffness and a time, as a file gave them."""
+    if not all(share >= 0 and 0 < time < np.inf for share, time in shares) or sum(g for g, _ in shares) >= 1:
+        raise PgsError("relaxation needs pairs [g, tau], with positive times and shares that sum to under 1.")
+    return tuple((share, time) for share, time in shares)

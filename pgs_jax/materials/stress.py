@@ -63,7 +63,7 @@ def linearised_stress(
         moving = np.zeros((len(response) if solved else 1, 4, *gradient.shape[2:]))
         moving[0] = gradient.reshape(moving.shape[1:])
         moving[:, 3] = response[:, 4] if solved else moving[:, 3]
-        stress = _along_histories(material, changes, stress, moving, steps)
+        stress = along_histories(material, changes, stress, moving, steps)
     return stress.reshape(len(stress), *gradient.shape)
 
 
@@ -121,7 +121,7 @@ def _elastic_response(
     return flat.reshape(*response.shape[:2], *gradient.shape[2:])
 
 
-def _along_histories(
+def along_histories(
     material: Material, changes: Sequence[Change], elastic: np.ndarray, F: np.ndarray, steps: np.ndarray
 ) -> np.ndarray:
     """(1 + B, 4, n, H) P and its derivatives, from those of the elastic P. F has them only if it changes."""

@@ -56,8 +56,8 @@ def size_of(tensor: Array) -> Array:
     return namespace(tensor).sqrt(inner(tensor, tensor) + 1e-36)
 
 
-def rotation(angle: float) -> np.ndarray:
-    """(2, 2) whose columns are the axes turned by an angle, from +x towards +y."""
+def rotation(angle: float | np.ndarray) -> np.ndarray:
+    """(2, 2, ...) whose columns are the axes rotated by angles (...), from +x towards +y."""
     cos, sin = np.cos(angle), np.sin(angle)
     return np.array([[cos, -sin], [sin, cos]])
 

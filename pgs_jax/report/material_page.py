@@ -12,6 +12,7 @@ from pgs_jax.learning.scoring import scores_by_role
 from pgs_jax.report import material_figures, specimen_figures
 from pgs_jax.report.charts import picture
 from pgs_jax.report.markup import joined
+from pgs_jax.report.part_figure import part_figure
 from pgs_jax.report.shell import Part, definitions, material_verdict, section, write_page
 
 _CAPTIONS = {
@@ -24,7 +25,7 @@ _CAPTIONS = {
 }
 
 
-def model_figures(model: Model, data: Measurement, prediction: Prediction) -> dict[str, Figure]:
+def model_figures(model: Model) -> dict[str, Figure]:
     """Every figure that applies, by name."""
     figures = {
         "kernel": material_figures.kernel_figure(model),
@@ -33,11 +34,20 @@ def model_figures(model: Model, data: Measurement, prediction: Prediction) -> di
     }
     if model.config.stiffness_map:
         figures["stiffness"] = specimen_figures.stiffness_figure(model)
-    if prediction.converged.any():
-        figures["fields"] = material_figures.fields_figure(data, prediction)
-        figures["stress"] = material_figures.stress_figure(data, prediction)
-        figures["stress_fields"] = specimen_figures.stress_field_figure(prediction)
     return figures
+
+
+def prediction_figures(data: Measurement | None, prediction: Prediction) -> dict[str, Figure]:
+    """The same of a test that was replayed, or of a part, which has no data."""
+    if not prediction.converged.any():
+        return {}
+    if data is None:
+        return {"part": part_figure(prediction)}
+    return {
+        "fields": material_figures.fields_figure(data, prediction),
+        "stress": material_figures.stress_figure(data, prediction),
+        "stress_fields": specimen_figures.stress_field_figure(prediction),
+    }
 
 
 def write_material_report(
@@ -49,7 +59,7 @@ def write_material_report(
     more: Sequence[Part] = (),
 ) -> None:
     """`data` is what the model was trained on, and `prediction` the model's of all of it."""
-    figures = model_figures(model, data, prediction)
+    figures = model_figures(model) | prediction_figures(data, prediction)
     figures["forces"] = specimen_figures.force_figure(data, prediction, model.split.train)
     summary = model.summary()
     summary.pop("verdict", None)
@@ -57,7 +67,9 @@ def write_material_report(
         section("What was learnt", definitions(summary)),
         section(
             "Prediction errors",
-            definitions(scores_by_role(prediction, model.split)),
+            definitions(
+                {"solved": prediction.settings["operator"]} | scores_by_role(prediction, model.split)
+            ),
             'Against the data. A prescribed edge flatters any model, so only the gap to "no learning", '
             "a plain linear elastic sheet, shows what was learnt.",
         ),
@@ -101,5 +113,10 @@ def _method(model: Model) -> str:
         if model.verdict.get("loads") == "sections"
         else "Any measured stress was taken as the mean over the tracked region."
     )
+    if model.relaxation:
+        sentences.append(
+            f"It relaxes by a Prony series of {len(model.relaxation)} term(s), after Simo. Those were fitted "
+            "with classical laws, and taken out of the loads before training."
+        )
     sentences.append("Predictions prescribe the measured displacement in a band along every edge.")
     return " ".join(sentences)

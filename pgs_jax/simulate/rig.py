@@ -8,7 +8,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from pgs_jax.data import Progress
-from pgs_jax.materials.membrane import Membrane, numbered, quadrilaterals
+from pgs_jax.materials.elements import quadrilaterals
+from pgs_jax.materials.membrane import Membrane, numbered
 from pgs_jax.materials.relaxation import relaxing, terms_of
 from pgs_jax.materials.solver import at_rest, solve_on_host
 from pgs_jax.simulate.config import SimulationConfig

@@ -9,7 +9,8 @@ from scipy.interpolate import CubicSpline
 from threadpoolctl import threadpool_limits
 
 from pgs_jax.errors import PgsError
-from pgs_jax.materials.membrane import Elements, Membrane, numbered, quadrilaterals
+from pgs_jax.materials.elements import Elements, quadrilaterals
+from pgs_jax.materials.membrane import Membrane, numbered
 from pgs_jax.materials.solver import MembraneSolution, at_rest, solve_on_host
 from pgs_jax.materials.sparse import linear_response
 from pgs_jax.simulate.config import SimulationConfig

@@ -33,6 +33,8 @@ class RigConfig:
     """
     branch: Branch = "auto"
     """The loading or the unloading branch alone gives an elastic material."""
+    relaxation: Relaxation = "auto"
+    """The number of Prony terms. auto adds one only if it predicts held-out cycles better."""
     corrections: bool = True
     """Look for slack, a preload, a late force clock and a turned camera."""
     hold_out: tuple[str, ...] = ()
@@ -41,7 +43,10 @@ class RigConfig:
     def __post_init__(self) -> None:
         hold_out = (self.hold_out,) if isinstance(self.hold_out, str) else tuple(self.hold_out)
         object.__setattr__(self, "hold_out", hold_out)
-        for name, choices in (("loads", LoadKind), ("sides", Sides), ("branch", Branch)):
+        if self.relaxation in ("0", "1", "2", "3"):
+            object.__setattr__(self, "relaxation", int(self.relaxation))
+        kinds = {"loads": LoadKind, "sides": Sides, "branch": Branch, "relaxation": Relaxation}
+        for name, choices in kinds.items():
             self._require_choice(name, choices)
         cycles = (
             ",".join(map(str, self.cycles)) if isinstance(self.cycles, tuple | list) else str(self.cycles)

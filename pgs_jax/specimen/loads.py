@@ -158,7 +158,7 @@ def _sections_across(region: Region, turn: float, axis: int, width: float, force
     step, positions = region.spacing, (region.points @ rotation(turn))[:, [axis, 1 - axis]]
     points, centres = positions[region.used], positions[region.corners].mean(axis=1)
     by_point, by_centre, sections = KDTree(points), KDTree(centres), []
-    for place, (low, high) in _spans(points, step, width, forced).items():
+    for place, (low, high) in spans_across(points, step, width, forced).items():
         # The whole true width is sampled, so the untracked margin takes the stress of the material beside it.
         count = int(4 * width / step) + 1
         along = (low + high) / 2 + width * ((np.arange(count) + 0.5) / count - 0.5)
@@ -178,7 +178,9 @@ def _sections_across(region: Region, turn: float, axis: int, width: float, force
     return sections
 
 
-def _spans(points: np.ndarray, step: float, width: float, forced: bool) -> dict[float, tuple[float, float]]:
+def spans_across(
+    points: np.ndarray, step: float, width: float, forced: bool
+) -> dict[float, tuple[float, float]]:
     """The least and greatest y of points (N, 2), at each x where they span about this width."""
     low, high = points[:, 0].min(), points[:, 0].max()
     margin = min(3.5 * step, (high - low) / 2)  # the ends may lie under the grips

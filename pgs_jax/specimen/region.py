@@ -12,6 +12,9 @@ from pgs_jax.errors import PgsError
 from pgs_jax.geometry import cross, triangles
 from pgs_jax.rk.cloud import check_spread, point_spacing
 
+COLLAR_HORIZON = 1.25
+"""In point spacings. A collar on triangles is two of these wide, which is three rows of points."""
+
 
 @dataclass(frozen=True, eq=False)
 class Region:
@@ -27,6 +30,8 @@ class Region:
     depth: np.ndarray
     """(N,) distance to the nearest edge of any kind; 0 off the material."""
     spacing: float
+    rim: np.ndarray
+    """(K, 2, 2) the segments of its edges."""
 
     @cached_property
     def used(self) -> np.ndarray:
@@ -95,6 +100,11 @@ def region_on(
         index[triangles(points[index], cuts, lean=lean, mend=4.2 * spacing**2)]
         for lean in (1, -1)[: 1 + both_diagonals]
     ]
+    return region_of_triangles(points, meshes, spacing)
+
+
+def region_of_triangles(points: np.ndarray, meshes: list[np.ndarray], spacing: float) -> Region:
+    """Each of the meshes (E, 3) covers the whole of it."""
     corners = np.concatenate(meshes)
     if not len(corners):
         raise PgsError("the tracked points make no surface. Check the export.")
@@ -104,11 +114,11 @@ def region_on(
 
     pairs = np.sort(np.stack([meshes[0], np.roll(meshes[0], 1, axis=1)], axis=2).reshape(-1, 2), axis=1)
     pairs, counts = np.unique(pairs, axis=0, return_counts=True)
-    ends = points[pairs[counts == 1]]
-    depth = KDTree(np.concatenate([ends[:, 0], ends[:, 1], ends.mean(axis=1)])).query(points)[0]
+    rim = points[pairs[counts == 1]]
+    depth = KDTree(np.concatenate([rim[:, 0], rim[:, 1], rim.mean(axis=1)])).query(points)[0]
     depth[np.bincount(meshes[0].ravel(), minlength=len(points)) == 0] = 0
     area = np.abs(cross(spans[:, 0], spans[:, 1])) / (2 * len(meshes))
-    return Region(points, corners, area, shape_gradients, depth, spacing)
+    return Region(points, corners, area, shape_gradients, depth, spacing, rim)
 
 
 def with_lone_gaps_filled(region: Region, fields: np.ndarray) -> np.ndarray:

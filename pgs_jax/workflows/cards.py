@@ -4,17 +4,24 @@ import math
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from pgs_jax.data import MEGAPASCALS, MILLIMETRES
 from pgs_jax.errors import PgsError, warn
 from pgs_jax.io.atomic import PathLike, atomic_output, check_writable
 from pgs_jax.io.cards import abaqus, ansys, febio
 from pgs_jax.io.cards.card import Card, identifier, mesh_of, note_lines
+from pgs_jax.io.exports.fields import with_unit
+from pgs_jax.io.exports.tables import csv_line
 from pgs_jax.kinds import require
 from pgs_jax.laws.doubts import unstable
 from pgs_jax.laws.law import Law
+from pgs_jax.materials.energies import ENERGIES
 from pgs_jax.materials.stability import first_instability
 from pgs_jax.materials.tensors import rotation
+from pgs_jax.prediction.solution import LearntMaterial
+from pgs_jax.specimen.outline import mesh_within
+from pgs_jax.workflows.law_files import save_law
 
 SOLVERS = {".inp": abaqus, ".feb": febio, ".mac": ansys}
 _AXES = {
@@ -31,7 +38,7 @@ _BULK_RATIO = 1000
 
 
 def write_card(
-    law: Law,
+    law: LearntMaterial,
     path: PathLike,
     *,
     bulk_modulus: float | None = None,
@@ -40,19 +47,22 @@ def write_card(
 ) -> list[Path]:
     """Write a material for Abaqus or CalculiX (.inp), FEBio (.feb) or Ansys (.mac). Returns the files.
 
-    A law with a fibre field or a stiffness map also gives NAME_mesh, with each element's axes and stiffness.
+    A learnt model is written as the nearest law that the solver has, and the card states its error. A fibre
+    field or a stiffness map also gives NAME_mesh, with each element's axes and stiffness, and the table
+    NAME_fields.csv.
 
     Args:
         bulk_modulus: in MPa. By default 1,000 times the shear modulus or the test's peak stress, if larger.
         name: of the material. By default the file's.
         thickness: of the mesh, in mm. By default the specimen's.
     """
-    require(law, "law", "law")
+    require(law, "law", "law", "model")
     path = Path(path)
     if (solver := SOLVERS.get(path.suffix.lower())) is None:
         raise PgsError(
             f"{path}: a law converts to a card. Use .inp (Abaqus, CalculiX), .feb (FEBio) or .mac (Ansys)."
         )
+    law = law_for(law, path)
     _check_offered(law, solver.NAME, solver.LAWS)
     card = _card_of(law, name or path.stem, bulk_modulus)
     texts = {path: solver.material_text(card)}
@@ -60,12 +70,43 @@ def write_card(
         texts[path.with_stem(f"{path.stem}_mesh")] = solver.mesh_text(
             card, mesh_of(card, *_in_millimetres(law, thickness))
         )
+        texts[path.with_name(f"{path.stem}_fields.csv")] = fields_table(law)
     for each in texts:
         check_writable(each)
     for each, text in texts.items():
         with atomic_output(each) as scratch:
-            scratch.write_text(text, encoding="ascii")
+            scratch.write_text(text, encoding="utf-8")
     return list(texts)
+
+
+def law_for(material: LearntMaterial, path: Path) -> Law:
+    """A law as it is, and a model as the nearest law of the solver that a file's ending names."""
+    if isinstance(material, Law):
+        return material
+    from pgs_jax.learning.as_law import as_law  # a law needs no Flax
+
+    solver = SOLVERS.get(path.suffix.lower())
+    return as_law(material, tuple(ENERGIES) if solver is None else solver.LAWS)
+
+
+def write_law_or_table(law: Law, path: Path) -> None:
+    """Its own file for .json, and else the table of its fields."""
+    if path.suffix.lower() == ".json":
+        return save_law(law, path)
+    with atomic_output(path) as scratch:
+        scratch.write_text(fields_table(law), encoding="utf-8")
+
+
+def fields_table(law: Law) -> str:
+    """As CSV, at the points and in the axes of the data."""
+    if law.fields is None:
+        raise PgsError(
+            "this material has no fibre field or stiffness map. They need --fibres or --stiffness-map."
+        )
+    points, _, degrees, stiffness = law.fields
+    headings = [*with_unit(["x", "y"], law.length_unit), "fibre angle [degrees]", "stiffness scale [-]"]
+    rows = np.column_stack([points, degrees + 0 * law._mean_direction, stiffness]).tolist()
+    return "".join(map(csv_line, [headings, *rows]))
 
 
 def write_cards(law: Law, folder: Path, name: str) -> list[Path]:
@@ -207,6 +248,11 @@ def _in_millimetres(
             "with --scale, in mm a pixel, or set its `length_unit`, and fit again."
         )
     millimetres, (points, triangles, degrees, stiffness) = MILLIMETRES[law.length_unit], law.fields
+    if law.outline is not None:
+        within, triangles = mesh_within(law.outline, points, None)
+        used, triangles = np.unique(triangles, return_inverse=True)
+        points, nearest = within[used], KDTree(points).query(within[used])[1]
+        triangles, degrees, stiffness = triangles.reshape(-1, 3), degrees[nearest], stiffness[nearest]
     nodes = millimetres * points @ np.linalg.inv(law.mounting.reference_gradient).T  # free of stress
     if law.y_down:
         nodes, degrees = nodes * [1, -1], -degrees

@@ -15,9 +15,9 @@ from pgs_jax.laws.config import FitConfig
 from pgs_jax.laws.fit import fit
 from pgs_jax.laws.law import Law
 from pgs_jax.learning.config import TrainConfig
-from pgs_jax.learning.predict import predict
 from pgs_jax.learning.scoring import fibre_error, score
 from pgs_jax.learning.train import train
+from pgs_jax.prediction.predict import predict
 from pgs_jax.report.curves import constrained_axes, minimum_strain
 from pgs_jax.report.law_page import write_law_report
 from pgs_jax.report.material_figures import fibre_figure, kernel_figure, stress_figure

@@ -21,10 +21,12 @@ from pgs_jax.io.store.kinds import check_kind
 from pgs_jax.kinds import require
 from pgs_jax.laws.law import Fields, Law
 from pgs_jax.materials.energies import ENERGIES, Energy
+from pgs_jax.materials.relaxation import checked_relaxation
 from pgs_jax.specimen.mounting import mounting_from
+from pgs_jax.specimen.outline import joined_rings, rings_of
 
-LAW_VERSION = 2
-"""Format 1 has no relaxation and no mounting, and opens as an elastic law from an ideal test."""
+LAW_VERSION = 3
+"""Each format only adds keys. Format 1 opens as an elastic law from an ideal test."""
 _PLAIN = ("stress_unit", "length_unit", "thickness", "y_down", "source", "ranking", "verdict")
 _MALFORMED = (ValueError, TypeError, KeyError, AttributeError, IndexError, OverflowError, RecursionError)
 _ANY_LAW = Law(energy=ENERGIES["neo-hookean"], parameters={"C10": 1.0})
@@ -58,6 +60,8 @@ def save_law(law: Law, path: PathLike) -> None:
     entries |= {"stretch_range": law.stretch_range} | {name: getattr(law, name) for name in _PLAIN}
     if law.fields is not None:
         entries["fields"] = {name: values.tolist() for name, values in law.fields._asdict().items()}
+    if law.outline is not None:
+        entries["outline"] = [ring.tolist() for ring in rings_of(law.outline)]
     text = json.dumps(entries, indent=2, allow_nan=False)
     # A list of numbers takes one line. Text holds no raw line break, so it cannot match.
     text = re.sub(r"\[\n[-+.,\de\s]*\]", lambda match: json.dumps(json.loads(match[0])), text)
@@ -174,12 +178,6 @@ def _ranking_from(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return rows
 
 
-def _relaxation_from(terms: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
-    if not all(share >= 0 and 0 < time < math.inf for share, time in terms) or sum(g for g, _ in terms) >= 1:
-        raise PgsError("relaxation needs pairs [g, tau], with positive times and shares that sum to under 1.")
-    return terms
-
-
 def _fields_from(entries: dict[str, Any]) -> Fields:
     fields = Fields(
         *(np.array(entries[name], int if name == "triangles" else float) for name in Fields._fields)
@@ -206,6 +204,7 @@ _KEYS: dict[str, tuple[str, Any]] = {
     "relaxation": ("a list of pairs [g, tau]", tuple[tuple[float, float], ...]),
     "mounting": (_AS_WRITTEN, dict),
     "fields": (_AS_WRITTEN, dict),
+    "outline": (_AS_WRITTEN, list[Annotated[list[tuple[_Finite, _Finite]], msgspec.Meta(min_length=4)]]),
     "stress_unit": ('a unit in quotes, such as "kPa"', str),
     "length_unit": ('a unit in quotes, such as "mm"', str),
     "thickness": ("a positive number in the length unit, without quotes", _Length),
@@ -217,9 +216,10 @@ _KEYS: dict[str, tuple[str, Any]] = {
 """What each key must hold, in words and as a type. Null stands for a key that is left out."""
 _QUOTED_NUMBERS = ("parameters", "intervals", "stretch_range", "relaxation")
 _READERS: dict[str, Callable[[Any], Any]] = {
-    "relaxation": _relaxation_from,
+    "relaxation": checked_relaxation,
     "mounting": mounting_from,
     "fields": _fields_from,
+    "outline": joined_rings,
     "ranking": _ranking_from,
     "verdict": _verdict_from,
 }

@@ -12,6 +12,7 @@ from pgs_jax.io.store.models import opened_arrays, save_arrays
 from pgs_jax.kinds import require
 from pgs_jax.learning.config import TrainConfig
 from pgs_jax.learning.model import Model, Outline, blank_library
+from pgs_jax.materials.relaxation import checked_relaxation
 from pgs_jax.pno.networks.material import Placed, make_material
 from pgs_jax.pno.operator.grid import Grid
 from pgs_jax.pno.training.config import architecture_of
@@ -22,7 +23,7 @@ from pgs_jax.specimen.split import Split
 _EARLIER = {"exact_networks": True, "guided": False}
 """A model that does not name these settings was trained, and so predicts, without interpolants or a guide."""
 _SCALES = ("horizon", "stress_scale", "spring_modulus")
-_LABELS = ("length_unit", "stress_unit", "y_down", "source")
+_LABELS = ("length_unit", "stress_unit", "y_down", "source", "thickness")
 
 
 def save_model(model: Model, path: PathLike) -> None:
@@ -30,7 +31,7 @@ def save_model(model: Model, path: PathLike) -> None:
     require(model, "model", "model")
     entries = {
         name: getattr(model, name)
-        for name in (*_SCALES, *_LABELS, "strain_range", "point_order", "sums_at_points")
+        for name in (*_SCALES, *_LABELS, "strain_range", "point_order", "sums_at_points", "seen", "edge")
     }
     entries["settings"] = json.dumps(dataclasses.asdict(model.config))
     groups = {
@@ -39,6 +40,7 @@ def save_model(model: Model, path: PathLike) -> None:
         "history": model.history,
         "weights": {name: variable.get_value() for name, variable in _variables(model.material).items()},
     }
+    entries["relaxation"] = np.reshape(model.relaxation, (-1, 2))
     entries["verdict"] = json.dumps(model.verdict)
     entries["mounting"] = json.dumps(model.mounting.stored())
     if model.outline is not None:
@@ -93,6 +95,9 @@ def load_model(path: PathLike) -> Model:
             if "mounting" in entries
             else IDEAL,
             sums_at_points=bool(entries.get("sums_at_points", True)),
+            relaxation=checked_relaxation(entries.get("relaxation", np.zeros(0)).reshape(-1, 2).tolist()),
+            seen=entries["seen"].reshape(-1, 2, 2) if "seen" in entries else None,
+            edge=entries["edge"].reshape(-1, 2) if "edge" in entries else None,
             **scales,
             **{name: entries[name].item() for name in _LABELS if name in entries},
         )

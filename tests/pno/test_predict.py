@@ -5,10 +5,10 @@ import pytest
 
 from pgs_jax.data import Measurement
 from pgs_jax.errors import PgsError, PgsWarning
-from pgs_jax.learning.predict import predict
 from pgs_jax.learning.scoring import score
 from pgs_jax.pno.operator.grid import Grid
 from pgs_jax.pno.operator.sampling import onto_nodes, tracked_window
+from pgs_jax.prediction.predict import predict
 from tests.pno.laws import GRID
 
 

@@ -8,7 +8,6 @@ import pytest
 from pgs_jax.data import Measurement
 from pgs_jax.errors import PgsError, PgsWarning
 from pgs_jax.learning.config import TrainConfig
-from pgs_jax.learning.predict import predict
 from pgs_jax.learning.scoring import fibre_error, score
 from pgs_jax.learning.train import train
 from pgs_jax.pno.networks.material import directional_stiffness, on_device
@@ -16,6 +15,7 @@ from pgs_jax.pno.operator.forces import internal_force
 from pgs_jax.pno.training.dataset import make_dataset
 from pgs_jax.pno.training.descent import flatten, loss_gradient, packing_of
 from pgs_jax.pno.training.losses import Frame, solver_loss
+from pgs_jax.prediction.predict import predict
 from pgs_jax.specimen.split import held_out_frames, random_split
 from tests.pno.laws import GRID, HORIZON, KnownAngle, known_law, solid_of, wavy_fields
 
@@ -151,7 +151,6 @@ def test_splits_are_seeded_disjoint_and_keep_protocols_whole():
         (lambda data: {}, {"horizon": 2.0}, "no free point"),
         (lambda data: {}, {"horizon": 1e6}, "no free point"),
         (lambda data: {}, {"horizon": 0.01}, "grid spacing"),
-        (lambda data: {}, {"resolution": 200}, "limit"),
         (lambda data: {}, {"gamma": 2}, "between 0 and 1"),
         (lambda data: {}, {"steps": 0, "epochs": 0}, "epochs"),
     ],

@@ -4,7 +4,7 @@ from scipy.optimize import curve_fit
 
 from pgs_jax.errors import PgsError
 from pgs_jax.kinematics import green_lagrange
-from pgs_jax.materials.membrane import quadrilaterals
+from pgs_jax.materials.elements import quadrilaterals
 from pgs_jax.simulate.biaxial import simulate_test
 from pgs_jax.simulate.config import SimulationConfig
 from pgs_jax.simulate.shapes import Mesh

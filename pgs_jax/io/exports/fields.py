@@ -55,7 +55,8 @@ def point_fields(data: Measurement, quantities: Collection[str]) -> list[Field]:
             with np.errstate(divide="ignore", invalid="ignore"):
                 values = getattr(kinematics, name)(strain)
             fields.append(Field(f"{name}_strain", headings, np.where(np.isfinite(values), values, np.nan)))
-    for name, heading in {"outlier": "outlier", "free": "free", "fibre_angle": "fibre angle [rad]"}.items():
+    plain = {name: name for name in ("outlier", "free", "untested")} | {"fibre_angle": "fibre angle [rad]"}
+    for name, heading in plain.items():
         if (values := getattr(data, name, None)) is not None:
             fields.append(Field(name, [heading], np.broadcast_to(values, strain.shape[:2])))
     return fields + _stress_fields(data)

@@ -67,7 +67,8 @@ def _timesteps(data: Measurement) -> np.ndarray:
 
 def _geometry(data: Measurement) -> Element:
     points = data.points
-    surface = triangles(points, getattr(data, "discontinuities", None))
+    if (surface := getattr(data, "triangles", None)) is None:
+        surface = triangles(points, getattr(data, "discontinuities", None))
     if data.z is not None:  # a point with no height has no values either, but needs a place
         surface = surface[~np.isnan(data.z[surface]).any(axis=1)]
     heights = None if data.z is None else np.nan_to_num(data.z, nan=np.nanmean(data.z))

@@ -40,7 +40,7 @@ def kind_of_file(path: PathLike) -> str | None:
 def check_kind(path: PathLike, wanted: str, cure: str) -> None:
     """Refuse one of our files that holds another kind, and an object given in place of its file."""
     _check_is_path(path, f"the {wanted}")
-    if (kind := kind_of_file(path)) not in (None, wanted):
+    if (kind := kind_of_file(path)) and kind not in wanted.split(" or "):
         raise PgsError(f"{path}: it holds no {wanted}, but {KINDS[kind].title}. {cure}. {KINDS[kind].use}.")
 
 

@@ -12,8 +12,8 @@ from pgs_jax.io.atomic import PathLike
 from pgs_jax.io.store.entries import check_size, open_entries, read_entry, save_entries
 from pgs_jax.io.store.kinds import check_kind
 
-MODEL_VERSION = 4
-"""It adds the mounting and its settings. The earlier ones differ as the store's formats do."""
+MODEL_VERSION = 5
+"""Format 4 adds the mounting, and 5 relaxation. The earlier ones differ as the store's formats do."""
 _MOST_VALUES = 2**26
 
 

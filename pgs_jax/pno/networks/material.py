@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from pgs_jax.errors import PgsError
 from pgs_jax.materials.material import Material, State
+from pgs_jax.materials.relaxation import relaxing
 from pgs_jax.pno.networks import modules
 from pgs_jax.pno.operator.bonds import BONDS, DIRECTIONS, LENGTHS, RINGS, WEIGHTS
 from pgs_jax.pno.operator.grid import Grid
@@ -41,6 +42,10 @@ class Scale(nnx.Variable):
     """A unit or an origin. It is never trained."""
 
 
+class Prony(nnx.Variable):
+    """(M, 2) the strengths and times of a model's relaxation."""
+
+
 class Learnt(NamedTuple):
     """What a model adds to its networks, to make them a material in the data's units."""
 
@@ -57,6 +62,8 @@ class Placed(nnx.Module, Material):
 
     angle: Any
     learnt: Learnt | None = None
+    incompressible = True
+    """The thickness is never seen. It is taken to follow from the area, which only relaxation depends on."""
 
     def __init__(self, strain_scale: float, stress_scale: float, dtype: type) -> None:
         self.strain_scale = Scale(np.asarray(strain_scale, dtype))
@@ -86,13 +93,20 @@ class Placed(nnx.Module, Material):
         doubled = 2 * self.angle(positions)
         return jnp.arctan2(jnp.sin(doubled).mean(), jnp.cos(doubled).mean()) / 2
 
+    def initial_state(self) -> State:
+        return self._relaxing(Material()).initial_state()
+
+    def _relaxing(self, elastic: Material) -> Material:
+        return relaxing(elastic, self.prony.get_value()) if hasattr(self, "prony") else elastic
+
     def update(self, state: State, F: jax.Array, time_step: ArrayLike) -> tuple[jax.Array, State]:
         return self.rotated(1.0, 0.0).update(state, F, time_step)
 
     def rotated(self, cos: ArrayLike, sin: ArrayLike) -> Material:
         stress_scale = self.learnt.stress_scale if self.learnt else self.stress_scale.get_value()
         angle = self.mean_angle(jnp.asarray(self.strain_scale.get_value()))
-        return self.aligned(stress_scale).rotated(jnp.cos(angle), jnp.sin(angle)).rotated(cos, sin)
+        elastic = self.aligned(stress_scale).rotated(jnp.cos(angle), jnp.sin(angle)).rotated(cos, sin)
+        return self._relaxing(elastic)
 
 
 class PNO(Placed):
@@ -202,6 +216,7 @@ class UniformResponse(Material):
     pno: PNO
     stress_scale: Any
     angle: Any
+    incompressible = True
 
     def update(self, state: State, F: jax.Array, time_step: ArrayLike) -> tuple[jax.Array, State]:
         # Training holds the strain scale, but a material has a true derivative by each of its leaves.

@@ -8,9 +8,11 @@ from jax.typing import ArrayLike
 
 from pgs_jax.data import checked_points
 from pgs_jax.errors import PgsError
+from pgs_jax.materials.material import Material, State
 from pgs_jax.pno.networks.material import PNO, held
 from pgs_jax.pno.operator import forces, solver
 from pgs_jax.pno.operator.bonds import Body, make_body
+from pgs_jax.pno.operator.memory import RememberingSolid
 from pgs_jax.pno.operator.sampling import lattice, point_order
 from pgs_jax.pno.operator.solver import Solution
 from pgs_jax.pno.operator.triangles import MeshBody, MeshSolid, mesh_body, mesh_solid
@@ -100,6 +102,21 @@ def solve_static(
         inside = (shaped("start", start, field.shape).astype(field.dtype) / horizon - drift)[free]
     solution = solver.solve(solid, collar.at[free].set(inside), force, max_steps=max_steps)
     return solution._replace(displacement=(solution.displacement + drift) * horizon)
+
+
+def solve_remembering(
+    pno: PNO, body: Body, effects: Material, state: State, time_step: jax.Array, u: jax.Array, b: jax.Array
+) -> tuple[Solution, jax.Array, State]:
+    """One time step under a material's inelastic `effects`, from the guess u (N, 2) and a body force (N, 2).
+
+    It also gives the mean stress (2, 2) and the new state, whose stresses are in the PNO's scale.
+    """
+    elastic, field, horizon = _dimensionless(pno, body, u)
+    assert isinstance(elastic, forces.Solid)
+    solid, scale = RememberingSolid(elastic, effects, state, time_step), held(pno.stress_scale, field)
+    solution = solver.solve(solid, field, b[body.free] * horizon / scale)
+    stress, state = solid.mean_stress_and_state(solution.displacement)
+    return solution._replace(displacement=solution.displacement * horizon), stress * scale, state
 
 
 def _dimensionless(

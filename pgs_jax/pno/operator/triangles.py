@@ -9,11 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pgs_jax.materials.membrane import Elements
+from pgs_jax.materials.elements import Elements
 from pgs_jax.specimen.region import Region
-
-HORIZON = 1.25
-"""In point spacings, so that the collar is three rows of points."""
 
 
 class MeshBody(NamedTuple):

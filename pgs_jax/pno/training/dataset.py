@@ -43,10 +43,12 @@ def make_dataset(
     body_force: np.ndarray | None,
     split_of: Callable[[np.ndarray], Split],
     shear: tuple[np.ndarray, np.ndarray] | None = None,
+    free_axis: int | None = None,
 ) -> Dataset:
     """`split_of` shares out the frames (F,) that are tracked well enough.
 
     `shear` is the window's shear stress (F,), with the weights (F, 2, 2) that give it from the mean P.
+    `free_axis` is that across which the window reaches two free sides.
     """
     grid = _training_grid(data, config)
     horizon = config.horizon or float(min(3 * grid.spacing.max(), 0.15 * grid.size.min()))
@@ -100,7 +102,7 @@ def make_dataset(
         force_size=_floored_size(force / stress_scale, n_train),
         balance_weight=config.value("collar_balance") * (not force.any()) / (load + 3 * _FLOOR),
     )
-    virtual_strains = _virtual_strains(grid, body)
+    virtual_strains, side_strain = _virtual_strains(grid, body), _side_strain(grid, body, free_axis)
     # The fibre field is learnt in the grid's unit coordinates.
     edge = body.edge._replace(positions=grid.unit_positions(body.edge.positions))
     body = body._replace(positions=grid.unit_positions(body.positions), edge=edge)
@@ -112,27 +114,14 @@ def make_dataset(
         point_order=point_order(grid, data.points),
         split=split,
         frames=frames,
-        objective=Objective(body, springs.compliance, virtual_strains, float(config.gamma), limits),
+        objective=Objective(
+            body, springs.compliance, virtual_strains, side_strain, float(config.gamma), limits
+        ),
         strain=strain[:n_train],
         strain_scale=strain_scale,
         stress_scale=stress_scale,
         spring_modulus=modulus,
     )
-
-
-def checked_body_force(body_force: np.ndarray | None, data: Measurement) -> np.ndarray | None:
-    """A body force of shape (2,), (N, 2) or (F, N, 2), as (F, N, 2)."""
-    if body_force is None:
-        return None
-    force, shape = np.asarray(body_force), data.displacement.shape
-    if force.dtype.kind not in "fiu" or force.shape not in (shape, shape[1:], (2,)):
-        raise PgsError(
-            f"the body force has shape {force.shape} and type {force.dtype}, but must be real numbers of "
-            f"shape {shape}, {shape[1:]} or (2,), on the data's frames and points."
-        )
-    if not np.isfinite(force).all():
-        raise PgsError("the body force holds NaN or an infinite value. Give 0 where there is none.")
-    return np.broadcast_to(force.astype(float), shape)
 
 
 def without_drift(field: np.ndarray, body: Body) -> tuple[np.ndarray, np.ndarray]:
@@ -171,11 +160,27 @@ def _virtual_strains(grid: Grid, body: Body) -> np.ndarray:
     """(Q, A + R, 2) gradients of the window's longer sine modes, each with unit mean square."""
     counts = np.minimum(np.round(8 * grid.size / grid.size.min()), (np.array(grid.counts) - 1) // 2.5)
     waves = np.pi * (1 + np.indices(counts.astype(int)).reshape(2, -1).T)[:, None] / grid.size
-    nodes = np.r_[body.stencil[:, body.stencil.shape[1] // 2], body.edge.nodes]
-    phase = waves * (grid.nodes[nodes] - grid.lower)
+    phase = waves * _places(grid, body)
     return (
         2 * waves / np.linalg.norm(waves, axis=-1, keepdims=True) * np.cos(phase) * np.sin(phase[..., ::-1])
     )
+
+
+def _side_strain(grid: Grid, body: Body, across: int | None) -> np.ndarray:
+    """(2, A + R, 2) the gradient of a virtual widening that vanishes at the grips. Free sides do no work."""
+    places = _places(grid, body)
+    gradient = np.zeros((2, len(places), 2))
+    if across is not None:
+        along, from_middle = 1 - across, places[:, across] - grid.size[across] / 2
+        wave = np.pi / grid.size[along]
+        gradient[across, :, across] = 2 * np.sin(wave * places[:, along]) ** 2
+        gradient[across, :, along] = 2 * from_middle * wave * np.sin(2 * wave * places[:, along])
+    return gradient
+
+
+def _places(grid: Grid, body: Body) -> np.ndarray:
+    """(A + R, 2) of the sites and the edge strip, from the grid's corner."""
+    return grid.nodes[np.r_[body.stencil[:, body.stencil.shape[1] // 2], body.edge.nodes]] - grid.lower
 
 
 def _usable(data: Measurement, grid: Grid) -> np.ndarray:

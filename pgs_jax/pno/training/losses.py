@@ -36,6 +36,7 @@ class Objective(NamedTuple):
     body: Body
     compliance: Any  # (2M, 2M) of unit springs; None on a large body
     virtual_strains: Any  # (Q, A + R, 2) gradients of smooth fields that vanish on the window's edge
+    side_strain: Any  # (2, A + R, 2) that of one which moves the free sides; 0 if there are none
     gamma: Any
     extension_range: Any  # (2,) least and most e / |xi| in the data, over the strain scale
 
@@ -101,6 +102,7 @@ def _weigh(objective: Objective, frame: Frame, error: jax.Array, shares: jax.Arr
     mean = shares.sum(axis=1)
     stress_error = frame.stress_weight @ jax.vmap(_norm)(jnp.diagonal(mean) - frame.stress)
     stress_error += frame.shear_weights.any() * _norm(jnp.vdot(frame.shear_weights, mean) - frame.shear) / 2
+    stress_error += objective.side_strain.any() * _norm(jnp.vdot(objective.side_strain, shares)) / 2
     # Free nodes barely feel the fibres in the collar, but a balanced stress does no virtual work anywhere.
     imbalance = _norm(jnp.einsum("inj,qnj->iq", shares, objective.virtual_strains))
     misfit = objective.gamma * displacement_error + (1 - objective.gamma) * stress_error

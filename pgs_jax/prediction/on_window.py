@@ -1,6 +1,7 @@
 """Prediction with the bond operator on a rectangular window, by way of a grid of its own."""
 
 from contextlib import closing
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +9,10 @@ import numpy as np
 
 from pgs_jax.data import Measurement, Progress
 from pgs_jax.errors import PgsError
+from pgs_jax.kinematics import deformation_gradient
 from pgs_jax.learning.model import Model
-from pgs_jax.learning.solution import Solved
+from pgs_jax.learning.unloaded import unloaded
+from pgs_jax.materials.material import Known, State
 from pgs_jax.pno.networks.material import PNO, on_device
 from pgs_jax.pno.networks.tables import PREDICTION_DEGREES, tabulated
 from pgs_jax.pno.operator.bonds import Body, make_body
@@ -17,13 +20,15 @@ from pgs_jax.pno.operator.grid import Grid
 from pgs_jax.pno.operator.sampling import node_of, onto_nodes, regrid, tracked_window
 from pgs_jax.pno.operator.solver import Solution
 from pgs_jax.pno.operator.springs import make_springs
-from pgs_jax.pno.operator.statics import internal_force, mean_stress, solve_static
+from pgs_jax.pno.operator.statics import internal_force, mean_stress, solve_remembering, solve_static
 from pgs_jax.pno.training.dataset import (
     LEAST_MEASURED,
     nodal_gradient,
     without_drift,
 )
+from pgs_jax.prediction.solution import NONLOCAL, History, Solved
 from pgs_jax.programs import Program
+from pgs_jax.specimen.mounting import Mounting
 from pgs_jax.threads import in_order, spare_threads
 
 _BATCH = 4
@@ -33,10 +38,14 @@ _MOST_OWN_NODES = 1700
 def solve_on_window(
     model: Model,
     data: Measurement,
+    mounting: Mounting,
+    history: History,
     body_force: np.ndarray | None,
     resolution: int | None,
     progress: Progress | None,
 ) -> Solved:
+    """The bonds lie on the stress-free specimen, but the result is measured from the reference image."""
+    as_seen, data = data, unloaded(data, mounting)
     grid = _solve_grid(model, data, resolution)
     body = make_body(grid, model.horizon)
     collar = np.delete(np.arange(len(grid.nodes)), body.free)
@@ -56,14 +65,22 @@ def solve_on_window(
     baseline = springs.solve(
         field / model.horizon, force[:, body.free] * model.horizon / model.spring_modulus
     )
-    solution, stress = _solve_frames(model, body, baseline * model.horizon, force, progress)
+    if model.relaxation and np.isfinite(history.steps).any():
+        at_reference = (grid.nodes - grid.nodes[collar].mean(axis=0)) @ (
+            mounting.reference_gradient - np.eye(2)
+        ).T
+        guesses = np.r_[baseline * model.horizon, at_reference[None]]
+        solution, stress = _solve_history(model, body, guesses, force, history.of(posed), progress)
+    else:
+        solution, stress = _solve_frames(model, body, baseline * model.horizon, force, progress)
     converged = solution.converged & posed
     solved = np.asarray(solution.displacement) + drift
     displacement, gradient = _at_points(grid, solved, data, free)
     spring_field = _at_points(grid, baseline * model.horizon + drift, data, free)[0]
-    spring_stress = model.spring_modulus * springs.mean_stress(baseline)
+    spring_stress = springs.mean_stress(baseline)
     settings = {"grid": list(grid.counts), "horizon": model.horizon, "loads": "mean"}
-    return Solved(
+    settings |= {"boundary": "collar", "operator": NONLOCAL}
+    result = Solved(
         displacement,
         gradient,
         nodal_gradient(grid, solved),
@@ -74,6 +91,20 @@ def solve_on_window(
         converged,
         np.asarray(solution.steps),
         settings,
+    )
+    return _from_the_image(result, as_seen, mounting)
+
+
+def _from_the_image(solved: Solved, data: Measurement, mounting: Mounting) -> Solved:
+    """A solution on the stress-free specimen, measured from the reference image again."""
+    if not any(mounting.prestrain + mounting.slack):
+        return solved
+    back = np.linalg.inv(mounting.reference_gradient)
+    moved = data.points - data.points @ back.T
+    return solved._replace(
+        displacement=solved.displacement - moved,
+        gradient=deformation_gradient(solved.gradient) @ back - np.eye(2),
+        springs=(solved.springs[0] - moved, solved.springs[1]),
     )
 
 
@@ -110,13 +141,12 @@ def _solve_frames(
     model: Model, body: Body, guess: np.ndarray, force: np.ndarray, progress: Progress | None
 ) -> tuple[Solution, np.ndarray]:
     results, count = [], len(guess)
-    on_tables = model.config.preset == "paper" and not model.config.exact_networks
+    on_tables = _has_tables(model)
     # A CPU's cores each take a frame of their own. Tables are made for each batch, so they need larger ones.
     size = 1 if jax.default_backend() == "cpu" and not on_tables else _BATCH
     with jax.enable_x64(True):
         fixed = on_device((model.pno, body), np.float64)
-    stretches = np.sqrt(np.maximum(1 + 2 * np.array([model.strain_range.min(), model.strain_range.max()]), 0))
-    extension_range = (stretches - 1) / float(model.material.strain_scale[...])
+    extension_range = _extension_range(model)
 
     def solve(first: int) -> tuple[Solution, np.ndarray]:
         batch = np.minimum(first + np.arange(size), count - 1)
@@ -133,6 +163,51 @@ def _solve_frames(
             if progress:
                 progress(min(len(results) * size, count), count)
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+
+
+@Program
+def _solve_step(
+    material: PNO, body: Body, extension_range: jax.Array, *step: Any, on_tables: bool
+) -> tuple[Solution, jax.Array, State]:
+    material = tabulated(material, extension_range, PREDICTION_DEGREES) if on_tables else material
+    return solve_remembering(material, body, *step)
+
+
+def _solve_history(
+    model: Model,
+    body: Body,
+    guesses: np.ndarray,
+    force: np.ndarray,
+    history: History,
+    progress: Progress | None,
+) -> tuple[Solution, np.ndarray]:
+    """One frame after another, with the material's memory. The last of the guesses is the reference image."""
+    effects = model._laid_out.material.over(Known(None, incompressible=True))
+    state = jax.tree.map(lambda leaf: np.stack([leaf] * len(body.shares)), effects.initial_state())
+    solved, stress = np.zeros_like(guesses), np.full((len(guesses), 2), np.nan)
+    steps, waited, force = np.zeros(len(guesses), int), 0.0, np.r_[force, 0 * force[:1]]
+    with jax.enable_x64(True):
+        fixed = on_device((model.pno, body, _extension_range(model)), np.float64)
+        for number, (frame, time_step) in enumerate(zip(*history, strict=True)):
+            waited += time_step
+            step = effects, state, np.float64(waited), guesses[frame], force[frame]
+            solution, mean, after = jax.device_get(_solve_step(*fixed, *step, on_tables=_has_tables(model)))
+            solved[frame], steps[frame] = solution.displacement, solution.steps
+            if solution.converged:
+                stress[frame], state, waited = mean.diagonal(), after, 0.0
+            if progress:
+                progress(number + 1, len(history.frames))
+    return Solution(solved[:-1], ~np.isnan(stress[:-1, 0]), steps[:-1]), stress[:-1]  # type: ignore[arg-type]
+
+
+def _has_tables(model: Model) -> bool:
+    return model.config.preset == "paper" and not model.config.exact_networks
+
+
+def _extension_range(model: Model) -> np.ndarray:
+    """(2,) of e / |xi| in training, over the strain scale."""
+    stretches = np.sqrt(np.maximum(1 + 2 * np.array([model.strain_range.min(), model.strain_range.max()]), 0))
+    return (stretches - 1) / float(model.material.strain_scale[...])
 
 
 def _solve_grid(model: Model, data: Measurement, resolution: int | None) -> Grid:

@@ -1,0 +1,1 @@
+"""`pgs predict`: a law or a model at work, on a new part or on a measured test."""
