@@ -1,12 +1,11 @@
 """A candidate's stress in some samples of tests, its residuals, and their Jacobian. Host code."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from pgs_jax.fitting.candidate import Candidate, Unknown
 from pgs_jax.fitting.gap import EquilibriumGap, Errors, joined, row_weights
@@ -23,6 +22,7 @@ _ROBUST_CURVES = 0.2
 """Curves have no wrong points, and are judged by least squares."""
 _MOST_VALUES = 400_000
 """Stresses that are held at once."""
+_FEW_POINTS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,14 +166,18 @@ class Problem:
             moved = candidate.with_values([unknown], np.array([value + step]))
             columns.append((self.residuals(moved) - residuals) / step)
         if len(candidate.angle) > 1:
-            waves = self.features[self.samples[0].points, 1:]
-            by_waves = np.concatenate([rows @ waves for rows in self.local_jacobians(candidate, "angle")])
+            by_waves = self._by_fibre_field(candidate)
             columns.append(np.pad(by_waves, ((0, len(residuals) - len(by_waves)), (0, 0))))
         return np.column_stack(columns)
 
-    def local_jacobians(self, candidate: Candidate, of: str) -> Iterator[scipy.sparse.csr_array]:
-        """Each frame's (R, n) in the first sample, by the "angle" or the log "stiffness" at each point."""
-        return self.gap(self.samples[0], candidate, [Unknown("angle", 0)] * (of == "angle")).local_jacobians()
+    def _by_fibre_field(self, candidate: Candidate) -> np.ndarray:
+        """(T R, W - 1) in the first sample. On few points, all its frames are quicker taken at once."""
+        gap = self.gap(self.samples[0], candidate, [Unknown("angle", 0)])
+        waves = self.features[gap.sample.points, 1:]
+        if len(waves) > _FEW_POINTS:
+            return np.concatenate([rows @ waves for rows in gap.local_jacobians()])
+        gap.changes = gap.changes * waves[:, :, None]
+        return gap.jacobian
 
     def weights(self, candidate: Candidate) -> np.ndarray:
         """(rows,)"""

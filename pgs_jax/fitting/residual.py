@@ -184,7 +184,7 @@ def parts(test: Observed, stress: Array) -> Iterator[tuple[Any, Array]]:
         true = true_over_stretch(pulled, gradient[:, :, :, None])
         means = (true[0, 1], true[test.across, test.across])[: test.unloaded]
         yield from ((sums.mean, each[None]) for each in means)
-    yield sums.sections, namespace(stress).stack([pulled[0, 0], pulled[1, 1]])
+    yield sums.sections, pulled.reshape(4, *pulled.shape[2:])
 
 
 def under_fields(test: Observed, values: Array) -> Array:

@@ -50,7 +50,9 @@ class MapSystem:
         assert candidate.log_stiffness is not None
         self.region, self.start = problem.experiment.region, candidate.log_stiffness
         region, rows = self.region, problem.rows[0]
-        local = scipy.sparse.vstack(list(problem.local_jacobians(candidate, "stiffness")), format="csr")
+        local = scipy.sparse.vstack(
+            list(problem.gap(problem.samples[0], candidate).local_jacobians()), format="csr"
+        )
         root = np.sqrt(weights[: local.shape[0]])
         local = scipy.sparse.diags_array(root) @ local
         stiff = scipy.sparse.diags_array(

@@ -15,6 +15,8 @@ from pgs_jax.specimen.outline import grip_lines, mesh_within, outline_of, size_i
 from pgs_jax.specimen.region import Region, region_of_triangles
 
 _NEIGHBOURS, _FEWEST_TRACKED = 12, 5
+_UNDER_THE_GRIPS, _MOST_INSET = 2.5, 0.07
+"""In point spacings, and at most this share of the length: the rows whose subsets may take in a grip."""
 
 
 class Boundary(NamedTuple):
@@ -28,6 +30,8 @@ class Boundary(NamedTuple):
     loads: Callable[[np.ndarray], np.ndarray]
     """From the triangles' stress (E, 2, 2) to the nominal stress (2,)."""
     settings: dict[str, Any]
+    beside: np.ndarray = np.zeros(0, int)
+    """The data's points that lie on the material, but in no triangle."""
 
 
 def collar(data: Measurement, region: Region, loads: Loads, horizon: float) -> Boundary:
@@ -48,6 +52,8 @@ def grips(test: Experiment, region: Region, loads: Loads, loaded: np.ndarray, be
     data, axes = test.data, rotation(loads.turn)
     assert data.gauge_lengths is not None
     lines, widths = grip_lines(test, loaded, loads.turn), size_in_image(test, loads.turn, before)
+    inset = np.minimum(_UNDER_THE_GRIPS * region.spacing, _MOST_INSET * np.ptp(lines, axis=1))
+    lines = lines + inset[:, None] * [1, -1]
     outline = outline_of(test, loads.turn, loaded, lines, widths)
     nodes, corners = mesh_within(outline, data.points, getattr(data, "discontinuities", None), region.used)
     region = region_of_triangles(nodes, [corners], region.spacing)
@@ -68,7 +74,14 @@ def grips(test: Experiment, region: Region, loads: Loads, loaded: np.ndarray, be
         "from the image" if data.outline is not None else "the tracked region, grown by its untracked margin"
     )
     settings = {"boundary": "grips", "outline": source, "loads": "sections"}
-    return Boundary(region, prescribed, displacement, nominal, settings)
+    # A tracked point too near the outline to be a node takes its values from the nodes beside it.
+    positions = data.points @ axes
+    between = ((positions > lines[:, 0]) & (positions < lines[:, 1])).all(axis=1)
+    distance = KDTree(nodes[region.used]).query(data.points)[0]
+    beside = np.flatnonzero(
+        between & test.region.used & ~region.used[: data.n_points] & (distance < 0.7 * region.spacing)
+    )
+    return Boundary(region, prescribed, displacement, nominal, settings, beside)
 
 
 def _edges_of_window(test: Experiment, region: Region, loads: Loads, loaded: np.ndarray) -> Boundary:

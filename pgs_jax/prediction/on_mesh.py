@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from pgs_jax.data import Measurement, Progress
 from pgs_jax.materials.elements import Elements
@@ -79,11 +80,17 @@ def solve_on_mesh(
             progress(number + 1, len(history.frames))
 
     solved, baseline, converged = solved[:-1], baseline[:-1], ~np.isnan(solved[:-1, 0, 0])
-    gradient = np.array([region.at_points(region.gradient(field))[own] for field in solved])
+    gradient = np.array([region.at_points(region.gradient(field)) for field in solved])
+    beside, nodes = boundary.beside, np.flatnonzero(region.used)
+    nearest = nodes[KDTree(region.points[nodes]).query(region.points[beside])[1]]
+    offset = np.einsum("fnij,nj->fni", gradient[:, nearest], region.points[beside] - region.points[nearest])
+    gradient[:, beside], gradient = gradient[:, nearest], gradient[:, own]
+    solved[:, beside], baseline[:, beside] = solved[:, nearest] + offset, baseline[:, nearest] + offset
+    on_material = region.used | np.isin(np.arange(len(region.used)), beside)
     strained = (indices_first(region.gradient(field) + np.eye(2)) for field in baseline)
     spring_loads = np.array([boundary.loads(indices_last(spring_stress(each))) for each in strained])
     # Nothing holds a lost point on the edge.
-    unknown = ((boundary.prescribed & ~held & (region.depth == 0)) | ~region.used)[:, own]
+    unknown = ((boundary.prescribed & ~held & (region.depth == 0)) | ~on_material)[:, own]
     gradient[unknown] = np.nan
     solved, baseline = (
         np.where((held[:, own] | unknown)[..., None], data.displacement, each[:, own])
@@ -91,7 +98,7 @@ def solve_on_mesh(
     )
     # The outermost gradients are one-sided, and overstate the range.
     inner = (gradient[:, region.depth[own] > 0] + np.eye(2)) @ before - np.eye(2)
-    free, settings = (region.used & ~boundary.prescribed)[own], {"grid": None} | boundary.settings
+    free, settings = (on_material & ~boundary.prescribed)[own], {"grid": None} | boundary.settings
     return Solved(
         solved,
         gradient,

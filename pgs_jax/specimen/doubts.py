@@ -206,8 +206,9 @@ def _too_wide(experiment: Experiment) -> str | None:
     return (
         f"the specimen narrows too little (Poisson's ratio about {poisson:z.2f}), so it is compressible, as "
         "a foam is, or far stiffer across the pull. Every law here keeps its volume, and would need a "
-        f"sideways stress of {narrowing.sideways:.0%} of the pull to stay so wide. With free sides a card "
-        "will give too little force: use a compressible law. If clamps did hold the width, give --sides held."
+        f"sideways stress of {narrowing.sideways:.0%} of the pull to stay so wide. A card follows the force "
+        "with free sides, but not the width: use a compressible law. If clamps did hold the width, give "
+        "--sides held."
     )
 
 

@@ -199,6 +199,15 @@ class Experiment:
 
     @cached_property
     def loads(self) -> Loads:
+        if not self.sides_are_free or not self.usable.any():
+            return self._plain_loads
+        along, peak = int(self.loaded.argmax()), np.argmax(pull.strain_size(self.mean_strain) * self.usable)
+        strain = np.diag(in_turned_axes(self.mean_gradient[peak], self.apparent_turn)) - 1
+        ratio = np.clip(-strain[1 - along] / (strain[along] or np.inf), 0, 1)
+        return self._plain_loads.with_free_sides(1 - along, float(ratio))
+
+    @cached_property
+    def _plain_loads(self) -> Loads:
         kind = "mean" if self.config.tines or self.has_markers else self.config.loads
         return loads_on(self.region, self.data, kind, self.loaded, self.apparent_turn)
 
@@ -214,7 +223,7 @@ class Experiment:
         )
         # If it is ever stretched both ways, the other axis has a force that was not recorded.
         widens = np.max(strain[1 - along] * np.sign(strain[along])) > 0.1 * np.abs(strain[along]).max()
-        return not (widens or (wide and self.loads.kind == "mean"))
+        return not (widens or (wide and self._plain_loads.kind == "mean"))
 
     # Its clock and its cycles
 

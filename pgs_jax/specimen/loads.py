@@ -33,11 +33,37 @@ class Loads(NamedTuple):
     """Virtual displacements that reach the free sides of the sections, with slopes along the pull's axes."""
     turn: float = 0.0
     """Of those axes."""
+    contraction: np.ndarray | None = None
+    """(2, 2, N) in those axes: the gradient of a virtual narrowing, whose work joins every sum."""
+
+    def with_free_sides(self, across: int, ratio: float) -> "Loads":
+        """For a specimen that narrows along an axis by this ratio of what it lengthens.
+
+        The true stress does no work as free sides move. A law that narrows otherwise than the specimen does
+        some. With that work counted, it is the law's force at its own width that meets the measured one, to
+        first order, and that is the force which a solver will find.
+        """
+        gradient = np.zeros((2, 2, self.weights.shape[1]))
+        if self.kind == "mean":
+            gradient[across, across] = self.weights.toarray()[across]
+        elif self.sides.reach.shape[0]:
+            gradient[across] = self.sides.along_x.sum(axis=0), self.sides.along_y.sum(axis=0)
+        else:
+            return self
+        return self._replace(contraction=-ratio * gradient / gradient[across, across].sum())
 
     def sums(self, stress: np.ndarray) -> np.ndarray:
         """(K,) of first Piola-Kirchhoff stress (N, 2, 2)."""
-        normal = np.einsum("iin->ni", in_turned_axes(indices_first(stress), self.turn))
-        return (self.weights @ normal)[np.arange(len(self.axis)), self.axis]
+        stress = in_turned_axes(indices_first(stress), self.turn)
+        sums = (self.weights @ np.einsum("iin->ni", stress))[np.arange(len(self.axis)), self.axis]
+        return (
+            sums if self.contraction is None else sums + self.on_the_load * np.vdot(self.contraction, stress)
+        )
+
+    @property
+    def on_the_load(self) -> np.ndarray:
+        """(K,) the sums that the contraction joins: those along the other axis."""
+        return self.axis != np.abs(np.asarray(self.contraction)).sum(axis=(1, 2)).argmax()
 
     def nominal(self, stress: np.ndarray) -> np.ndarray:
         """(2,) the mean of those sums on each axis; NaN on one that has none."""

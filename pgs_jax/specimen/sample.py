@@ -36,7 +36,7 @@ class Sums(NamedTuple):
     reach: Any
     """(Q + S, n)"""
     sections: Any
-    """(K, 2 n) takes P11 and P22 in the pull's axes."""
+    """(K, 4 n) takes the whole of P, in the loading axes."""
     mean: Any
     """(1, n)"""
 
@@ -162,7 +162,14 @@ class Sample:
         on_axis = [scipy.sparse.csr_array(combined * (loads.axis == j)) @ loads.weights for j in (0, 1)]
         along_x, along_y, reach = self._virtual_fields()
         sides = VirtualFields(*(matrix @ self._interpolation for matrix in loads.sides))
-        sections = [matrix @ self._interpolation for matrix in on_axis]
+        blocks = [on_axis[0], 0 * on_axis[0], 0 * on_axis[0], on_axis[1]]
+        if loads.contraction is not None:
+            rows = (combined @ loads.on_the_load)[:, None]
+            blocks = [
+                block + scipy.sparse.csr_array(rows * own)
+                for block, own in zip(blocks, loads.contraction.reshape(4, -1), strict=True)
+            ]
+        sections = [block @ self._interpolation for block in blocks]
         mean = (
             scipy.sparse.csr_array(test.region.point_area[None] / test.region.area.sum())
             @ self._interpolation
@@ -177,8 +184,10 @@ class Sample:
         lost, sums = 1.0 - self.seen[1], self.sums
         missing = abs(sums.reach) @ lost
         allowed = np.r_[np.zeros(sums.inner_work.shape[0]), np.full(sums.side_work.shape[0], 0.02)]
-        sections = abs(sums.sections)
-        lost_share = sections @ np.tile(lost, (2, 1)) / sections.sum(axis=1)[:, None]
+        # Only the stress along a section's own axis counts towards its share.
+        own = np.repeat(3 * self.section_axes[:, None] == np.arange(4), len(lost), axis=1)
+        sections = abs(sums.sections) * own
+        lost_share = sections @ np.tile(lost, (4, 1)) / sections.sum(axis=1)[:, None]
         return missing <= allowed[:, None], 1 - lost_share
 
     def deformation(self, mounting: Mounting) -> tuple[np.ndarray, np.ndarray | None]:
