@@ -25,13 +25,14 @@ TITLES = {
 GIVEN_FOR = {
     "law": ("law.", "wide_law."),
     "model": ("model.h5", "model.npz"),
+    "material": ("law.", "wide_law.", "model.h5", "model.npz"),
     "data": ("data", "bare", "pred"),
 }
 """How the names of the right files start."""
 COMMANDS = [
-    ("model", "predict {} data.h5 -o out.h5"),
+    ("material", "predict {} data.h5 -o out.h5"),
     ("model", "fit data.h5 --model {} -o out.json"),
-    ("law", "convert {} -o out.inp"),
+    ("material", "convert {} -o out.inp"),
     ("data", "predict model.h5 {} -o out.h5"),
     ("data", "predict model.h5 data.h5 --reference {} -o out.h5"),
     ("data", "fit {} -o out.json"),
@@ -74,10 +75,10 @@ def test_a_function_says_what_an_object_of_another_kind_is(files):
         ("x", "a file's name"),
     ]
     calls = [
-        (law, lambda given: pgs.write_card(given, "out.inp")),
+        ((law, model), lambda given: pgs.write_card(given, "out.inp")),
         (law, lambda given: pgs.save_law(given, "out.json")),
         (model, lambda given: pgs.save_model(given, "out.h5")),
-        (model, lambda given: pgs.predict(given, data)),
+        ((law, model), lambda given: pgs.predict(given, data)),
         (data, lambda given: pgs.predict(model, given)),
         (data, lambda given: pgs.predict(pgs.load_model("model.h5"), data, reference=given)),
         (data, pgs.train),
@@ -94,7 +95,7 @@ def test_a_function_says_what_an_object_of_another_kind_is(files):
     ]
     for wanted, call in calls:
         for given, title in titles:
-            if given is not wanted:
+            if given not in (wanted if isinstance(wanted, tuple) else [wanted]):
                 with pytest.raises(pgs.PgsError, match=f"` is {title}, but must be"):
                     call(given)
     assert not list(Path().glob("out*"))

@@ -93,10 +93,9 @@ def descend(
 
 
 def _all_unknowns(problem: Problem, candidate: Candidate) -> list[Unknown]:
-    prior = _WAVE_PRIOR * problem.fibre_smoothing
-    return problem.unknowns(candidate) + [
-        Unknown("angle", k, prior=prior) for k in range(1, len(candidate.angle))
-    ]
+    prior, terms = _WAVE_PRIOR * problem.fibre_smoothing, len(candidate.angle)
+    terms = terms if terms > 1 and problem.shows_field else 1
+    return problem.unknowns(candidate) + [Unknown("angle", k, prior=prior) for k in range(1, terms)]
 
 
 def _scored(problem: Problem, candidate: Candidate, unknowns: list[Unknown]) -> tuple[Candidate, np.ndarray]:

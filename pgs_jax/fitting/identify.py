@@ -41,7 +41,7 @@ class FitResults:
     study: Study
     candidates: list[Candidate]
     free_sides: bool = True
-    """False once the data has shown that the grips carry shear."""
+    """False if the window's shear stress is not known, as when the data shows that the grips carry some."""
 
     def problem(self, candidate: Candidate, part: Part = "fitted", detail: Detail = "subsample") -> Problem:
         return self.study.problem(
@@ -113,7 +113,13 @@ def identify(
         template = _with_terms(study, template, 2 if terms == "auto" else terms)
     thorough = len(energies) == 1 and study.experiment.has_markers
     turning = study.fibres and not all(energy.isotropic for energy in energies)
-    field = fibre_field(found.problem(template), template) if turning else None
+    # Where fibres turn, a raked window's shear hangs on how they run outside it, which is not seen. The
+    # field shows it by itself.
+    open_shear = bool(turning and study.experiment.config.tines)
+    found = replace(found, free_sides=not open_shear)
+    # Following every frame leaves room for few points. Equilibrium shows the fibres without relaxation too.
+    elastic = template._replace(prony=np.zeros(0))
+    field = fibre_field(found.problem(elastic), elastic) if turning else None
     for energy in energies:
         found.candidates.append(_searched(found, template._replace(energy=energy), field, thorough))
         advance()
@@ -123,7 +129,7 @@ def identify(
     for sample in found.problem(template).samples:
         if sample.experiment.config.tines and not signs[sample.place].mounting.rakes:
             found = _with_rakes(found, sample)
-    found = _with_shear_settled(found)
+    found = found if open_shear else _with_shear_settled(found)
     for test, field_name in suspected:
         removed = partial(Candidate.without, correction=(test, field_name))
         if field_name != "prestrain":

@@ -22,7 +22,6 @@ _ROBUST_CURVES = 0.2
 """Curves have no wrong points, and are judged by least squares."""
 _MOST_VALUES = 400_000
 """Stresses that are held at once."""
-_FEW_POINTS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +55,11 @@ class Problem:
         tests = [sample.experiment for sample in self.samples]
         return any(not test.curves or "biaxial" in {each.mode for each in test.curves} for test in tests)
 
+    @property
+    def shows_field(self) -> bool:
+        """Whether it has points enough to change a fibre field. If not, that only rotates as a whole."""
+        return self.samples[0].is_whole or len(self.samples[0].points) > self.features.shape[1]
+
     def angles(self, candidate: Candidate) -> Any:
         """(N,) or one for all points. A law's fixed axes are the loading axes."""
         if len(candidate.angle) > 1:
@@ -86,6 +90,7 @@ class Problem:
         test, slack = sample.experiment, candidate.mountings[sample.place].slack
         directed, reach = not candidate.energy.isotropic, 30 * test.time_step
         shows_shear = self.sides(sample).believed and (sample.unloaded or test.loads.kind == "sections")
+        shows_shear = shows_shear or (len(candidate.angle) > 1 and not test.is_uniform)
         strained = np.flatnonzero([*(test.loaded | test.sides_are_free), bool(directed and shows_shear)])
         options = [
             Unknown("turn", 0),
@@ -165,19 +170,14 @@ class Problem:
             step = 1e-7 * max(abs(value), 0.1)
             moved = candidate.with_values([unknown], np.array([value + step]))
             columns.append((self.residuals(moved) - residuals) / step)
-        if len(candidate.angle) > 1:
-            by_waves = self._by_fibre_field(candidate)
+        if len(candidate.angle) > 1 and self.shows_field:
+            waves, gap = (
+                self.features[self.samples[0].points, 1:],
+                self.gap(self.samples[0], candidate, [Unknown("angle", 0)]),
+            )
+            by_waves = np.concatenate([rows @ waves for rows in gap.local_jacobians()])
             columns.append(np.pad(by_waves, ((0, len(residuals) - len(by_waves)), (0, 0))))
         return np.column_stack(columns)
-
-    def _by_fibre_field(self, candidate: Candidate) -> np.ndarray:
-        """(T R, W - 1) in the first sample. On few points, all its frames are quicker taken at once."""
-        gap = self.gap(self.samples[0], candidate, [Unknown("angle", 0)])
-        waves = self.features[gap.sample.points, 1:]
-        if len(waves) > _FEW_POINTS:
-            return np.concatenate([rows @ waves for rows in gap.local_jacobians()])
-        gap.changes = gap.changes * waves[:, :, None]
-        return gap.jacobian
 
     def weights(self, candidate: Candidate) -> np.ndarray:
         """(rows,)"""

@@ -142,7 +142,9 @@ def seen_times(problem: Problem) -> tuple[float, float]:
 def assumptions(found: FitResults, problem: Problem, candidate: Candidate) -> dict[str, Any]:
     """Lines of a summary: what was taken to hold without being measured."""
     test, rows = found.study.experiment, {}
-    if problem.samples[0].unloaded == 1 and not candidate.energy.isotropic:
+    if problem.samples[0].unloaded == 1 and not (
+        candidate.energy.isotropic or (test.config.tines and found.study.fibres)
+    ):
         rows["grips"] = (
             "taken to carry no shear, as rakes do" if found.free_sides else "they carry shear, as clamps do"
         )

@@ -23,7 +23,7 @@ from pgs_jax.learning.config import TrainConfig
 from pgs_jax.learning.library_training import train_library
 from pgs_jax.learning.model import Model
 from pgs_jax.learning.relaxation import without_relaxation
-from pgs_jax.learning.unloaded import unloaded, window_loads, window_shear
+from pgs_jax.learning.unloaded import uneven_preload, unloaded, window_loads, window_shear
 from pgs_jax.materials.relaxation import shares_of
 from pgs_jax.materials.tensors import indices_first, indices_last, product, rotation
 from pgs_jax.pno.training.config import is_guided
@@ -43,6 +43,8 @@ from pgs_jax.specimen.split import Split, random_split
 _BONDS_ONLY = ("steps", "epochs", "learning_rate", "resolution")
 _JUDGED = 8
 """Frames."""
+_IN_PLACE_OF_SHEAR = 3.0
+"""On the weight of equilibrium, which then counts about as much as the loads do."""
 _SEEN_FRAMES, _SEEN_POINTS = 30, 50
 _LEFT_OUT = (
     "the material relaxes, but this model is elastic. It describes the loading branch at this test's speed, "
@@ -198,14 +200,22 @@ def _bond_model(
         spans_the_width = test.loads.kind == "sections"
         stress = window_loads(test, mounting, free_sides=free_sides and not spans_the_width)
         free_axis = int(test.loaded.argmin()) if free_sides and spans_the_width else None
-    data = dataclasses.replace(unloaded(data, mounting), stress=stress, stress_unit=test.stress_unit)
+    at_rest = unloaded(data, mounting, uneven_preload(test, mounting))
+    data = dataclasses.replace(at_rest, stress=stress, stress_unit=test.stress_unit)
     force = checked_body_force(body_force, data)
+    shear, weighted = window_shear(test, mounting), config
+    if shear is not None and config.fibres and not test.is_uniform:
+        # As in the fit, that shear hangs on fibres that are not seen. Equilibrium must fix it in its place.
+        shear, weighted = (
+            None,
+            dataclasses.replace(config, collar_balance=_IN_PLACE_OF_SHEAR * config.value("collar_balance")),
+        )
     dataset = make_dataset(
         data,
-        config,
+        weighted,
         force,
         lambda tracked: _split(test, tracked & wanted, config),
-        window_shear(test, mounting),
+        shear,
         free_axis,
     )
     if study is not None and is_guided(config):

@@ -35,9 +35,9 @@ def solve_on_mesh(
     region, material, own = boundary.region, laid_out.material, slice(data.n_points)
     held = boundary.prescribed & ~np.isnan(boundary.displacement[..., 0])
     posed = held.sum(axis=1) >= _LEAST_KNOWN * boundary.prescribed.sum()
-    forces = np.zeros((data.n_frames + 1, *region.points.shape))
+    forces = np.zeros(boundary.displacement.shape)
     if body_force is not None:
-        forces[:-1, own] = body_force * region.point_area[own, None]
+        forces[:, own] = body_force * region.point_area[own, None]
     elements = Elements(region.corners, region.shape_gradients[:, None], region.area[:, None])
     # The material is solved for on the stress-free specimen, from which the reference image is displaced.
     unloaded = Elements(
@@ -55,14 +55,13 @@ def solve_on_mesh(
         springs = linear_response(Membrane(elements, unknowns), spring_moduli)
         return Membrane(unloaded, unknowns, angle, stiffness), springs
 
-    # The reference image takes the last row.
     solved, baseline = np.full((2, *forces.shape), np.nan)
     loads, steps = np.full((len(forces), 2), np.nan), np.zeros(len(forces), int)
     last = at_rest(material, holding(boundary.prescribed.tobytes())[0])._replace(displacement=preload)
     history, hint, waited = history.of(posed), 0 * preload, 0.0
     for number, (frame, time_step) in enumerate(zip(*history, strict=True)):
-        known = held[frame] if frame >= 0 else boundary.prescribed
-        measured = np.where(known[:, None] & (frame >= 0), boundary.displacement[frame], 0)
+        known = held[frame]
+        measured = np.where(known[:, None], boundary.displacement[frame], 0)
         drift = measured[known].mean(axis=0)
         (membrane, springs_under), edge = holding(known.tobytes()), measured - drift * known[:, None]
         springs = springs_under(edge, forces[frame] / spring_modulus)
@@ -79,7 +78,7 @@ def solve_on_mesh(
         if progress:
             progress(number + 1, len(history.frames))
 
-    solved, baseline, converged = solved[:-1], baseline[:-1], ~np.isnan(solved[:-1, 0, 0])
+    converged = ~np.isnan(solved[:, 0, 0])
     gradient = np.array([region.at_points(region.gradient(field)) for field in solved])
     beside, nodes = boundary.beside, np.flatnonzero(region.used)
     nearest = nodes[KDTree(region.points[nodes]).query(region.points[beside])[1]]
@@ -103,11 +102,11 @@ def solve_on_mesh(
         solved,
         gradient,
         inner,
-        loads[:-1],
+        loads,
         (baseline, spring_loads),
         free,
         posed,
         converged,
-        steps[:-1],
+        steps,
         settings,
     )

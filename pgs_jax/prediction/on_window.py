@@ -66,11 +66,9 @@ def solve_on_window(
         field / model.horizon, force[:, body.free] * model.horizon / model.spring_modulus
     )
     if model.relaxation and np.isfinite(history.steps).any():
-        at_reference = (grid.nodes - grid.nodes[collar].mean(axis=0)) @ (
-            mounting.reference_gradient - np.eye(2)
-        ).T
-        guesses = np.r_[baseline * model.horizon, at_reference[None]]
-        solution, stress = _solve_history(model, body, guesses, force, history.of(posed), progress)
+        solution, stress = _solve_history(
+            model, body, baseline * model.horizon, force, history.of(posed), progress
+        )
     else:
         solution, stress = _solve_frames(model, body, baseline * model.horizon, force, progress)
     converged = solution.converged & posed
@@ -181,11 +179,11 @@ def _solve_history(
     history: History,
     progress: Progress | None,
 ) -> tuple[Solution, np.ndarray]:
-    """One frame after another, with the material's memory. The last of the guesses is the reference image."""
+    """One frame after another, with the material's memory."""
     effects = model._laid_out.material.over(Known(None, incompressible=True))
     state = jax.tree.map(lambda leaf: np.stack([leaf] * len(body.shares)), effects.initial_state())
     solved, stress = np.zeros_like(guesses), np.full((len(guesses), 2), np.nan)
-    steps, waited, force = np.zeros(len(guesses), int), 0.0, np.r_[force, 0 * force[:1]]
+    steps, waited = np.zeros(len(guesses), int), 0.0
     with jax.enable_x64(True):
         fixed = on_device((model.pno, body, _extension_range(model)), np.float64)
         for number, (frame, time_step) in enumerate(zip(*history, strict=True)):
@@ -197,7 +195,7 @@ def _solve_history(
                 stress[frame], state, waited = mean.diagonal(), after, 0.0
             if progress:
                 progress(number + 1, len(history.frames))
-    return Solution(solved[:-1], ~np.isnan(stress[:-1, 0]), steps[:-1]), stress[:-1]  # type: ignore[arg-type]
+    return Solution(solved, ~np.isnan(stress[:, 0]), steps), stress  # type: ignore[arg-type]
 
 
 def _has_tables(model: Model) -> bool:

@@ -58,17 +58,22 @@ def replay(
     )
     test = Experiment(data, RigConfig(loads="mean"))
     mounting, history = mounting_for(test, source.mounting), _history_of(test, laid_out)
+    # The reference image is solved too, as a last frame: a history may start from it.
+    at_rest = np.where(data.lost[..., None].all(axis=0), np.nan, _and_zeros(data.displacement))
+    extended = Measurement(points=data.points, displacement=at_rest)
+    forces = None if body_force is None else _and_zeros(body_force)
     if model and model.outline is None and region.is_rectangle and boundary == "collar":
         from pgs_jax.prediction.on_window import solve_on_window  # a law needs no Flax
 
-        solved = solve_on_window(model, data, mounting, history, body_force, resolution, progress)
+        solved = solve_on_window(model, extended, mounting, history, forces, resolution, progress)
     else:
         if resolution is not None:
             warn("--resolution is for the bond operator on a rectangle. The data's own points are used.")
         prescribed = _boundary(source, test, region, mounting, boundary)
+        prescribed = prescribed._replace(displacement=_and_zeros(prescribed.displacement))
         modulus = model.spring_modulus if model else _secant_modulus(laid_out)
         before = mounting.reference_gradient
-        solved = solve_on_mesh(laid_out, data, prescribed, history, before, body_force, modulus, progress)
+        solved = solve_on_mesh(laid_out, extended, prescribed, history, before, forces, modulus, progress)
         solved.settings["operator"] = LOCAL[operator_of(source)]
     for array in (solved.displacement, solved.gradient, solved.stress):
         array[~solved.converged] = np.nan
@@ -76,7 +81,12 @@ def replay(
         array[~solved.posed] = np.nan
 
     gradient = deformation_gradient(solved.gradient) @ mounting.reference_gradient
-    stress_field = _stress_field(laid_out, gradient, data.points, history.of(solved.converged), mounting)
+    stress_field = _stress_field(laid_out, gradient, data.points, history.of(solved.converged))[:-1]
+    if any(mounting.prestrain) and solved.converged[-1]:
+        # A preload strains a specimen unevenly, so motion counts from the solved reference, not the uniform.
+        solved.displacement[:] -= np.where(solved.free[:, None], solved.displacement[-1], 0)
+        solved.gradient[:] -= np.nan_to_num(solved.gradient[-1])
+    solved, gradient = solved.without_last_frame(), gradient[:-1]
     if model and model.sums_at_points and boundary == "collar" and not solved.settings["grid"]:
         # At a map's sharp edge, the stress of a point's mean F is not the stress that the triangles carry.
         sections = loads_on(region, data, model.config.loads, ~np.isnan(solved.stress).all(axis=0), 0.0)
@@ -116,14 +126,20 @@ def replay(
     )
 
 
+def _and_zeros(fields: np.ndarray) -> np.ndarray:
+    """(F + 1, ...) from (F, ...)."""
+    return np.concatenate([fields, np.zeros_like(fields[:1])])
+
+
 def _history_of(test: Experiment, laid_out: LaidOut) -> History:
-    frames = np.arange(test.data.n_frames)
+    """It starts from the reference image."""
+    frames, steps = np.arange(test.data.n_frames), np.full(test.data.n_frames, np.inf)
     if laid_out.remembers and test.has_times:
         followed = Sample(test, frames, remembering=True)
-        return History(followed.followed, followed.steps)
-    if laid_out.remembers:
+        frames, steps = followed.followed, followed.steps
+    elif laid_out.remembers:
         warn(f"the {laid_out.kind} relaxes, but the data has no times, so each frame is taken as relaxed.")
-    return History(frames, np.full(len(frames), np.inf))
+    return History(frames, steps) if frames[0] < 0 else History(np.r_[-1, frames], np.r_[np.inf, steps])
 
 
 def _boundary(
@@ -151,19 +167,16 @@ def _boundary(
 
 
 def _stress_field(
-    laid_out: LaidOut, gradient: np.ndarray, points: np.ndarray, history: History, mounting: Mounting
+    laid_out: LaidOut, gradient: np.ndarray, points: np.ndarray, history: History
 ) -> np.ndarray:
     """P (F, N, 2, 2) under the solved F. A point's memory bridges the frames in which it is not known."""
     if not (laid_out.remembers and len(history.frames)):
         return laid_out.stress(gradient, points)
-    followed = np.where(
-        history.frames[:, None, None, None] < 0, mounting.reference_gradient, gradient[history.frames]
-    )
+    followed, stress = gradient[history.frames], np.full(gradient.shape, np.nan)
     gappy = np.isnan(followed[..., 0, 0]).any(axis=0) & ~np.isnan(followed[..., 0, 0]).all(axis=0)
     if gappy.any():
         followed[:, gappy] = np.apply_along_axis(bridged, 0, followed[:, gappy])
-    stress, measured = np.full(gradient.shape, np.nan), history.frames >= 0
-    stress[history.frames[measured]] = laid_out.stress(followed, points, history.steps)[measured]
+    stress[history.frames] = laid_out.stress(followed, points, history.steps)
     return stress + 0 * gradient
 
 

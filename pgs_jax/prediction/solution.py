@@ -22,13 +22,13 @@ class History(NamedTuple):
     """The order in which a test's frames are solved."""
 
     frames: np.ndarray
-    """(H,) where -1 is the reference image, before a recording that starts one step from it."""
+    """(H,) where -1 is the reference image."""
     steps: np.ndarray
     """(H,) seconds since the frame before; infinite where the material is relaxed."""
 
     def of(self, solvable: np.ndarray) -> "History":
         """Without the frames that are not `solvable` (F,). Their time passes all the same."""
-        kept = np.flatnonzero(solvable[self.frames] | (self.frames < 0))
+        kept = np.flatnonzero(solvable[self.frames])
         if not len(kept):
             return History(kept, np.zeros(0))
         return History(
@@ -56,6 +56,14 @@ class Solved(NamedTuple):
     converged: np.ndarray
     steps: np.ndarray
     settings: dict[str, Any]
+
+    def without_last_frame(self) -> "Solved":
+        arrays = {
+            name: values[:-1]
+            for name, values in self._asdict().items()
+            if name not in ("springs", "free", "settings")
+        }
+        return self._replace(**arrays, springs=(self.springs[0][:-1], self.springs[1][:-1]))
 
 
 def operator_of(source: LearntMaterial) -> str:

@@ -205,8 +205,7 @@ class Sample:
     def _prestretch(self, mounting: Mounting) -> np.ndarray:
         """(2, 2, n, 1). The preload is taken to strain the specimen as unevenly as the next load does."""
         unevenness, its_strain = self._first_unevenness
-        strain = log_strain(mounting.prestretch)
-        share = (strain * its_strain) @ (1, 1, 2) / max(strain_size(its_strain) ** 2, 1e-12)
+        share = preload_share(mounting, its_strain)
         return product(mounting.prestretch[..., None], np.eye(2)[..., None] + share * unevenness)[..., None]
 
     @cached_property
@@ -215,9 +214,7 @@ class Sample:
         test = self.experiment
         if test.is_uniform:
             return np.zeros((2, 2, 1)), np.zeros(3)
-        size = strain_size(test.mean_strain) * test.usable
-        frame = np.argmax(size >= size.max() / 3)
-        gradient, area = indices_first(test.gradients(np.array([frame]))[0]), test.region.point_area
+        gradient, area = indices_first(test.gradients(early_frame(test))[0]), test.region.point_area
         known = (np.nan_to_num(determinant(gradient)) > LEAST_AREA) & test.region.used
         mean = np.average(gradient[..., known], axis=-1, weights=area[known])
         departure = product(inverse(mean)[..., None], gradient) - np.eye(2)[..., None]
@@ -247,6 +244,19 @@ class Sample:
         weights = np.linalg.solve(normal, (closeness * design).mT)[:, 0]
         starts = np.arange(0, around.size + 1, 6)
         return scipy.sparse.csr_array((weights.ravel(), around.ravel(), starts), (len(points), count))
+
+
+def early_frame(test: Experiment) -> np.ndarray:
+    """(1,) the first with a third of the peak strain. It shows how unevenly a preload strains."""
+    size = strain_size(test.mean_strain) * test.usable
+    return np.argmax(size >= size.max() / 3, keepdims=True)
+
+
+def preload_share(mounting: Mounting, strain: np.ndarray) -> float:
+    """How much of a logarithmic strain (3,) the preload is."""
+    return float(
+        (log_strain(mounting.prestretch) * strain) @ (1, 1, 2) / max(strain_size(strain) ** 2, 1e-12)
+    )
 
 
 def window_stress(experiment: Experiment, mounting: Mounting, frames: np.ndarray) -> np.ndarray:
