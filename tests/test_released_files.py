@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import pgs_jax as pgs
+from pgs_jax.workflows.law_files import LAW_VERSION
 
 FIXTURES = Path(__file__).parent / "fixtures"
 V1, V2, V3, V4 = (FIXTURES / f"v{version}" for version in (1, 2, 3, 4))
@@ -123,7 +124,7 @@ def test_a_law_of_format_1_gives_its_stress_before_and_after_it_is_saved_again(p
         np.testing.assert_allclose(each.stress(expected["F"]), expected[path.stem], rtol=1e-9, atol=1e-9)
         assert not each.relaxation and np.array_equal(each.prestretch, np.eye(2)) and each.summary()
     old, new = (json.loads(each.read_text()) for each in (path, tmp_path / "law.json"))
-    assert {key: new[key] for key in old} == old | {"format_version": 2}
+    assert {key: new[key] for key in old} == old | {"format_version": LAW_VERSION}
 
 
 def test_the_stored_library_of_format_3_still_gives_its_stress():

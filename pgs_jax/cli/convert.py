@@ -79,12 +79,9 @@ def _convert_material(flags: Flags) -> None:
     if law is not material:
         rows |= law.parameter_rows() | {"error": law.verdict["findings"]["nearest law"]}
     if suffix in cards.SOLVERS:
-        settings: dict = {
-            "bulk_modulus": flags.bulk_modulus,
-            "name": flags.name,
-            "thickness": flags.reading.thickness,
-        }
-        paths, rows["units"] = cards.write_card(law, flags.output, **settings), "mm, N, MPa"
+        settings = flags.bulk_modulus, flags.name, flags.reading.thickness
+        paths = cards.write_files(law, flags.output, *settings, with_table=law is not material)
+        rows["units"] = "mm, N, MPa"
     else:
         cards.write_law_or_table(law, flags.output)
     if suffix == ".inp" and (limit := calculix_limit(law.name, bool(law.relaxation))):

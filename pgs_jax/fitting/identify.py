@@ -132,7 +132,9 @@ def identify(
     found = found if open_shear else _with_shear_settled(found)
     for test, field_name in suspected:
         removed = partial(Candidate.without, correction=(test, field_name))
-        if field_name != "prestrain":
+        if field_name == "slack":
+            found = _unless_needed(found, partial(_afresh, found, removed))
+        elif field_name != "prestrain":
             found = _unless_needed(found, removed)
         elif not signs[test].preloaded:
             # A large prestrain under next to no load only mends the shape of a law.
@@ -239,6 +241,16 @@ def _searched(
     ):
         starts.append(template.remounted(0, turn=0.0))
     return min((searched(problem, start, field=field, thorough=thorough) for start in starts), key=loss_of)
+
+
+def _afresh(found: FitResults, change: Callable[[Candidate], Candidate], candidate: Candidate) -> Candidate:
+    """After a change, from a new search if that is better. Slack that is not there leads a search astray."""
+    candidate = change(candidate)
+    if not np.isfinite(candidate.loss) or len(candidate.angle) > 1:
+        return candidate
+    return min(
+        descend(found.problem(candidate), candidate, STEPS), _searched(found, candidate, None), key=loss_of
+    )
 
 
 def _unless_needed(

@@ -17,6 +17,7 @@ from pgs_jax.fitting.verdict import Verdict
 from pgs_jax.geometry import evenly
 from pgs_jax.specimen.config import RigConfig
 from pgs_jax.specimen.experiment import Experiment
+from pgs_jax.specimen.loads import nominal_stress
 from pgs_jax.specimen.loops import CLEARLY
 from pgs_jax.specimen.mounting import Mounting
 from pgs_jax.specimen.pull import strain_size
@@ -46,6 +47,13 @@ def fingerprint_of(data: Measurement) -> str:
     for array in (data.points, data.displacement[evenly(data.n_frames, _FRAMES)]):
         digest.update(np.nan_to_num(array).astype("<f4").tobytes())
     return digest.hexdigest()[:16]
+
+
+def fingerprint_with_loads(data: Measurement) -> str:
+    """It tells apart tests that were driven alike. It does not depend on the unit of stress."""
+    loads = np.nan_to_num(nominal_stress(data))
+    shares = (loads / (np.abs(loads).max() or 1)).astype("<f2")
+    return fingerprint_of(data) + hashlib.sha256(shares.tobytes()).hexdigest()[:8]
 
 
 def check_own_specimen(material: VaryingMaterial, data: Measurement, subject: str) -> bool:

@@ -10,7 +10,7 @@ from pgs_jax.fitting.checks import Trial, call_for_a_field, figures_of, judge_ca
 from pgs_jax.fitting.descent import descend
 from pgs_jax.fitting.gap import Errors
 from pgs_jax.fitting.identify import NO_MATTER, FitResults, mapped
-from pgs_jax.fitting.own_specimen import fingerprint_of
+from pgs_jax.fitting.own_specimen import fingerprint_with_loads
 from pgs_jax.fitting.problem import Problem
 from pgs_jax.fitting.search import with_fibre_field
 from pgs_jax.fitting.verdict import TestRecord
@@ -63,7 +63,7 @@ def of_each_test(found: FitResults, candidate: Candidate) -> tuple[list[TestReco
             TestRecord(
                 name=test.name,
                 held_out=bool(test.held_out.all()),
-                fingerprint=fingerprint_of(test.data),
+                fingerprint=fingerprint_with_loads(test.data),
                 loads=test.loads.kind,
                 mounting=candidate.mountings[place].stored(),
                 fibre_offset=float((np.degrees(candidate.fibre_offsets[place]) + 90) % 180 - 90),

@@ -13,7 +13,7 @@ from pgs_jax.errors import PgsError
 from pgs_jax.fitting.own_specimen import (
     check_own_specimen,
     deformed_points,
-    fingerprint_of,
+    fingerprint_with_loads,
     off_specimen,
     warn_off_specimen,
 )
@@ -264,7 +264,7 @@ class Law:
 def as_in_test(law: Law, data: Measurement) -> Law:
     """If the data is one of the several tests of a law: the law in that test's axes, with its mounting."""
     for test in law.verdict.get("tests", []):
-        if test["fingerprint"] == fingerprint_of(as_planar(data)):
+        if test["fingerprint"] == fingerprint_with_loads(as_planar(data)):
             mounting, parameters = mounting_from(test["mounting"]), dict(law.parameters)
             if not law.energy.isotropic:
                 rotation = np.degrees(mounting.turn - law.mounting.turn) + test["fibre_offset"]

@@ -53,7 +53,7 @@ def as_law(model: Model, names: tuple[str, ...]) -> Law:
         length_unit=model.length_unit,
         thickness=model.thickness,
         y_down=model.y_down,
-        source=f"a model learnt from {model.source or 'a test'}",
+        source=f"a learnt model (its data: {model.source or 'a test'})",
     )
 
 

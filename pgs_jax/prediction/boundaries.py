@@ -14,6 +14,7 @@ from pgs_jax.specimen.loads import Loads
 from pgs_jax.specimen.outline import grip_lines, mesh_within, outline_of, size_in_image
 from pgs_jax.specimen.region import Region, region_of_triangles
 
+_LEAST_KNOWN = {"collar": 0.5, "grips": 0.8}
 _NEIGHBOURS, _FEWEST_TRACKED = 12, 5
 _UNDER_THE_GRIPS, _MOST_INSET = 2.5, 0.07
 """In point spacings, and at most this share of the length: the rows whose subsets may take in a grip."""
@@ -23,8 +24,8 @@ class Boundary(NamedTuple):
     """E triangles on M nodes, of which the first N are the data's points."""
 
     region: Region
-    prescribed: np.ndarray
-    """(M,)"""
+    bands: np.ndarray
+    """(B, M) the nodes that are prescribed: those of the collar, or those of each grip."""
     displacement: np.ndarray
     """(F, M, 2) which is read where it is prescribed, and is NaN where it was lost."""
     loads: Callable[[np.ndarray], np.ndarray]
@@ -32,6 +33,18 @@ class Boundary(NamedTuple):
     settings: dict[str, Any]
     beside: np.ndarray = np.zeros(0, int)
     """The data's points that lie on the material, but in no triangle."""
+
+    @property
+    def prescribed(self) -> np.ndarray:
+        return np.logical_or.reduce(self.bands)
+
+    @property
+    def posed(self) -> np.ndarray:
+        """(F,) the frames that have enough of every band to be solved."""
+        known = ~np.isnan(self.displacement[..., 0]) @ self.bands.T.astype(int)
+        return np.logical_and.reduce(
+            known >= _LEAST_KNOWN[self.settings["boundary"]] * self.bands.sum(axis=1), 1
+        )
 
 
 def collar(data: Measurement, region: Region, loads: Loads, horizon: float) -> Boundary:
@@ -42,7 +55,7 @@ def collar(data: Measurement, region: Region, loads: Loads, horizon: float) -> B
             "Track more points across the specimen."
         )
     band = region.used & (region.depth < 1.999 * horizon)
-    return _on_tracked_region(data, region, band, loads, {"boundary": "collar", "horizon": horizon})
+    return _on_tracked_region(data, region, band[None], loads, {"boundary": "collar", "horizon": horizon})
 
 
 def grips(test: Experiment, region: Region, loads: Loads, loaded: np.ndarray, before: np.ndarray) -> Boundary:
@@ -81,15 +94,15 @@ def grips(test: Experiment, region: Region, loads: Loads, loaded: np.ndarray, be
     beside = np.flatnonzero(
         between & test.region.used & ~region.used[: data.n_points] & (distance < 0.7 * region.spacing)
     )
-    return Boundary(region, prescribed, displacement, nominal, settings, beside)
+    return Boundary(region, on_lines.reshape(-1, 4).T, displacement, nominal, settings, beside)
 
 
 def _edges_of_window(test: Experiment, region: Region, loads: Loads, loaded: np.ndarray) -> Boundary:
     """A window that spans no cross-section is loaded through its own edges."""
     lines = grip_lines(test, loaded | (not test.sides_are_free and test.loaded.any()), loads.turn)
     positions, near = region.points @ rotation(loads.turn), region.spacing / 2
-    ends = ((positions < lines[:, 0] + near) | (positions > lines[:, 1] - near)).any(axis=1)
-    if not (region.used & ~ends).any():
+    ends = np.c_[positions < lines[:, 0] + near, positions > lines[:, 1] - near].T
+    if not (region.used & ~ends.any(axis=0)).any():
         raise PgsError("no point lies between the grips, so there is nothing to solve for. Track a field.")
     source = "the tracked window, which spans no whole cross-section; its loaded edges stand for the grips"
     return _on_tracked_region(
@@ -98,12 +111,12 @@ def _edges_of_window(test: Experiment, region: Region, loads: Loads, loaded: np.
 
 
 def _on_tracked_region(
-    data: Measurement, region: Region, prescribed: np.ndarray, loads: Loads, settings: dict[str, Any]
+    data: Measurement, region: Region, bands: np.ndarray, loads: Loads, settings: dict[str, Any]
 ) -> Boundary:
     def nominal(stress: np.ndarray) -> np.ndarray:
         return loads.nominal(region.at_points(stress))
 
-    return Boundary(region, prescribed, data.displacement, nominal, settings | {"loads": loads.kind})
+    return Boundary(region, bands, data.displacement, nominal, settings | {"loads": loads.kind})
 
 
 def _carried_to(places: np.ndarray, data: Measurement, used: np.ndarray) -> np.ndarray:

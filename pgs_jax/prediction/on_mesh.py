@@ -17,9 +17,6 @@ from pgs_jax.materials.tensors import determinant, indices_first, indices_last
 from pgs_jax.prediction.boundaries import Boundary
 from pgs_jax.prediction.solution import History, Solved
 
-_LEAST_KNOWN = 0.5
-"""Of what is prescribed. A frame that has lost more is not solved."""
-
 
 def solve_on_mesh(
     laid_out: LaidOut,
@@ -34,7 +31,7 @@ def solve_on_mesh(
     """`before` (2, 2) is the F of the reference image."""
     region, material, own = boundary.region, laid_out.material, slice(data.n_points)
     held = boundary.prescribed & ~np.isnan(boundary.displacement[..., 0])
-    posed = held.sum(axis=1) >= _LEAST_KNOWN * boundary.prescribed.sum()
+    posed = boundary.posed
     forces = np.zeros(boundary.displacement.shape)
     if body_force is not None:
         forces[:, own] = body_force * region.point_area[own, None]

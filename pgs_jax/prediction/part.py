@@ -105,7 +105,7 @@ def predict_part(
         length_unit="mm",
         stress_unit=source.stress_unit,
         y_down=False,
-        source=f"{mesh.source or 'a mesh'}, predicted by a {laid_out.kind} of {source.source or 'a test'}",
+        source=f"{mesh.source or 'a mesh'}, by a {laid_out.kind} (its data: {source.source or 'a test'})",
         diagnostics={
             "newton_steps": newton_steps,
             "untested_share": shares,
@@ -231,7 +231,7 @@ def _extrapolation(
         ]
     if shares.max() <= _LEAST_SHARE:
         return []
-    worst = int(shares.argmax())
+    worst = int(np.flatnonzero(shares >= shares.max())[-1])
     stretches, places = (
         np.linalg.svd(gradient[worst, untested[worst]], compute_uv=False),
         points[untested[worst]],
@@ -239,9 +239,9 @@ def _extrapolation(
     (_, most), (least, most_minor) = np.sqrt(np.maximum(1 + 2 * laid_out.strain_range, 0))
     x, y = places[np.abs(np.log(stretches)).max(axis=1).argmax()]
     return [
-        f"from step {np.argmax(shares > _LEAST_SHARE) + 1} the part leaves the strains that the material was "
-        f"tested at, over up to {shares[worst]:.0%} of its area and furthest near ({x:.3g}, {y:.3g}). There "
-        f"its major stretch reaches {stretches[:, 0].max():.2f} and its minor one runs from "
-        f"{stretches[:, 1].min():.2f} to {stretches[:, 1].max():.2f}; the test had up to {most:.2f}, and "
-        f"{least:.2f} to {most_minor:.2f}. The field `untested` marks those nodes."
+        "the part leaves the strains that the material was tested at from step "
+        f"{np.argmax(shares > _LEAST_SHARE) + 1}, over up to {shares[worst]:.0%} of its area and furthest "
+        f"near ({x:.3g}, {y:.3g}). There its major stretch reaches {stretches[:, 0].max():.2f} and its minor "
+        f"one runs from {stretches[:, 1].min():.2f} to {stretches[:, 1].max():.2f}; the test had up to "
+        f"{most:.2f}, and {least:.2f} to {most_minor:.2f}. The output marks those nodes as untested."
     ]

@@ -251,8 +251,9 @@ def _standing_of_field(source: LearntMaterial, data: Measurement, body_force: np
 
 
 def _warned_of(boundary: str, posed: np.ndarray, converged: np.ndarray, outside: np.ndarray) -> list[str]:
+    lost = "over half of the collar" if boundary == "collar" else "over a fifth of a grip"
     doubts = {
-        f"have lost over half of the {boundary}, so they were not solved and are NaN": ~posed,
+        f"have lost {lost}, so they were not solved and are NaN": ~posed,
         "did not converge and are NaN. Check them for tracking errors and overload": posed & ~converged,
         "have strains outside the training range, where the material is extrapolating": outside,
     }

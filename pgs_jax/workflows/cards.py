@@ -48,8 +48,8 @@ def write_card(
     """Write a material for Abaqus or CalculiX (.inp), FEBio (.feb) or Ansys (.mac). Returns the files.
 
     A learnt model is written as the nearest law that the solver has, and the card states its error. A fibre
-    field or a stiffness map also gives NAME_mesh, with each element's axes and stiffness, and the table
-    NAME_fields.csv.
+    field or a stiffness map also gives NAME_mesh, with each element's axes and stiffness. A model's also
+    gives the table NAME_fields.csv.
 
     Args:
         bulk_modulus: in MPa. By default 1,000 times the shear modulus or the test's peak stress, if larger.
@@ -58,11 +58,24 @@ def write_card(
     """
     require(law, "law", "law", "model")
     path = Path(path)
+    return write_files(
+        law_for(law, path), path, bulk_modulus, name, thickness, with_table=not isinstance(law, Law)
+    )
+
+
+def write_files(
+    law: Law,
+    path: Path,
+    bulk_modulus: float | None,
+    name: str | None,
+    thickness: float | None,
+    *,
+    with_table: bool,
+) -> list[Path]:
     if (solver := SOLVERS.get(path.suffix.lower())) is None:
         raise PgsError(
             f"{path}: a law converts to a card. Use .inp (Abaqus, CalculiX), .feb (FEBio) or .mac (Ansys)."
         )
-    law = law_for(law, path)
     _check_offered(law, solver.NAME, solver.LAWS)
     card = _card_of(law, name or path.stem, bulk_modulus)
     texts = {path: solver.material_text(card)}
@@ -70,6 +83,7 @@ def write_card(
         texts[path.with_stem(f"{path.stem}_mesh")] = solver.mesh_text(
             card, mesh_of(card, *_in_millimetres(law, thickness))
         )
+    if law.fields is not None and with_table:
         texts[path.with_name(f"{path.stem}_fields.csv")] = fields_table(law)
     for each in texts:
         check_writable(each)

@@ -96,7 +96,7 @@ def test_the_commands_explain_mistakes(model, known_data, data_file, tmp_path, c
     save_model(model, saved)
     mistakes = {
         "bare.npz: the data has no stress": ["train", bare, "-o", output],
-        "would replace an input": ["train", bare, "-o", bare],
+        "is one of the inputs": ["train", bare, "-o", bare],
         "holds no model": ["predict", str(data_file), saved, "-o", output],
         "numpy.save": ["predict", saved, bare, "-o", output, "--body-force", bare],
     }

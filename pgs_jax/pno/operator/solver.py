@@ -77,13 +77,16 @@ def newton_direction(
     def resistance(inside: jax.Array) -> jax.Array:
         return -solid.force(displacement.at[free].set(inside, unique_indices=True))[free]
 
-    return jax.scipy.sparse.linalg.bicgstab(
-        jax.linearize(resistance, displacement[free])[1],
-        imbalance,
-        tol=float(jnp.finfo(displacement.dtype).eps) ** digits,
-        maxiter=_MOST_ITERATIONS,
-        M=solid.body.precondition,
-    )[0]
+    def iterate(applied: Any, load: jax.Array) -> jax.Array:
+        tolerance, roughly = float(jnp.finfo(load.dtype).eps) ** digits, solid.body.precondition
+        return jax.scipy.sparse.linalg.bicgstab(
+            applied, load, tol=tolerance, maxiter=_MOST_ITERATIONS, M=roughly
+        )[0]
+
+    # JAX cannot transpose its own BiCGStab when the load is a derivative.
+    return jax.lax.custom_linear_solve(
+        jax.linearize(resistance, displacement[free])[1], imbalance, iterate, iterate
+    )
 
 
 def small_strain_solution(solid: Solid, collar: jax.Array, body_force: jax.Array) -> jax.Array:
