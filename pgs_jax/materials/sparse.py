@@ -3,8 +3,8 @@
 A system is the elements' stiffness blocks (E, 2 A, 2 A) and their unknowns (E, 2 A), of which -1 is none.
 """
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 
 import jax
 import numpy as np
@@ -15,6 +15,25 @@ from pgs_jax.materials.membrane import Membrane
 
 _SHIFTS = (0.0, *np.logspace(-4, 1, 6))
 """Shares of its own size by which the diagonal is raised in turn."""
+_LARGE, _MOST_ITERATIONS, _RESIDUAL = 3000, 12, 1e-4
+"""From so many unknowns, a factorisation costs over twice as much as these iterations. Newton's method
+mends the share of the residual that they leave.
+"""
+_earlier: list[dict[int, Callable[[np.ndarray], np.ndarray]]] = []
+"""Inside `reusing_factorisations`: the last one, by its size."""
+
+
+@contextmanager
+def reusing_factorisations() -> Iterator[None]:
+    """In the block, Newton's steps try conjugate gradients first, preconditioned by the last factorisation.
+
+    The stiffness changes little from step to step. The equilibria are the same, within their tolerance.
+    """
+    _earlier.append({})
+    try:
+        yield
+    finally:
+        _earlier.pop()
 
 
 def solve_sparse(blocks: jax.Array, unknowns: jax.Array, load: jax.Array, *, descending: bool) -> jax.Array:
@@ -27,7 +46,7 @@ def solve_sparse(blocks: jax.Array, unknowns: jax.Array, load: jax.Array, *, des
     # A callback's thread may not have float64 switched on, so the numbers cross as their bytes.
     def on_host(blocks: np.ndarray, unknowns: np.ndarray, load: np.ndarray) -> np.ndarray:
         blocks, load = (
-            np.ascontiguousarray(each).view(dtype)[..., 0].astype(float) for each in (blocks, load)
+            np.asarray(np.ascontiguousarray(each).view(dtype)[..., 0], float) for each in (blocks, load)
         )
         return _solution(blocks, np.asarray(unknowns), load, descending).astype(dtype)[:, None].view(np.uint8)
 
@@ -70,15 +89,40 @@ def _solution(blocks: np.ndarray, unknowns: np.ndarray, load: np.ndarray, descen
     if not load[:count].any():
         return solution
     if np.isfinite(blocks).all() and np.isfinite(load).all():
+        kept = _earlier[-1] if _earlier and descending and count > _LARGE else {}
+        if count in kept and (found := _iterated(blocks, unknowns, load[:count], kept[count])) is not None:
+            return np.append(found, solution[count:])
+        kept.clear()
         matrix = _assembled(blocks, unknowns)
         diagonal = scipy.sparse.diags_array(np.abs(matrix.diagonal()))
         for shift in _SHIFTS if descending else _SHIFTS[:1]:
             with suppress(RuntimeError), np.errstate(all="ignore"):  # the matrix may be singular
                 shifted = (matrix + shift * diagonal).tocsc() if shift else matrix
-                solution[:count] = symmetric_solver(shifted, pivot=0.01)(load[:count])
+                solve = kept[count] = symmetric_solver(shifted, pivot=0.01)
+                solution[:count] = solve(load[:count])
                 if not descending or solution @ load > 0:
                     return solution
     return np.full(len(load), np.nan)
+
+
+def _iterated(
+    blocks: np.ndarray, unknowns: np.ndarray, load: np.ndarray, roughly: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray | None:
+    """By conjugate gradients; None unless they soon find a way down."""
+
+    def resistance(move: np.ndarray) -> np.ndarray:
+        forces = np.einsum("eab,eb->ea", blocks, np.append(move, 0)[unknowns])
+        return np.bincount(unknowns.ravel() + 1, forces.ravel(), len(load) + 1)[1:]
+
+    stiffness, inverse = (
+        scipy.sparse.linalg.LinearOperator((len(load),) * 2, each, dtype=float)
+        for each in (resistance, roughly)
+    )
+    with np.errstate(all="ignore"):
+        found, unfinished = scipy.sparse.linalg.cg(
+            stiffness, load, rtol=_RESIDUAL, maxiter=_MOST_ITERATIONS, M=inverse
+        )
+    return found if not unfinished and found @ load > 0 else None
 
 
 def _assembled(blocks: np.ndarray, unknowns: np.ndarray) -> scipy.sparse.csc_array:

@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_limits
 from pgs_jax.data import Measurement, Prediction, Progress
 from pgs_jax.errors import PgsError, warn
 from pgs_jax.kinds import require
+from pgs_jax.materials.sparse import reusing_factorisations
 from pgs_jax.meshes import Mesh
 from pgs_jax.prediction.part import Moves, failure_of, predict_part
 from pgs_jax.prediction.replay import replay
@@ -79,7 +80,7 @@ def predict(
         raise PgsError(f"this is {subject}, which takes no {' or '.join(given)}.")
     if boundary not in (None, "collar", "grips"):
         raise PgsError(f"boundary is {boundary!r}, but must be collar or grips.")
-    with threadpool_limits(1, "blas"):
+    with threadpool_limits(1, "blas"), reusing_factorisations():
         if isinstance(data, Measurement):
             return replay(model, data, boundary, body_force, resolution, reference, progress)
         count = STEPS if steps is None else steps

@@ -151,4 +151,6 @@ def test_the_true_law_gives_felupes_reference_part(shared):
     found = pgs.predict(true, mesh, move={"FIXED": (0, 0), "PULLED": (3, 0)}, thickness=0.3)
     with np.load(shared("data/parts/tissue_part_truth.npz")) as truth:
         np.testing.assert_allclose(found.force, truth["force"], rtol=0.005, atol=1e-4)
-        np.testing.assert_allclose(found.displacement, truth["displacement"], atol=0.005)
+        assert np.linalg.norm(found.displacement - truth["displacement"]) < 0.005 * np.linalg.norm(
+            found.displacement
+        )

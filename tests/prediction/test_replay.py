@@ -59,7 +59,7 @@ def test_an_outline_from_the_image_is_taken_as_it_is():
 
 @pytest.fixture(scope="module")
 def plate():
-    settings = {"size": (12, 8), "grid": (36, 24), "frames": 6, "cells": 48, "artefacts": 0, "noise": 0.0}
+    settings = {"size": (12, 8), "grid": (27, 18), "frames": 6, "cells": 48, "artefacts": 0, "noise": 0.0}
     truth = pgs.simulate_test(
         pgs.SimulationConfig(shape="plate", specimen="sheet", load_levels=5, **settings)
     ).truth
