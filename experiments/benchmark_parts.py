@@ -19,14 +19,18 @@ from typing import Literal, get_args
 
 import numpy as np
 import tyro
-from scipy.spatial import Delaunay
 
-Part = Literal["peers", "growth", "bonds"]
-LENGTH, WIDTH, RADIUS, TRAVEL, STEPS, C10 = 24.0, 10.0, 2.0, 7.2, 10, 0.15
+import pgs_jax as pgs
+from pgs_jax.materials.energies import ENERGIES
+from pgs_jax.simulate.part import LENGTH, as_abaqus_input, strip_with_a_hole
+
+Part = Literal["felupe", "calculix", "growth", "bonds"]
+TRAVEL, STEPS, C10 = 7.2, 10, 0.15
 
 OURS = f"""
 import numpy as np, pgs_jax as pgs
-found = pgs.predict_file("law.json", "part.inp", "out.h5", thickness=1, move=dict(A=(0, 0), B=({TRAVEL}, 0)))
+move = dict(FIXED=(0, 0), PULLED=({TRAVEL}, 0))
+found = pgs.predict_file("law.json", "part.inp", "out.h5", thickness=1, move=move)
 print(found.force[-1, 0])
 """
 FELUPE = f"""
@@ -69,10 +73,10 @@ CALCULIX = f"""*INCLUDE, INPUT=part.inp
 *STATIC
 {1 / STEPS}, 1, 1e-4, {1 / STEPS}
 *BOUNDARY
-A, 1, 2
-B, 2, 2
-B, 1, 1, {TRAVEL}
-*NODE PRINT, NSET=B, TOTALS=ONLY
+FIXED, 1, 2
+PULLED, 2, 2
+PULLED, 1, 1, {TRAVEL}
+*NODE PRINT, NSET=PULLED, TOTALS=ONLY
 RF
 *END STEP
 """
@@ -95,27 +99,10 @@ class Flags:
 
 def write_part(folder: Path, count: int) -> int:
     """As part.inp and part.npz. Returns its number of nodes, which is about this count."""
-    step = 2 * np.sqrt((LENGTH * WIDTH - np.pi * RADIUS**2) / count)
-    x, y = (np.linspace(0, side, round(side / step) + 1) for side in (LENGTH, WIDTH))
-    grid, centre = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2), np.array([LENGTH, WIDTH]) / 2
-    rim = RADIUS * np.exp(2j * np.pi * np.linspace(0, 1, round(2 * np.pi * RADIUS / step), endpoint=False))
-    points = np.r_[grid[np.hypot(*(grid - centre).T) > RADIUS + step / 2], centre + np.c_[rim.real, rim.imag]]
-    corners = Delaunay(points).simplices
-    corners = corners[np.hypot(*(points[corners].mean(axis=1) - centre).T) > RADIUS]
-    sides = np.sort(np.stack([corners, np.roll(corners, -1, axis=1)], axis=-1).reshape(-1, 2), axis=1)
-    sides, middle = np.unique(sides, axis=0, return_inverse=True)
-    cells, points = (
-        np.c_[corners, len(points) + middle.reshape(-1, 3)],
-        np.r_[points, points[sides].mean(axis=1)],
-    )
-    np.savez(folder / "part.npz", points=points, cells=cells)
-    lines = ["*NODE", *(f"{k}, {x:.10g}, {y:.10g}" for k, (x, y) in enumerate(points.tolist(), 1))]
-    lines += ["*ELEMENT, TYPE=CPS6, ELSET=PART"]
-    lines += [", ".join(map(str, [k, *own])) for k, own in enumerate((cells + 1).tolist(), 1)]
-    for name, end in (("A", 0), ("B", LENGTH)):
-        lines += [f"*NSET, NSET={name}", *map(str, np.flatnonzero(np.isclose(points[:, 0], end)) + 1)]
-    (folder / "part.inp").write_text("\n".join(lines) + "\n")
-    return len(points)
+    mesh = strip_with_a_hole(count)
+    np.savez(folder / "part.npz", points=mesh.points, cells=mesh.cells[0])
+    (folder / "part.inp").write_text(as_abaqus_input(mesh))
+    return len(mesh.points)
 
 
 def measured(folder: Path, *command: object) -> tuple[float, float, str]:
@@ -134,9 +121,6 @@ def measured(folder: Path, *command: object) -> tuple[float, float, str]:
 
 
 def main(flags: Flags) -> None:
-    import pgs_jax as pgs
-    from pgs_jax.materials.energies import ENERGIES
-
     print("| Solve | Seconds | Over ours | Peak GB | Result |\n|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as scratch:
         folder, base = Path(scratch), None
@@ -150,15 +134,15 @@ def main(flags: Flags) -> None:
             energy=ENERGIES["neo-hookean"], parameters={"C10": C10}, stress_unit="MPa", stretch_range=tested
         )
         pgs.save_law(law, folder / "law.json")
-        if {"peers", "growth"} & set(flags.parts):
+        if set(flags.parts) - {"bonds"}:
             count, ours = write_part(folder, flags.nodes), measured(folder, sys.executable, "-c", OURS)
             base = ours[0]
             row(f"ours, {count:,} nodes", *ours)
-        if "peers" in flags.parts and (
+        if "felupe" in flags.parts and (
             flags.felupe != Path(sys.executable) or importlib.util.find_spec("felupe")
         ):
             row("FElupe", *measured(folder, flags.felupe, "-c", FELUPE))
-        if "peers" in flags.parts and shutil.which("ccx"):
+        if "calculix" in flags.parts and shutil.which("ccx"):
             (folder / "job.inp").write_text(CALCULIX)
             seconds, memory, _ = measured(folder, "ccx", "job")
             row("CalculiX", seconds, memory, re.split(r"\s+", (folder / "job.dat").read_text().strip())[-3])

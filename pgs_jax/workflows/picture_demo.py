@@ -18,6 +18,7 @@ from pgs_jax.report.law_page import write_law_report
 from pgs_jax.report.shell import Part
 from pgs_jax.simulate.biaxial import Simulation, simulate_test
 from pgs_jax.simulate.config import SimulationConfig
+from pgs_jax.simulate.part import as_abaqus_input, strip_with_a_hole
 from pgs_jax.smoothing.baselines import rough
 from pgs_jax.workflows.batch.ledger import RECORD, Ledger
 from pgs_jax.workflows.batch.settings import RunConfig
@@ -81,6 +82,7 @@ def picture_demo(folder: PathLike, *, progress: Progress | None = None) -> tuple
 
 def _write_like_other_demos(folder: Path, seen: Simulation, law: Law, strain: Smoothed) -> None:
     store.save(seen.truth, folder / "truth.h5")
+    (folder / "part.inp").write_text(as_abaqus_input(strip_with_a_hole(3000)), encoding="ascii")
     shutil.copyfile(folder / "strain.h5", folder / "smoothed.h5")
     write_law_report(law, {"": strain}, folder / "law.html", "strain.h5")
 
