@@ -97,7 +97,7 @@ def test_the_commands_explain_mistakes(model, known_data, data_file, tmp_path, c
     mistakes = {
         "bare.npz: the data has no stress": ["train", bare, "-o", output],
         "is one of the inputs": ["train", bare, "-o", bare],
-        "holds no model": ["predict", str(data_file), saved, "-o", output],
+        "holds no law or model": ["predict", str(data_file), saved, "-o", output],
         "numpy.save": ["predict", saved, bare, "-o", output, "--body-force", bare],
     }
     for message, arguments in mistakes.items():
