@@ -8,7 +8,7 @@ import numpy as np
 from pgs_jax.errors import PgsError
 
 Mode = Literal["uniaxial", "equibiaxial", "pure-shear", "simple-shear", "biaxial"]
-StressMeasure = Literal["nominal", "cauchy"]
+StressMeasure = Literal["nominal", "cauchy", "second-piola"]
 StrainMeasure = Literal["stretch", "engineering", "true", "green"]
 
 _SECOND_STRETCH = {"uniaxial": -0.5, "equibiaxial": 1.0, "pure-shear": 0.0}

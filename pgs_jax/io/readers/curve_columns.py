@@ -4,8 +4,9 @@ import re
 from typing import NamedTuple
 
 from pgs_jax.errors import PgsError
+from pgs_jax.io.readers.curve_units import kilopascals_in, says_no_unit, strain_in, unit_ending
 from pgs_jax.io.readers.tables.rows import Header
-from pgs_jax.io.readers.tables.units import KILOPASCALS, MILLIMETRES, NEWTONS, SECONDS
+from pgs_jax.io.readers.tables.units import MILLIMETRES, NEWTONS, SECONDS
 
 ROLES = (
     "strain",
@@ -19,16 +20,11 @@ ROLES = (
     "time",
     "protocol",
 )
-OTHER_STRESS_UNITS = {
-    "n/mm2": 1e3, "n/mm^2": 1e3, "n/mm²": 1e3, "n/m2": 1e-3, "n/m^2": 1e-3, "n/m²": 1e-3, "n/cm2": 10.0,
-    "psi": 6.894757, "ksi": 6894.757, "bar": 100.0, "kgf/cm2": 98.0665, "kg/cm2": 98.0665, "mmhg": 0.1333224,
-}  # fmt: skip
-"""In kPa."""
 
 _NAMES = {
     "stress": r"stress|spannung|contrainte|sigma|\N{GREEK SMALL LETTER SIGMA}|piola|cauchy"
-    r"|^pk[12]|^p(11|22|xx|yy)$",
-    "strain": r"strain|stretch|dehnung|lambda|^eps|^gamma|amountofshear"
+    r"|^pk[12]|^[ps](11|22|xx|yy)$",
+    "strain": r"strain|stretch|dehnung|lambda|^eps|^gamma|amountofshear|^e(11|22)$"
     r"|^[\N{GREEK SMALL LETTER LAMDA}\N{GREEK SMALL LETTER EPSILON}\N{GREEK SMALL LETTER GAMMA}]",
     "force": r"force|load|kraft",
     "extension": r"extension|displacement|elongation|travel|crosshead|position|stroke",
@@ -36,9 +32,12 @@ _NAMES = {
     "protocol": r"^(setname|protocol)$",
 }
 _DERIVED = r"rate|modulus|energy|std|error|sem$|deviation"
+_COMPRESSIVE = r"compress|^comp(stress|strain|load|force)|druck|stauch"
+_REMARKS = r"[xyz12]{1,2}$|axial|transverse|lateral|mean|average|avg"
+"""Brackets may hold these, or the measure, in place of a unit: "Stress (true)"."""
 _MEASURES = {
     "stress": {
-        "second": r"second|2nd|pk2",
+        "second-piola": r"second|2nd|pk2",
         "nominal": r"nom|^eng|engineering|piola|^pk1|^p(11|22|xx|yy)$",
         "cauchy": r"true|cauchy",
     },
@@ -57,13 +56,18 @@ class Column(NamedTuple):
     unit: str | None
     measure: str | None
     """As its name says."""
-    percent: bool
+    compressive: bool
+    """Whether its name says so."""
+
+    @property
+    def has_unit(self) -> bool:
+        return not says_no_unit(self.unit)
 
 
 def column_of(header: Header, index: int, role: str) -> Column:
-    name, unit = header.names[index], header.units[index]
-    # Brackets may hold the measure in place of a unit: "Stress (true)".
-    words = header.keys[index] + re.sub(r"\W", "", (unit or "").casefold())
+    name, unit = header.names[index], _unit_of(header, index)
+    remark = re.sub(r"\W", "", (unit or "").casefold())
+    words = header.keys[index] + remark
     measures = _MEASURES.get(role.removesuffix("2"), {})
     measure = next(
         (
@@ -73,15 +77,23 @@ def column_of(header: Header, index: int, role: str) -> Column:
         ),
         None,
     )
-    percent = "%" in name + (unit or "") or bool(re.search(r"percent|pct", words))
-    return Column(index, name or f"column {index + 1}", unit, measure, percent)
+    remarks = "|".join([_REMARKS, _COMPRESSIVE, *measures.values()])
+    if role.startswith("strain") and ("%" in name + (unit or "") or re.search(r"percent|pct", words)):
+        unit = "%"
+    elif (
+        measures
+        and re.fullmatch(rf"({remarks})[a-z]*", remark)
+        and not (strain_in(unit) or kilopascals_in(unit))
+    ):
+        unit = None
+    return Column(index, name or f"column {index + 1}", unit, measure, bool(re.search(_COMPRESSIVE, words)))
 
 
 def candidates(header: Header) -> dict[str, list[int]]:
     """The columns that could play each role, those along x first."""
     found: dict[str, list[int]] = {role: [] for role in _NAMES}
-    for index, (key, unit) in enumerate(zip(header.keys, header.units, strict=True)):
-        if role := None if re.search(_DERIVED, key) else _role(key, unit):
+    for index, key in enumerate(header.keys):
+        if role := None if re.search(_DERIVED, key) else _role(key, _unit_of(header, index)):
             found[role].append(index)
     return {role: sorted(own, key=lambda index: _axis(header.keys[index])) for role, own in found.items()}
 
@@ -123,19 +135,19 @@ def chosen_columns(header: Header, axes: int, given: dict[str, int]) -> dict[str
     return {role: column_of(header, index, role) for role, index in roles.items()}
 
 
-def is_stress_unit(unit: str | None) -> bool:
-    return unit in KILOPASCALS or (unit or "").casefold() in OTHER_STRESS_UNITS
+def _unit_of(header: Header, index: int) -> str | None:
+    return unit_ending(header.names[index]) or header.units[index]
 
 
 def _role(key: str, unit: str | None) -> str | None:
-    if is_stress_unit(unit):
+    if kilopascals_in(unit):
         return "stress"
     if unit in NEWTONS or unit in SECONDS:
         return "force" if unit in NEWTONS else "time"
     role = next((role for role, pattern in _NAMES.items() if re.search(pattern, key)), None)
     if role == "strain" and unit in MILLIMETRES:
         return "extension"
-    return "strain" if role == "extension" and unit == "%" else role
+    return "strain" if role == "extension" and strain_in(unit) else role
 
 
 def _axis(key: str) -> int:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
-from typing import get_args
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -13,14 +13,14 @@ from pgs_jax.curves import Curve, Mode, StrainMeasure, StressMeasure
 from pgs_jax.errors import PgsError, about, warn
 from pgs_jax.io.atomic import PathLike
 from pgs_jax.io.readers.curve_columns import (
-    OTHER_STRESS_UNITS,
     ROLES,
     Column,
     candidates,
     chosen_columns,
+    column_of,
     holds_curve,
-    is_stress_unit,
 )
+from pgs_jax.io.readers.curve_units import kilopascals_in, strain_in
 from pgs_jax.io.readers.options import ReadOptions
 from pgs_jax.io.readers.tables.headers import head, headed_tables, numeric_table
 from pgs_jax.io.readers.tables.roles import locate, parse_roles
@@ -28,8 +28,10 @@ from pgs_jax.io.readers.tables.rows import Table
 from pgs_jax.io.readers.tables.text import Text, open_texts
 from pgs_jax.io.readers.tables.units import KILOPASCALS, MILLIMETRES, NEWTONS, SECONDS, factor, standard_unit
 
-_MOST_STRAIN = 15.0
-"""No rubber stretches further, so more is a percentage."""
+StatedMode = Literal["uniaxial", "compression", "equibiaxial", "pure-shear", "simple-shear", "biaxial"]
+
+_MOST_STRAIN = 40.0
+"""No gel stretches further, so more is a percentage."""
 _TO_STRETCH: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "stretch": lambda values: values,
     "engineering": lambda values: 1 + values,
@@ -42,10 +44,10 @@ _TO_STRETCH: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 class CurveOptions:
     """What a table of stress against stretch does not say itself."""
 
-    mode: tuple[Mode, ...] = ()
-    """The kind of test: one for all the curves, or one for each. uniaxial includes compression."""
+    mode: tuple[StatedMode, ...] = ()
+    """The kind of test: one for all the curves, or one for each. compression takes either sign."""
     stress_measure: StressMeasure | None = None
-    """For a header that does not name it: force over the unloaded area, or over the current one."""
+    """For a header that does not name it. Nominal is over the unloaded area, and Cauchy the current one."""
     strain_measure: StrainMeasure | None = None
     """For a header that does not name it."""
     percent: bool = False
@@ -55,7 +57,7 @@ class CurveOptions:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "mode", (self.mode,) if isinstance(self.mode, str) else tuple(self.mode))
-        given: list[tuple[str, str | None, object]] = [("mode", each, Mode) for each in self.mode]
+        given: list[tuple[str, str | None, object]] = [("mode", each, StatedMode) for each in self.mode]
         given += [
             ("stress-measure", self.stress_measure, StressMeasure),
             ("strain-measure", self.strain_measure, StrainMeasure),
@@ -115,7 +117,7 @@ def describe_curve(table: Table) -> dict[str, str]:
     columns.pop("protocol", None)
     values = table.read([column.index_ for column in columns.values()])
     rows = {"format": "a curve on one axis" if axes == 1 else "a biaxial curve"}
-    needs = ["--mode"] * (axes == 1)
+    needs = ["--mode"] * (axes == 1 and not any(column.compressive for column in columns.values()))
     for role, column in columns.items():
         own, unsaid = values[column.index_], role.rstrip("2") in ("stress", "strain") and not column.measure
         rows["rows"] = str(len(own))
@@ -167,12 +169,23 @@ def _axes_of(table: Table) -> int:
     return 1 + (len(loads) == 2 and loads[0].replace("x", "y").replace("1", "2") == loads[1] != loads[0])
 
 
+def _mode_in_header(table: Table) -> StatedMode:
+    if _axes_of(table) == 2:
+        return "biaxial"
+    found = candidates(table.header)
+    if any(column_of(table.header, index, role).compressive for role in found for index in found[role]):
+        return "compression"
+    raise PgsError(
+        f"{table.text.path}: it is a curve. Say of which test with --mode: {', '.join(get_args(StatedMode))}."
+    )
+
+
 def _read_file(
-    table: Table, name: str, mode: Mode | None, said: CurveOptions, options: ReadOptions
+    table: Table, name: str, stated: StatedMode | None, said: CurveOptions, options: ReadOptions
 ) -> tuple[list[Curve], str]:
     path, header = table.text.path, table.header
-    if (mode := mode or ("biaxial" if _axes_of(table) == 2 else None)) is None:
-        raise PgsError(f"{path}: it is a curve. Say of which test with --mode: {', '.join(get_args(Mode))}.")
+    stated = stated or _mode_in_header(table)
+    mode: Mode = "uniaxial" if stated == "compression" else stated
     with about(path):
         given = locate(parse_roles(options.columns, ROLES, "--columns"), header)
         if given is None:
@@ -193,7 +206,10 @@ def _read_file(
         size = tuple(
             read[k][0] * factor(header.units[k] or "um", MILLIMETRES, path, "size") for k in rake_sizes
         )
+    compressed = stated == "compression" or any(column.compressive for column in columns.values())
     with about(path):
+        if compressed and mode != "simple-shear":
+            read = _with_compression_negative(columns, read, said)
         _check_said(columns, mode, said, size, options)
         stretch = _stretch(columns, read, mode, said, size)
         stress, unit = _nominal_stress(columns, read, mode, said, stretch, size, options)
@@ -202,7 +218,9 @@ def _read_file(
     if "time" in columns and time is None:
         time = read[columns["time"].index_] * factor(columns["time"].unit or "s", SECONDS, path, "time")
     travel = None if "strain" in columns else "rakes" if rake_sizes else "grips"
-    parts = _protocols(stretch - (mode != "simple-shear"), time, read[labelled[0]] if labelled else None)
+    strain = stretch - (mode != "simple-shear")
+    time, slips = (None, 0) if time is None else _mended_clock(time, strain)
+    parts = _protocols(strain, time, read[labelled[0]] if labelled else None)
     curves = [
         Curve(
             name=f"{name}:{label}" if len(parts) > 1 else name,
@@ -218,7 +236,41 @@ def _read_file(
     read_as = [f"{column.name!r} as {_meaning(role, column, said)}" for role, column in columns.items()]
     split = f" in {len(parts)} protocols" * (len(parts) > 1)
     split += f" ({(~whole).sum()} with gaps left out)" * (not whole.all())
-    return curves, f"{mode}, {whole.sum()} rows{split}: {', '.join(read_as)}"
+    split += f" (the clock steps back {slips} time(s) under load, and is carried on)" * bool(slips)
+    if size is not None and {"force", "extension"} <= set(columns) and mode == "uniaxial":
+        read_as.append(
+            f"for {size[0]:g} mm along the load and a section of {size[1]:g} x {options.thickness:g} mm"
+        )
+    kind = f"{mode} compression" if compressed else mode
+    return curves, f"{kind}, {whole.sum()} rows{split}: {', '.join(read_as)}"
+
+
+def _with_compression_negative(columns: dict[str, Column], read: dict, said: CurveOptions) -> dict:
+    """Machines count compression as positive in either column, in both or in neither."""
+    read = dict(read)
+    for role, column in columns.items():
+        values = read[column.index_]
+        if role.startswith("strain") and _measure(role, column, said) == "stretch":
+            if np.mean(values * _strain_size(column, said)) > 1:
+                raise PgsError(
+                    f"{column.name!r} rises above 1, but a stretch in compression falls below it. If it is a "
+                    "strain, name it so."
+                )
+        elif role != "time":
+            change = values - values[0]
+            read[column.index_] = values * (-1 if change[np.abs(change).argmax()] > 0 else 1)
+    return read
+
+
+def _strain_size(column: Column, said: CurveOptions) -> float:
+    """The plain strain in one of a column's units."""
+    if column.has_unit and not strain_in(column.unit):
+        raise PgsError(
+            f"the unit of {column.name!r} is not understood. Write one such as (mm/mm), (%), (mm/m) or "
+            "(um/m) in its header."
+        )
+    own = strain_in(column.unit) or 1.0
+    return 0.01 if said.percent and own == 1 else own
 
 
 def _measure(role: str, column: Column, said: CurveOptions) -> str | None:
@@ -229,8 +281,9 @@ def _meaning(role: str, column: Column, said: CurveOptions) -> str:
     kind = role.removesuffix("2")
     if kind not in ("stress", "strain") or (measure := _measure(role, column, said)) is None:
         return kind
-    percent = " in percent" * (kind == "strain" and (column.percent or said.percent))
-    return ("stretch" if measure == "stretch" else f"{measure} {kind}") + percent
+    size = _strain_size(column, said) if kind == "strain" else 1
+    unit = {1: "", 0.01: " in percent"}.get(size, f" in {column.unit}")
+    return ("stretch" if measure == "stretch" else f"{measure} {kind}") + unit
 
 
 def _check_said(
@@ -255,6 +308,11 @@ def _check_said(
         needs.append("the specimen's size: give --specimen-size LENGTH WIDTH, in mm")
     if "force" in columns and options.thickness is None:
         needs.append("the thickness: give --thickness, in mm")
+    stresses = _own(columns, "stress")
+    if mode == "simple-shear" and any(_measure("stress", each, said) == "second-piola" for each in stresses):
+        raise PgsError(
+            "in simple shear, a second Piola-Kirchhoff stress gives no force. Give the nominal one."
+        )
     if needs:
         raise PgsError(f"it does not say {'; nor '.join(needs)}.")
 
@@ -275,10 +333,7 @@ def _stretch(
         travel = read[column.index_] - read[column.index_][0] * ("position" in column.name.casefold())
         stretches.append((not sheared) + travel * MILLIMETRES[column.unit] / size[axis + sheared])
     for column in _own(columns, "strain"):
-        values, measure = (
-            read[column.index_] / (100 if column.percent or said.percent else 1),
-            _measure("strain", column, said),
-        )
+        values, measure = read[column.index_] * _strain_size(column, said), _measure("strain", column, said)
         stretch = (
             values * (2 if measure == "green" else 1)
             if sheared
@@ -313,22 +368,35 @@ def _nominal_stress(
         stresses.append(1e3 * NEWTONS[str(unit)] * read[column.index_] / (width * options.thickness))
         units.append("kPa")
     for axis, column in enumerate(_own(columns, "stress")):
-        unit = column.unit if is_stress_unit(column.unit) else standard_unit(said.stress_unit)
-        if unit is not None and not is_stress_unit(unit):
+        unit = column.unit if kilopascals_in(column.unit) else standard_unit(said.stress_unit)
+        if unit is None and column.has_unit:
+            raise PgsError(
+                f"the unit of {column.name!r} is not understood. Say which it is with --stress-unit."
+            )
+        if unit is not None and not kilopascals_in(unit):
             raise PgsError(
                 f"--stress-unit {unit!r} is unknown. Give one such as {', '.join(KILOPASCALS)} or psi."
             )
         power = (
             0
             if mode == "simple-shear"
-            else {"cauchy": -1, "second": 1}.get(str(_measure("stress", column, said)), 0)
+            else {"cauchy": -1, "second-piola": 1}.get(str(_measure("stress", column, said)), 0)
         )
-        scale = OTHER_STRESS_UNITS.get((unit or "").casefold())
+        scale = None if unit in KILOPASCALS else kilopascals_in(unit)
         stresses.append(read[column.index_] * stretch[:, axis] ** power * (scale or 1))
         units.append("kPa" if scale else unit)  # type: ignore[arg-type]
     if len(set(units)) > 1:
         raise PgsError("its two stresses are in different units. Give both in one.")
     return np.transpose(stresses), units[0]
+
+
+def _mended_clock(time: np.ndarray, strain: np.ndarray) -> tuple[np.ndarray, int]:
+    """Times (T,) that go on where they stepped back under a strain (T, axes), and how often they did."""
+    steps, size = np.diff(time), np.linalg.norm(strain, axis=1)
+    goes_on = np.linalg.norm(np.diff(strain, axis=0), axis=1) < 0.25 * size[1:]
+    slips = (steps < 0) & goes_on & (size[1:] > 0.05 * size.max())
+    gained = np.where(slips, np.median(np.abs(steps)) - steps, 0)
+    return time + np.r_[0, np.cumsum(gained)], int(slips.sum())
 
 
 def _protocols(strain: np.ndarray, time: np.ndarray | None, labels: np.ndarray | None) -> dict[str, slice]:

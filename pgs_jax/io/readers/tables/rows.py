@@ -18,7 +18,7 @@ from pgs_jax.io.readers.tables.marks import doubt_about, marks_in, settled_mark
 from pgs_jax.io.readers.tables.text import Text, is_other_code_page, repaired
 from pgs_jax.io.readers.tables.units import is_unit_row, split_name, standard_unit
 
-_CHUNK_CELLS = 50_000
+_CHUNK_CELLS, _MOST_NOTES = 50_000, 100
 _SWAP_MARKS = str.maketrans(",.", ".,")
 STARTS_NUMERIC = re.compile(r"""[\s"]*[-+]?[\d.]""")
 _SUMMARY = re.compile(r"\s*(totals?|sum|mean|average)\s*:?\s*", re.IGNORECASE)
@@ -174,9 +174,12 @@ class Table:
         """The data rows, of every block that has this header. Those of other blocks are `passed`."""
         names, held = self.header.names, None
         needed = max((index + 1 for index, name in enumerate(names) if name), default=len(names))
+        width, last_note = self._side_notes or (len(names), 0)
+        needed = min(needed, width)
         for line, row in own_rows(self.numbered_rows(), self._is_header, passed):
             if not STARTS_NUMERIC.match(row[0]) and self._repeats_heading(line, row):
                 continue
+            row = row[:width] if line <= last_note else row
             if len(row) < needed or "".join(row[len(names) :]).strip():
                 cause = "is truncated or damaged" if len(row) < needed else "has a separator inside a value"
                 raise PgsError(
@@ -188,6 +191,18 @@ class Table:
             held = (line, row + [""] * (len(names) - len(row)))
         if held and not _SUMMARY.fullmatch(held[1][0]):
             yield held
+
+    @cached_property
+    def _side_notes(self) -> tuple[int, int] | None:
+        """If words stand beside the opening rows: the data's width, and the last line with such a note."""
+        rows = list(islice(self.numbered_rows(), _MOST_NOTES))
+        widths = [max((k + 1 for k, cell in enumerate(row) if cell.strip()), default=0) for _, row in rows]
+        if len(rows) < 4 or (width := widths[-1]) < 2 or len(rows[-1][1]) > width < len(self.header.names):
+            return None
+        wider = [(line, row[width:]) for (line, row), own in zip(rows, widths, strict=True) if own > width]
+        last = max((place for place, own in enumerate(widths) if own != width), default=0)
+        worded = all(any(cell.strip() and not cells.is_number(cell) for cell in note) for _, note in wider)
+        return (width, wider[-1][0]) if wider and worded and last < len(rows) - 3 else None
 
     def numbered_rows(self) -> Iterator[Row]:
         """All but blank rows and comments, each with its line, unchecked."""
