@@ -39,6 +39,8 @@ class Flags:
     """The law's file, such as law.json."""
     model: Path | None = None
     """A model from `pgs train`, to rank beside the laws."""
+    regions: Path | None = None
+    """An image whose grey levels name regions, each with a stiffness of its own. Black is left out."""
     report: Path | None = None
     """A page, such as law.html: parameters, ranking, and measured against fitted loads."""
     fitting: tyro.conf.OmitArgPrefixes[FitConfig] = field(default_factory=FitConfig)
@@ -55,6 +57,7 @@ def run(flags: Flags) -> None:
             options=flags.reading,
             curves=flags.curves,
             model=flags.model,
+            regions=flags.regions,
             report=flags.report,
             progress=progress,
         )

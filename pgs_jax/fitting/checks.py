@@ -65,13 +65,17 @@ class Trial(NamedTuple):
 def judge(problem: Problem, mountings: Sequence[Mounting], material: SampleStress) -> Errors:
     """On a problem's frames, which the material should not have seen."""
     errors = []
-    for sample in problem.samples:
-        seen = problem.observed(sample, mountings)
+    for gap in gaps_of(problem, mountings, material):
         with np.errstate(over="ignore", invalid="ignore"):
-            gap = EquilibriumGap(sample, seen, material(sample, seen))
-            own = gap.errors(problem.sides(sample).believed)
+            own = gap.errors(problem.sides(gap.sample).believed)
             errors.append(own if np.isnan(own.gap) else own._replace(noise=_gap_of_noise(gap, material)))
     return joined(errors)
+
+
+def gaps_of(problem: Problem, mountings: Sequence[Mounting], material: SampleStress) -> list[EquilibriumGap]:
+    observed = [(sample, problem.observed(sample, mountings)) for sample in problem.samples]
+    with np.errstate(over="ignore", invalid="ignore"):
+        return [EquilibriumGap(sample, seen, material(sample, seen)) for sample, seen in observed]
 
 
 def _gap_of_noise(calm: EquilibriumGap, material: SampleStress) -> float:
@@ -143,8 +147,10 @@ def call_for_a_field(
     ) + still * (best > _HOPELESS)
 
 
-def unexplained(experiment: Experiment, errors: Errors, turning: bool, *causes: str) -> str | None:
-    """The warning for a material that fails the checks, with any `causes` of the caller's own first."""
+def unexplained(
+    experiment: Experiment, errors: Errors, turning: bool, *causes: str, is_law: bool = False
+) -> str | None:
+    """The warning for a material that fails the checks, with its two likeliest causes; the caller's first."""
     # A wild material also magnifies the noise, which must not excuse it.
     unbalanced = bool(errors.gap > min(np.fmax(3 * errors.noise, _MOST_GAP), _HOPELESS))
     misses_loads = errors.load > _MOST_LOAD_ERROR or errors.spread > 2 * _MOST_LOAD_ERROR
@@ -155,6 +161,7 @@ def unexplained(experiment: Experiment, errors: Errors, turning: bool, *causes: 
     strain = np.linalg.norm(experiment.peak_gradient - np.eye(2), axis=(1, 2))
     usual, high = np.nanquantile(strain, [0.5, 0.99])
     gathered = high / max(usual, 1e-12)
+    # The causes with evidence of their own come first.
     shown = dict.fromkeys(causes, True) | {
         "the displacement jumps inside the tracked region, as at the edge of a raised part, a fold or a slip "
         "line, and a flat membrane cannot describe that (leave it out with --roi)": unbalanced
@@ -162,17 +169,19 @@ def unexplained(experiment: Experiment, errors: Errors, turning: bool, *causes: 
         and len(cuts) > 0,
         f"the strain gathers in a few places, at {gathered:.0f} times its median, as at a fold, a soft band "
         "or the edge of a raised part (see --roi and --stiffness-map)": unbalanced and gathered > _GATHERED,
+        "the specimen has fibres off the pull, or its sides were not free (see --sides)": loads_free_sides,
+        "the law does not suit this material": is_law,
         "the fibres turn over the specimen (see --fibres)": unbalanced and not turning,
         "forces act inside the tracked region (a grip, or tissue beneath), it wrinkles, or tracking "
         "failed": unbalanced,
         "the stress depends on the load's history (see --relaxation, --cycles and --branch), or the forces "
         "belong to other frames": misses_loads,
-        "the specimen has fibres off the pull, or its sides were not free (see --sides)": loads_free_sides,
     }
+    likeliest = [cause for cause, holds in shown.items() if holds][:2]
     left = f"leaves {errors.gap:.1%} of the stress out of equilibrium and " if np.isfinite(errors.gap) else ""
     left += f"needs {errors.sideways:.0%} of the stress on free sides and " * loads_free_sides
     return (
         f"the material does not explain the data: it {left}misses the loads by {errors.on_sections:.1%}. "
         "Do not rely on its stresses, fibres or map. "
-        f"Likely causes: {'; '.join(cause for cause, holds in shown.items() if holds)}."
+        f"Likely causes: {'; '.join(likeliest)}."
     )

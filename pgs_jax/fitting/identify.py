@@ -25,13 +25,13 @@ from pgs_jax.specimen.experiment import Experiment
 from pgs_jax.specimen.loops import AS_GOOD, CLEARLY
 from pgs_jax.specimen.mounting import Mounting
 from pgs_jax.specimen.sample import Sample
-from pgs_jax.specimen.signs import MOST_TOE, Signs, narrowing_of, signs_of
+from pgs_jax.specimen.signs import MOST_TOE, Signs, narrowing_of, shown_in, signs_of
 
 NO_MATTER = 5e-4
 """A share of the stress that no load cell resolves."""
 _RIVALS = 3
 """So many of the best laws get the chance to do without a correction."""
-_MOST_SHEAR = 0.02
+_MOST_SHEAR, _STRONG_EVIDENCE = 0.02, 6.0
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,11 @@ def identify(
         if sample.experiment.config.tines and not signs[sample.place].mounting.rakes:
             found = _with_rakes(found, sample)
     found = found if open_shear else _with_shear_settled(found)
-    for test, field_name in suspected:
+    for test, own in enumerate(signs):
+        found = _preload_or_offset(found, test, own.unloaded) if own.unloaded else found
+    for test, field_name in found.best(1)[0].corrected:
+        if field_name == "gains" and not study.experiments[test].curves:
+            continue  # the user has asked for regions
         removed = partial(Candidate.without, correction=(test, field_name))
         if field_name == "slack":
             found = _unless_needed(found, partial(_afresh, found, removed))
@@ -144,11 +148,35 @@ def identify(
     return _with_terms_settled(found) if terms == "auto" and len(template.prony) else found
 
 
+def _preload_or_offset(found: FitResults, test: int, unloaded: Mounting) -> FitResults:
+    """A curve's load at rest may be either, and a flexible law fits both. So the simpler explanation wins.
+
+    That is the one with the lower Bayesian information criterion, by a margin that counts as strong evidence.
+    """
+
+    def as_offset(candidate: Candidate) -> Candidate:
+        others = [(place, name) for place, name in candidate.corrected if place != test or name == "gains"]
+        candidate = candidate.remounted(
+            test, slack=unloaded.slack, tare=unloaded.tare, prestrain=unloaded.prestrain
+        )
+        return candidate._replace(corrected=(*((test, name) for name in shown_in(unloaded)), *others))
+
+    def criterion(results: FitResults) -> float:
+        rows = sum(len(sample.numbers) for sample in results.problem(results.candidates[0]).samples)
+        return min(
+            rows * np.log(each.loss + NO_MATTER**2) + len(each.constants) * np.log(rows)
+            for each in results.candidates
+        )
+
+    offset = found.refitted(partial(_afresh, found, as_offset))
+    return offset if criterion(offset) < criterion(found) - _STRONG_EVIDENCE else found
+
+
 def _signs_in(study: Study, energies: list[Energy]) -> list[Signs]:
     """Of each test. One that is held out whole must not shape the law, so it is settled on its own."""
     signs = []
     for place, (test, fitted) in enumerate(zip(study.experiments, study.fitted, strict=True)):
-        own = signs_of(test) if len(fitted) else Signs(stand_in(test, fibres=False)[0])
+        own = signs_of(test) if len(fitted) or test.curves else Signs(stand_in(test, fibres=False)[0])
         if place and len(fitted) and not test.curves and not all(each.isotropic for each in energies):
             own = own._replace(suspected=(*own.suspected, "fibre_offsets"))
         signs.append(own)

@@ -6,7 +6,7 @@ then adds a jackknife over runs of frames, what blocks of the specimen show beyo
 no residual shows: of the sections, of the rakes, and of the field's blur.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -136,12 +136,31 @@ def _interval_matrix(
     # Noise also turns the reference image, and the fibres in it. No residual shows that.
     turned = np.array([each.field == "angle" and each.place == 0 for each in here.unknowns])
     variance += 1.96**2 * np.diag(turned * problem.experiment.strain_noise**2 / 2)
+    variance += _scatter_of_replicates(problem, candidate, moved_by)
     gaps, before = problem.gaps(candidate), 0
     for gap in gaps:
         around = before, len(pulls) - (before := before + len(gap.residuals))
         for change in _load_errors(gap, bool(candidate.mountings[gap.sample.place].rakes)):
             variance += 1.96**2 * moved_by(np.pad(change, around))
     return variance + moved_by(np.concatenate([_effect_of_blur(problem, gap, candidate) for gap in gaps]))
+
+
+def _scatter_of_replicates(
+    problem: Problem, candidate: Candidate, moved_by: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray | float:
+    """(U, U) at 95%: what the uncertain mean stiffness of each set of replicates does to the unknowns."""
+    sample, variance = problem.samples[-1], np.zeros(())
+    test, gains = sample.experiment, candidate.mountings[sample.place].gains
+    for numbers in test.replicates if gains else ():
+        factors, count = test.replicate_factors(gains)[numbers], len(numbers)
+        width = scipy.special.stdtrit(count - 1, 0.975) * factors.std(ddof=1) / np.sqrt(count)
+        change = (
+            width
+            * problem.observed(sample, candidate.mountings).target
+            * np.isin(test.runs[sample.numbers], numbers)
+        )
+        variance = variance + moved_by(np.pad(change.T.ravel(), (len(problem.knees) - change.size, 0)))
+    return variance
 
 
 def _inverse(hessian: np.ndarray) -> np.ndarray:

@@ -87,16 +87,24 @@ class Problem:
         return [*unknowns, *self.extra]
 
     def _corrections(self, sample: Sample, candidate: Candidate) -> list[Unknown]:
-        test, slack = sample.experiment, candidate.mountings[sample.place].slack
+        test, mounting = sample.experiment, candidate.mountings[sample.place]
+
+        def shown(name: str, low: float, high: float) -> list[Unknown]:
+            """The entries of which there was a sign."""
+            return [Unknown(name, j, low, high) for j in np.flatnonzero(getattr(mounting, name)).tolist()]
+
+        options = [*shown("slack", 1e-6, 1), *shown("gains", -6, 6)]
+        if test.curves:
+            options += [*shown("prestrain", -0.5, 3), *shown("tare", -np.inf, np.inf)]
+            return [each for each in options if (sample.place, each.field) in candidate.corrected]
         directed, reach = not candidate.energy.isotropic, 30 * test.time_step
         shows_shear = self.sides(sample).believed and (sample.unloaded or test.loads.kind == "sections")
         shows_shear = shows_shear or (len(candidate.angle) > 1 and not test.is_uniform)
         strained = np.flatnonzero([*(test.loaded | test.sides_are_free), bool(directed and shows_shear)])
-        options = [
+        options += [
             Unknown("turn", 0),
             # On a ramp, forces that are early are a preload.
             Unknown("lag", 0, -reach * test.cycles.retraced.any(), reach),
-            *(Unknown("slack", j, 1e-6, 1) for j in (0, 1) if slack[j]),
             # The faint prior only holds what the test leaves open.
             *(Unknown("prestrain", j, -0.5, 3, 1e-5) for j in strained.tolist()),
         ]
@@ -109,7 +117,7 @@ class Problem:
         lengths = [
             np.bincount(np.cumsum(np.isinf(t.steps)), np.nan_to_num(t.steps, posinf=0)).max() for t in tests
         ]
-        return min(test.time_step for test in tests) / 2, 2 * max(lengths)
+        return min(test.finest_step for test in tests) / 2, 2 * max(lengths)
 
     def sides(self, sample: Sample, corrected: bool = False) -> FreeSides:
         free = self.free_sides and sample.experiment.config.sides != "held"
@@ -129,6 +137,11 @@ class Problem:
         angle = angle[sample.points, None] if np.ndim(angle) else angle
         if (stiffness := _map_on(sample, candidate)) is not None:
             factor = factor * stiffness[:, None]
+        if (test := sample.experiment).curves:
+            factor = (
+                factor
+                * test.replicate_factors(candidate.mountings[sample.place].gains)[test.runs[sample.numbers]]
+            )
         changes = [candidate.change(each, sample.place) for each in unknowns]
         stress = linearised_stress(
             candidate.material, changes, seen.gradient, angle, seen.steps, sample.free_width
@@ -183,7 +196,7 @@ class Problem:
         """(rows,)"""
         material, corrected = (
             candidate.material,
-            {test for test, name in candidate.corrected if name in Mounting._fields},
+            {test for test, name in candidate.corrected if name not in ("gains", "fibre_offsets")},
         )
         with_sides = (self.sides(each, each.place in corrected).count_for(material) for each in self.samples)
         return np.concatenate([own[int(k)] for own, k in zip(self.weights_by_sides, with_sides, strict=True)])
@@ -215,7 +228,9 @@ class Problem:
 
 
 def _map_on(sample: Sample, candidate: Candidate) -> np.ndarray | None:
-    """(n,) the factors on the stiffness, if there is a map."""
+    """(n,) the factors on the stiffness, if there is a map or there are regions."""
+    if candidate.log_stiffness is None and sample.experiment.grey_levels is not None:
+        return np.exp(candidate.mounting.gains)[sample.experiment.region_numbers[sample.points]]
     if candidate.log_stiffness is None or sample.place:
         return None
     return np.exp(candidate.log_stiffness[sample.points])

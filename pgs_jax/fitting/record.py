@@ -6,9 +6,11 @@ import numpy as np
 
 from pgs_jax.errors import warn
 from pgs_jax.fitting.checks import figures_of
+from pgs_jax.fitting.evidence import Evidence
 from pgs_jax.fitting.gap import Errors
 from pgs_jax.fitting.study import Study
 from pgs_jax.fitting.verdict import Verdict
+from pgs_jax.specimen.curve_mounting import entries_of
 from pgs_jax.specimen.doubts import cautions_of, cycle_rows, doubts_of, mean_loop_size
 from pgs_jax.specimen.experiment import Experiment
 from pgs_jax.specimen.mounting import Mounting
@@ -20,23 +22,37 @@ def recorded(
     study: Study,
     mountings: Sequence[Mounting],
     errors: Errors,
+    evidence: Evidence,
     doubts: Sequence[str | None],
     cautions: Sequence[str | None] = (),
 ) -> Verdict:
     """With the tests' own doubts and cautions before these. All are warned of."""
     first, own_doubts, own_cautions = study.experiment, [], []
+    preloads: list[str] = []
     findings = {"loads": "the stresses of the curves, as nominal stress"} if first.curves else {}
     for test, mounting in zip(study.experiments, mountings, strict=True):
         name = f"{test.name}: " * bool(test.name)
-        own_doubts += [name + text for text in (*doubts_of(test), *_mounting_doubts(test, mounting))]
+        if test.curves:
+            preloads = _preloads(test, mounting)
+            rows = curve_rows(test, mounting)
+        else:
+            own_doubts += [name + text for text in _mounting_doubts(test, mounting)]
+            rows = mounting_rows(test, mounting)
+        own_doubts += [name + text for text in doubts_of(test)]
         own_cautions += [name + text for text in cautions_of(test)]
-        for key, text in (mounting_rows(test, mounting) | cycle_rows(test, mounting.lag)).items():
+        for key, text in (rows | cycle_rows(test, mounting.lag)).items():
             findings.setdefault(name + key, text)
     loop = mean_loop_size(first, mountings[0].lag) if first.cycles.retraced.any() else np.nan
+    if (worst := evidence.worst) is not None:
+        pattern = f"a pattern of {worst.pattern:.1%}" if worst.pattern > worst.resolution else "no pattern"
+        findings["residuals"] = f"{pattern} in {worst.name}, beside noise of {worst.noise:.1%}"
+    named = [*own_doubts, *filter(None, doubts)]
     verdict: Verdict = {
         **figures_of(errors),
-        "doubts": [*own_doubts, *filter(None, doubts)],
-        "cautions": [*own_cautions, *filter(None, cautions)],
+        # Where a cause is named, the misfit that it leaves needs no word of its own.
+        "doubts": named or evidence.doubts,
+        "cautions": [*evidence.cautions * (not named), *preloads, *own_cautions, *filter(None, cautions)],
+        "earned": evidence.is_earned and not preloads,
         "loads": first.loads.kind,
         "findings": findings,
         "loop_size": loop if np.isfinite(loop) else None,
@@ -78,6 +94,51 @@ def mounting_rows(test: Experiment, mounting: Mounting) -> dict[str, str]:
             f"force over section is {x:.3f} of the window's stress along x, and {y:.3f} along y"
         )
     return rows
+
+
+def curve_rows(test: Experiment, mounting: Mounting) -> dict[str, str]:
+    """What was corrected in each curve, and how replicates differ."""
+    rows, unit = {}, f" {test.stress_unit}" if test.stress_unit else ""
+    if slack := _listed(test, mounting.slack, "{:.2%}"):
+        rows["slack"] = f"{slack}: so much strain passed before the specimen was taut, and is taken out"
+    if prestrain := _listed(test, mounting.prestrain, "{:+.2%}"):
+        rows["prestretch"] = (
+            f"{prestrain}: a preload had strained the specimen so far at the first row. The material is "
+            "stated from the stress-free state"
+        )
+    if tare := _listed(test, [test.stress_scale * each for each in mounting.tare], "{:.3g}" + unit):
+        rows["offset"] = f"{tare}: the load cell's zero was off by so much, which is taken out"
+    factors = test.replicate_factors(mounting.gains)
+    sets = [
+        f"{', '.join(f'{test.curves[number].name} is {factors[number]:.3g}' for number in numbers)} times as "
+        f"stiff as their mean, a scatter of {factors[numbers].std(ddof=1):.1%}"
+        for numbers in (test.replicates if mounting.gains else ())
+    ]
+    if sets:
+        rows["replicates"] = f"{'; '.join(sets)}. The law is the mean one, and its intervals hold the scatter"
+    return rows
+
+
+def _listed(test: Experiment, values: Sequence[float], style: str) -> str:
+    """The entries of the curves that have any, such as "2% in pull, 1% and 3% in biaxial"."""
+    own = {curve.name: entries_of(values, number, curve) for number, curve in enumerate(test.curves)}
+    return ", ".join(
+        f"{' and '.join(map(style.format, entries))} in {name}"
+        for name, entries in own.items()
+        if entries.any()
+    )
+
+
+def _preloads(test: Experiment, mounting: Mounting) -> list[str]:
+    names = [
+        curve.name
+        for number, curve in enumerate(test.curves)
+        if entries_of(mounting.prestrain, number, curve).any()
+    ]
+    return [
+        f"the stress at the start of {', '.join(names)} was taken for a preload, so the stress-free state is "
+        "extrapolated. If it is only the load cell's zero, give --tare."
+    ] * bool(names)
 
 
 def _mounting_doubts(test: Experiment, mounting: Mounting) -> list[str]:

@@ -8,8 +8,8 @@ import numpy as np
 
 from pgs_jax.errors import PgsError
 from pgs_jax.fitting.problem import ROBUST, Problem
-from pgs_jax.geometry import evenly
 from pgs_jax.specimen.experiment import Experiment
+from pgs_jax.specimen.holds import thinned
 from pgs_jax.specimen.sample import Sample
 from pgs_jax.specimen.signs import Narrowing, narrowing_of
 
@@ -81,10 +81,12 @@ class Study:
 
     def _sample(self, test: Experiment, frames: np.ndarray, detail: Detail, relaxing: bool) -> Sample:
         if test.has_markers:
-            return Sample(test, frames[evenly(len(frames), 1000)], remembering=relaxing and test.has_times)
+            return Sample(
+                test, frames[thinned(test.importance[frames], 1000)], remembering=relaxing and test.has_times
+            )
         if relaxing and detail != "map":
             points = int(np.clip(_REMEMBERED[detail] // min(test.data.n_frames, 2000), 25, 1000))
-            return Sample(test, frames[evenly(len(frames), 150)], points, remembering=True)
+            return Sample(test, frames[thinned(test.importance[frames], 150)], points, remembering=True)
         if detail == "subsample":
             points = _WAVE_POINTS if self.fibres else _SUBSAMPLE_POINTS
             return Sample(test, test.spread_over_loads(frames, _SUBSAMPLE_FRAMES, least=0.05), points)
@@ -105,6 +107,8 @@ def study_of(experiments: list[Experiment], *, fibres: bool, relaxing: bool) -> 
         for path in np.unique(cycles.path[frames]):
             own = np.unique(cycles.cycle[test.chosen & (cycles.path == path)])
             whole_cycles |= np.isin(cycles.cycle, own[:0:-4])
+        # Each replicate has a stiffness of its own, which only its own rows can give.
+        whole_cycles &= ~np.isin(test.runs, [run for own in test.replicates for run in own])
         held = whole_cycles[frames] if relaxing and whole_cycles.any() else np.arange(len(frames)) % 4 == 2
         held = test.held_out[frames] if by_user else held
         fitted.append(frames[~held])

@@ -1,6 +1,8 @@
 """The verdict that a law or a model keeps. It holds JSON values only, and is stored as it is."""
 
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, NotRequired, TypedDict
+
+NOT_EARNED = "not confirmed: the warnings say what is not known"
 
 
 class Figures(TypedDict, total=False):
@@ -35,6 +37,32 @@ class CurveRecord(TypedDict):
     error: float
     """Its misfit, over its own norm."""
     held_out: bool
+    slack: NotRequired[list[float]]
+    """On each of its axes, as are the strain of a preload and the offset of the load cell."""
+    prestrain: NotRequired[list[float]]
+    offset: NotRequired[list[float]]
+
+
+class Estimate(TypedDict):
+    """With its 95% interval."""
+
+    value: float
+    low: float
+    high: float
+
+
+class RegionRecord(TypedDict):
+    grey: int
+    share: float
+    """Of the tracked area."""
+    centre: list[float]
+    factor: float
+    """Its stiffness over that of the law, which is the largest region's."""
+    shear_modulus: Estimate
+    stretch: list[list[float | None]]
+    """(F, A) its mean along each loaded axis."""
+    load: list[list[float | None]]
+    """(F, A) the nominal stress of the whole specimen."""
 
 
 class Band(TypedDict):
@@ -51,6 +79,8 @@ class Verdict(Figures, total=False):
     """Warnings that the material may be wrong."""
     cautions: list[str]
     """Warnings that only limit it."""
+    earned: bool
+    """Whether its misfit is noise or truly small, in a test that could have refuted it."""
     findings: dict[str, str]
     """What was found out about the test, as lines of a summary."""
     loads: Literal["auto", "sections", "mean"]
@@ -63,6 +93,13 @@ class Verdict(Figures, total=False):
     """A law's: the frames of its first test that it was judged on."""
     peak_stress: float
     band: Band
+    stiffnesses: dict[str, Estimate]
+    """The initial shear modulus and the tangent stiffness, by name."""
+    regions: list[RegionRecord]
+    gap_map: list[list[float]]
+    """Rows of x, y and the equilibrium gap there."""
+    left_out: dict[str, list[list[int]]]
+    """By test or curve, the first row and the end of each run of rows that was not fitted."""
     tests: list[TestRecord]
     curves: list[CurveRecord]
     read: dict[str, str]
@@ -99,7 +136,8 @@ def verdict_rows(verdict: Verdict) -> dict[str, str]:
         rows["stray stress"] = f"{verdict['sideways']:.1%} of the stress is left on free sides, or as shear"
     rows["load error"] = f"{_share(verdict['load_error'])}, in frames not learnt from"
     limits = ", within the limits that the warnings state" * bool(verdict.get("cautions"))
-    return rows | (in_doubt if verdict["doubts"] else {"verdict": f"the material explains the data{limits}"})
+    said = f"the material explains the data{limits}" if verdict.get("earned", True) else NOT_EARNED
+    return rows | (in_doubt if verdict["doubts"] else {"verdict": said})
 
 
 def _share(value: float | None) -> str:

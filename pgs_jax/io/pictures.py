@@ -81,12 +81,17 @@ def open_pictures(pictures: Any, *, leave_out: PathLike | None = None) -> Pictur
     return series
 
 
+def grey_levels_of(path: Path, flag: str) -> np.ndarray:
+    """(H, W) of the image that a flag names."""
+    if not path.is_file():
+        raise PgsError(f"{flag} {path}: there is no such file. Check the path.")
+    return Pictures(pages_of(path)).grey(0)
+
+
 def read_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
     """(H, W) true on the specimen, from a picture or an array in which that is bright."""
     is_file = isinstance(mask, str) or hasattr(mask, "__fspath__")
-    if is_file and not Path(mask).is_file():
-        raise PgsError(f"--mask {mask}: there is no such file. Check the path.")
-    levels = Pictures(pages_of(Path(mask)) if is_file else [mask]).grey(0)
+    levels = grey_levels_of(Path(mask), "--mask") if is_file else Pictures([mask]).grey(0)
     name = f"--mask {mask}" if is_file else "the mask"
     if levels.shape != shape:
         raise PgsError(

@@ -45,10 +45,14 @@ def of_the_fit(found: FitResults, candidate: Candidate, errors: Errors, config: 
     unused = ["fibres"] * (candidate.energy.directed and not config.fibres)
     unused += ["stiffness_map"] * (not config.stiffness_map)
     unused *= sum(not each.curves for each in found.study.experiments) == 1
-    causes = ["the law does not suit this material"]
+    unused *= test.grey_levels is None
+    causes = []
     if test.loop.cause == "relaxation" and not len(candidate.prony) and test.branch == "both":
-        causes.insert(0, "the material relaxes, and an elastic law can only average its loop")
-    return call_for_a_field(test, errors, unused, trial) or unexplained(test, errors, config.fibres, *causes)
+        causes.append("the material relaxes, and an elastic law can only average its loop")
+    could_turn = not (config.fibres or candidate.energy.isotropic)
+    return call_for_a_field(test, errors, unused, trial) or unexplained(
+        test, errors, not could_turn, *causes, is_law=True
+    )
 
 
 def of_each_test(found: FitResults, candidate: Candidate) -> tuple[list[TestRecord], list[str]]:

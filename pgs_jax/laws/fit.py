@@ -3,30 +3,34 @@
 import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from pgs_jax.data import Progress, drawn_y_down
 from pgs_jax.errors import PgsError
 from pgs_jax.fitting.candidate import Candidate
 from pgs_jax.fitting.checks import figures_of, judge, judge_candidate, material_of
+from pgs_jax.fitting.evidence import evidence_of, gap_map
 from pgs_jax.fitting.identify import FitResults, identify, relaxes, settled_rakes
 from pgs_jax.fitting.intervals import final_fit
 from pgs_jax.fitting.own_specimen import check_own_specimen, fingerprint_of
 from pgs_jax.fitting.problem import Problem
 from pgs_jax.fitting.record import recorded
 from pgs_jax.fitting.study import Study, study_of
+from pgs_jax.fitting.verdict import Verdict
 from pgs_jax.kinds import require
 from pgs_jax.kinematics import green_lagrange, principal
 from pgs_jax.laws import doubts
 from pgs_jax.laws.config import FitConfig, LawName
 from pgs_jax.laws.law import Fields, Law
-from pgs_jax.laws.modes import curve_errors, untested_modes
+from pgs_jax.laws.modes import curve_errors, lone_mode, moderate, rows_left_out, untested_modes
 from pgs_jax.laws.parameters import degrees_of, in_usual_order, law_of
-from pgs_jax.laws.ranking import as_good, choice, ranked
-from pgs_jax.laws.set_up import Data, experiments_of
+from pgs_jax.laws.ranking import as_good, choice, ranked, without_pattern
+from pgs_jax.laws.set_up import Data, experiments_of, with_regions
+from pgs_jax.laws.stiffness import regions_of, stiffnesses_of
 from pgs_jax.materials.energies import ENERGIES, Energy
 from pgs_jax.materials.stability import first_instability
 from pgs_jax.materials.tensors import indices_last
@@ -39,6 +43,7 @@ def fit(
     *,
     law: LawName | Energy | Sequence[LawName | Energy] | None = None,
     model: Any = None,
+    regions: ArrayLike | None = None,
     progress: Progress | None = None,
 ) -> Law:
     """Fit a classical law to displacements and loads, with an interval for each parameter.
@@ -51,6 +56,8 @@ def fit(
         law: a name in place of the config's, or an `Energy` of your own. A list of those is ranked, so
             `[own, "auto"]` ranks yours beside all the named laws.
         model: a learnt `Model`, whose errors on the same frames join the ranking.
+        regions: (N,) a whole number for each point of a field, which names its region. Each region gets a
+            stiffness of its own. Those with 0 are left out.
         progress: called after each law.
     """
     listed = list(law) if isinstance(law, list | tuple) and law else [law] * (law is not None)
@@ -67,7 +74,7 @@ def fit(
         )
     done = itertools.count(1)
     with threadpool_limits(1, "blas"):
-        study = _study(data, config, model)
+        study = _study(data, config, model, regions)
         energies = _ranked_energies(listed or [config.law], config, study)
         found, unraked = _identified(
             study,
@@ -77,18 +84,17 @@ def fit(
         )
         study = found.study
         best = found.best(1)[0]
-        stretch_range = _stretch_range(found.problem(best, "all", "full"), best)
-        ranking = ranked(found, stretch_range["major"][1], config.stiffness_map)
+        most_stretch = _stretch_range(found.problem(best, "all", "full"), best)["major"][1]
+        ranking = ranked(found, most_stretch, config.stiffness_map)
         if ranking[0].failed:
             raise PgsError(
                 "no law gives a finite stress in the held-out frames. Hold out fewer, or try another law."
             )
-        candidate = settled_rakes(found, choice(ranking).candidate)
+        good = without_pattern(found, moderate(as_good(ranking), lone_mode(study), most_stretch))
+        candidate = settled_rakes(found, choice(good).candidate)
         table = [each.row() for each in ranking] + ([] if model is None else [_model_row(found, model)])
-        rows, untested = untested_modes(study, as_good(ranking), stretch_range["major"][1])
+        rows, untested = untested_modes(study, as_good(ranking), most_stretch)
         result = _law(found, candidate, config, rows, [unraked, untested])
-    if curves := curve_errors(result, study):
-        result.verdict["curves"] = curves
     return dataclasses.replace(result, ranking=table)
 
 
@@ -129,8 +135,12 @@ def _energies(config: FitConfig, study: Study) -> list[Energy]:
     return [ENERGIES[config.law]]
 
 
-def _study(data: Data, config: FitConfig, model: Any) -> Study:
+def _study(data: Data, config: FitConfig, model: Any, regions: ArrayLike | None) -> Study:
     tests = experiments_of(data, config, varying=config.fibres or config.stiffness_map)
+    if regions is not None:
+        if config.stiffness_map:
+            raise PgsError("--regions and --stiffness-map both say how the stiffness varies. Drop one.")
+        tests = with_regions(tests, regions)
     if model is not None:
         unit = tests[0].stress_unit
         if tests[0].curves:
@@ -160,18 +170,28 @@ def _law(
     most_stretch = stretch_range["major"][1]
     instability = first_instability(candidate.energy, candidate.constants, most_stretch)
     tests, unexplained_tests = doubts.of_each_test(found, candidate)
+    gaps = problem.gaps(candidate)
     verdict = recorded(
         study,
         candidate.mountings,
         errors,
+        evidence_of(gaps, errors, len(law.intervals)),
         [misfit, *unexplained_tests, mirrored, doubts.unstable(candidate.energy, instability, most_stretch)],
         [*doubts.of_relaxation(problem, candidate), doubts.not_fixed(law.loose), *cautions],
     )
     verdict["findings"] |= doubts.assumptions(found, problem, candidate) | rows
     verdict["held_out"] = study.tested[0][test.usable[study.tested[0]]].tolist()
     verdict["peak_stress"] = float(max(np.nanmax(np.abs(each.nominal)) for each in study.experiments))
-    if tests:
-        verdict["tests"] = tests
+    law = dataclasses.replace(law, stress_unit=test.stress_unit)
+    records: Verdict = {
+        "stiffnesses": stiffnesses_of(problem, candidate, spread),
+        "tests": tests,
+        "curves": curve_errors(law, study, candidate.mountings),
+        "regions": regions_of(problem, candidate, spread),
+        "left_out": rows_left_out(study),
+        "gap_map": gap_map(gaps[0]),
+    }
+    verdict |= cast(Verdict, {name: record for name, record in records.items() if record})
     if (fields := _fields(problem, candidate, config)) is not None:
         verdict["fingerprint"] = fingerprint_of(test.data)
     return dataclasses.replace(
@@ -180,7 +200,6 @@ def _law(
         verdict=verdict | law.verdict,
         fields=fields,
         outline=None if fields is None else whole_outline(test, candidate.mounting.prestretch),
-        stress_unit=test.stress_unit,
         length_unit=test.data.length_unit,
         thickness=test.data.thickness,
         y_down=None if test.curves else drawn_y_down(test.data),
@@ -189,7 +208,9 @@ def _law(
 
 
 def _fields(problem: Problem, candidate: Candidate, config: FitConfig) -> Fields | None:
-    if len(candidate.angle) == 1 and not config.stiffness_map:
+    if (test := problem.experiment).grey_levels is not None:
+        candidate = candidate._replace(log_stiffness=np.take(candidate.mounting.gains, test.region_numbers))
+    elif len(candidate.angle) == 1 and not config.stiffness_map:
         return None
     region = problem.experiment.region
     stiffness = (

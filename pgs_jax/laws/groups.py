@@ -9,9 +9,11 @@ stretch.
 import warnings
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.special
 
 from pgs_jax.data import Measurement, stress_factor
 from pgs_jax.errors import PgsError, PgsWarning
@@ -43,7 +45,8 @@ def group_law(laws: Sequence[Law], peaks: Sequence[np.ndarray], name: str, law: 
     flips = [np.array([[1, -1], [-1, 1]]) ** (bool(each.y_down) != y_down) for each in laws]
     paths = _paths(np.concatenate([own * flip for own, flip in zip(peaks, flips, strict=True)]))
     with np.errstate(all="ignore"):
-        mean = _mean_stress(laws, paths, unit, y_down)
+        stresses = _stresses(laws, paths, unit, y_down)
+        mean = stresses.mean(axis=0)
     if not np.isfinite(mean).all():
         raise PgsError("a specimen's law has no finite stress at the group's usual stretch.")
 
@@ -55,16 +58,38 @@ def group_law(laws: Sequence[Law], peaks: Sequence[np.ndarray], name: str, law: 
     best = _fitted(test, usual)
     if law == "auto" and error(best) > _CLOSE and error(other := _fitted(test, "auto")) < error(best) / 1.5:
         best = other
-    return _described(best, laws, name, error(best), y_down)
+    factors = stresses.reshape(len(laws), -1) @ mean.ravel() / np.sum(mean**2)
+    described = _described(best, laws, name, error(best), factors, y_down)
+    return replace(described, intervals=_intervals(best, paths, stresses))
 
 
-def _mean_stress(laws: Sequence[Law], paths: np.ndarray, unit: str | None, y_down: bool) -> np.ndarray:
-    """(P, T, 2, 2) over the specimens, along paths (P, T, 2, 2) in the axes of the pull."""
+def _intervals(law: Law, paths: np.ndarray, stresses: np.ndarray) -> dict[str, tuple[float, float]]:
+    """At 95%, from how far the stress (S, P, T, 2, 2) of each of S specimens would move the parameters."""
+    if (count := len(stresses)) < 2:
+        return {}
+    columns = []
+    for name, value in law.parameters.items():
+        step = 1e-6 * max(abs(value), 1e-3)
+        moved = replace(law, parameters=law.parameters | {name: value + step})
+        columns.append((moved.stress(paths) - law.stress(paths)).ravel() / step)
+    sizes = np.linalg.norm(columns, axis=1) + 1e-300
+    departures = (stresses - stresses.mean(axis=0)).reshape(count, -1)
+    moves = np.linalg.lstsq(np.transpose(columns) / sizes, departures.T, rcond=1e-5)[0] / sizes[:, None]
+    widths = scipy.special.stdtrit(count - 1, 0.975) * moves.std(axis=1, ddof=1) / np.sqrt(count)
+    intervals = {}
+    for (name, value), width in zip(law.parameters.items(), widths.tolist(), strict=True):
+        low, high = law.energy.limits(name) if name in law.energy.names else (value - 90, value + 90)
+        intervals[name] = float(max(value - width, low)), float(min(value + width, high))
+    return intervals
+
+
+def _stresses(laws: Sequence[Law], paths: np.ndarray, unit: str | None, y_down: bool) -> np.ndarray:
+    """(S, P, T, 2, 2) of the specimens, along paths (P, T, 2, 2) in the axes of the pull."""
     stresses = [
         in_pull_axes(each, y_down=y_down).stress(paths) * stress_factor(each.stress_unit, unit)
         for each in laws
     ]
-    return np.mean(stresses, axis=0)
+    return np.array(stresses)
 
 
 def _paths(peaks: np.ndarray) -> np.ndarray:
@@ -101,7 +126,9 @@ def _as_test(
             -1, _STEPS, 2, 2
         )
         paths = np.concatenate([paths, extra])
-        loads = np.concatenate([loads, np.einsum("ptii->pti", _mean_stress(laws, extra, unit, y_down))])
+        loads = np.concatenate(
+            [loads, np.einsum("ptii->pti", _stresses(laws, extra, unit, y_down).mean(axis=0))]
+        )
     return Measurement(
         points=MARKERS,
         displacement=MARKERS @ (paths.reshape(-1, 2, 2) - np.eye(2)).mT,
@@ -119,10 +146,10 @@ def _fitted(test: Measurement, law: Any) -> Law:
         return fit(test, config)
 
 
-def _described(law: Law, members: Sequence[Law], name: str, error: float, y_down: bool) -> Law:
-    """With a verdict on the group. Intervals of a fit to noiseless curves would mean nothing, and are
-    dropped.
-    """
+def _described(
+    law: Law, members: Sequence[Law], name: str, error: float, factors: np.ndarray, y_down: bool
+) -> Law:
+    """With a verdict on the group, whose members are as stiff as these factors (S,) on their mean."""
     doubts = [doubt for doubt in law.verdict["doubts"] if "is unstable" in doubt]
     if error > _TOO_FAR:
         doubts.append(f"no law follows the group's mean response: the best misses it by {error:.0%}.")
@@ -143,7 +170,13 @@ def _described(law: Law, members: Sequence[Law], name: str, error: float, y_down
         cautions.append(
             "its specimens relax with different numbers of terms, so it is their relaxed response alone."
         )
-    findings = {"group": f"within {error:.2%} of the mean relaxed stress of {len(members)} specimens"}
+    spread = (
+        f"its {len(members)} specimens are {factors.min():.2f} to {factors.max():.2f} times as stiff as "
+        f"their mean, a scatter of {factors.std(ddof=1):.0%}"
+        if len(members) > 1
+        else "it has one specimen, so the scatter is not known"
+    )
+    findings = {"group": f"{spread}. The law is within {error:.2%} of the mean relaxed stress"}
     verdict = Verdict(doubts=doubts, cautions=cautions, findings=findings, mean_error=error)
     return Law(
         energy=law.energy,

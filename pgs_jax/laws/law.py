@@ -17,7 +17,7 @@ from pgs_jax.fitting.own_specimen import (
     off_specimen,
     warn_off_specimen,
 )
-from pgs_jax.fitting.verdict import Verdict, verdict_rows
+from pgs_jax.fitting.verdict import Estimate, Verdict, verdict_rows
 from pgs_jax.kinds import require
 from pgs_jax.materials.energies import Energy
 from pgs_jax.materials.laid_out import LaidOut
@@ -216,13 +216,25 @@ class Law:
     def fact_rows(self) -> dict[str, str]:
         """The rest of the summary."""
         rows = {"law": f"{self.name}: {self.energy.formula}".removesuffix(": ")}
-        if self.fields is not None and np.ptp(self.fields.stiffness):
+        for name, estimate in self.verdict.get("stiffnesses", {}).items():
+            rows[name] = self._spelt(estimate)
+        for region in self.verdict.get("regions", []):
+            rows[f"region of grey {region['grey']}"] = (
+                f"shear modulus {self._spelt(region['shear_modulus'])}; {region['factor']:.3g} times the "
+                "law's. "
+                "It is {:.0%} of the area, about ({:.4g}, {:.4g})".format(region["share"], *region["centre"])
+            )
+        if self.fields is not None and np.ptp(self.fields.stiffness) and "regions" not in self.verdict:
             low, high = np.quantile(self.fields.stiffness, [0.01, 0.99])
             rows["stiffness map"] = f"{low:.2f} to {high:.2f} times the median, to which the moduli belong"
         if self.stretch_range:
             ranges = (f"{name} {low:.3f} to {high:.3f}" for name, (low, high) in self.stretch_range.items())
             rows["stretch seen"] = ", ".join(ranges)
         return rows | verdict_rows(self.verdict)
+
+    def _spelt(self, estimate: Estimate) -> str:
+        value = f"{estimate['value']:.4g} {self.stress_unit or ''}".strip()
+        return f"{value}, 95% interval {estimate['low']:.4g} to {estimate['high']:.4g}"
 
     def ranking_table(self) -> list[list[str]]:
         """Rows of text, the headings first."""

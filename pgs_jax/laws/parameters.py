@@ -8,6 +8,7 @@ from pgs_jax.fitting.problem import Problem
 from pgs_jax.laws.law import Law, prony_names
 from pgs_jax.materials.relaxation import shares_of
 from pgs_jax.specimen.doubts import RAKE_RANGE, assumes_even_rakes
+from pgs_jax.specimen.mounting import IDEAL
 from pgs_jax.specimen.pull import strain_size
 
 _ANGLE_TOLERANCE = 20.0
@@ -92,6 +93,6 @@ def law_of(problem: Problem, candidate: Candidate, spread: Spread) -> Law:
         intervals=intervals,
         loose=tuple(loose),
         relaxation=tuple(map(tuple, shares_of(candidate.terms).tolist())),
-        mounting=candidate.mounting,
+        mounting=IDEAL if test.curves else candidate.mounting._replace(gains=()),
         verdict={"band": {"parameters": list(chains), "moves": moves.tolist()}},
     )

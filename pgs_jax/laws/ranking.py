@@ -7,6 +7,7 @@ import numpy as np
 
 from pgs_jax.fitting.candidate import Candidate
 from pgs_jax.fitting.descent import descend
+from pgs_jax.fitting.evidence import leaves_pattern
 from pgs_jax.fitting.gap import Errors
 from pgs_jax.fitting.identify import FitResults, clearly_beats, mapped, polished, shows_direction, total
 from pgs_jax.materials.stability import first_instability
@@ -94,9 +95,15 @@ def as_good(ranking: list[RankedLaw]) -> list[RankedLaw]:
     return [each for each in allowed if not clearly_beats(allowed[0].errors, each.errors)]
 
 
-def choice(ranking: list[RankedLaw]) -> RankedLaw:
+def without_pattern(found: FitResults, good: list[RankedLaw]) -> list[RankedLaw]:
+    """Those that leave only noise in the loads, if any do. Noise can hide that in the size of a misfit."""
+    with np.errstate(all="ignore"):
+        gaps = [found.problem(each.candidate).gaps(each.candidate) for each in good]
+    return [each for each, own in zip(good, gaps, strict=True) if not leaves_pattern(own)] or good
+
+
+def choice(good: list[RankedLaw]) -> RankedLaw:
     """A stable one that extrapolates about as well as any; then one with cards, and with few parameters."""
-    good = as_good(ranking)
     good = [each for each in good if not each.instability] or good
     reach = CLEARLY * min(each.beyond for each in good) + _CLOSE_BEYOND
     good = [each for each in good if each.beyond <= reach]

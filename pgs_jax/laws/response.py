@@ -9,10 +9,11 @@ import numpy as np
 from pgs_jax.curves import Curve
 from pgs_jax.data import Measurement, in_stress_unit
 from pgs_jax.laws.law import Law, as_in_test
+from pgs_jax.laws.modes import corrected
 from pgs_jax.materials.tensors import rotation
 from pgs_jax.specimen.config import RigConfig
-from pgs_jax.specimen.experiment import experiment_of
-from pgs_jax.specimen.from_curves import unit_factor
+from pgs_jax.specimen.experiment import Experiment, experiment_of
+from pgs_jax.specimen.loads import nominal_stress
 from pgs_jax.specimen.pull import log_strain, strain_size
 
 _MOST_PROTOCOLS, _STEPS = 24, 60
@@ -33,7 +34,11 @@ class Trace(NamedTuple):
     band: np.ndarray | None
     """(T, A, 2) the 95% interval of the fitted stress."""
     gradient: np.ndarray
-    """(T, 2, 2) the mean F, from the stress-free state, in the pull's axes."""
+    """(T, 2, 2) the mean F, from the stress-free state, in the pull's axes. It is NaN after a rupture."""
+    used: np.ndarray
+    """(T,) the rows that were fitted or held out."""
+    at_mean: np.ndarray | None = None
+    """(T, A) the law's own stress at that F, where the fitted load is a sum over an uneven field."""
 
 
 class Standard(NamedTuple):
@@ -51,35 +56,89 @@ def traces_of(law: Law, tests: Mapping[str, Measurement], curves: Sequence[Curve
     """For the DIC tests, by name, and the curves that a law was fitted to."""
     pulled, traces = in_pull_axes(law), []
     for name, data in tests.items():
+        used = _rows_used(law, name * (len(tests) > 1), data.n_frames)
         for trace in _traces_in(
-            as_in_test(law, data), in_stress_unit(data, law.stress_unit or data.stress_unit)
+            as_in_test(law, data), in_stress_unit(data, law.stress_unit or data.stress_unit), used
         ):
             title = ": ".join(filter(None, [name * (len(tests) > 1), trace.name])) or "the test"
             traces.append(trace._replace(name=title))
-    for curve in curves:
-        both = (curve.stretch, curve.stress * unit_factor(curve, law.stress_unit), law.nominal_stress(curve))
+    records = {record["name"]: record for record in law.verdict.get("curves", [])}
+    for read in curves:
+        curve, used = (
+            corrected(read, records.get(read.name), law.stress_unit),
+            _rows_used(law, read.name, len(read.stress)),
+        )
+        both = (curve.stretch, curve.stress, law.nominal_stress(curve))
         stretch, measured, fitted = (np.reshape(each, (len(each), -1)) for each in both)
         axes = {"biaxial": ("x", "y"), "simple-shear": ("shear",)}.get(curve.mode, ("x",))
         band = _band(pulled, curve.gradient, fitted, sheared=axes == ("shear",))
-        traces.append(Trace(curve.name, axes, stretch, measured, fitted, band, curve.gradient))
+        traces.append(
+            Trace(
+                curve.name,
+                axes,
+                stretch,
+                measured,
+                fitted,
+                band,
+                np.where(used[:, None, None], curve.gradient, np.nan),
+                used,
+            )
+        )
     return traces
 
 
-def _traces_in(law: Law, data: Measurement) -> Iterator[Trace]:
+def _rows_used(law: Law, name: str, count: int) -> np.ndarray:
+    """(count,) of a test or a curve."""
+    used = np.ones(count, bool)
+    for first, end in law.verdict.get("left_out", {}).get(name, []):
+        used[first:end] = False
+    return used
+
+
+def _traces_in(law: Law, data: Measurement, used: np.ndarray) -> Iterator[Trace]:
     """One for each protocol."""
     test = experiment_of(data, RigConfig())
     turn, loaded = rotation(law.mounting.turn), np.flatnonzero(test.loaded)
-    gradient = turn.T @ test.mean_gradient @ law.mounting.reference_gradient @ turn
+    gradient = turn.T @ test.seen_gradient @ law.mounting.reference_gradient @ turn
     fitted = law.nominal_stress(data)
     band = _band(in_pull_axes(law), gradient, fitted)
+    stretch, measured = np.linalg.norm(gradient, axis=1), nominal_stress(test.data)
+    at_mean = None if test.is_uniform else _at_mean(law, test)
     gradient[~test.usable] = np.nan
     labelled = data.protocol is not None and len(set(data.protocol)) <= _MOST_PROTOCOLS
     labels = np.asarray(data.protocol) if labelled else np.full(data.n_frames, "")
     for label in dict.fromkeys(labels.tolist()):
         rows = np.ix_(labels == label, loaded)
-        own = (np.linalg.norm(gradient, axis=1)[rows], test.nominal[rows], fitted[rows])
+        own = (stretch[rows], measured[rows], fitted[rows], None if band is None else band[rows])
         axes = tuple("xy"[axis] for axis in loaded)
-        yield Trace(label, axes, *own, None if band is None else band[rows], gradient[labels == label])
+        yield Trace(
+            label,
+            axes,
+            *own,
+            gradient[labels == label],
+            used[labels == label],
+            None if at_mean is None else at_mean[rows],
+        )
+
+
+def _at_mean(law: Law, test: Experiment) -> np.ndarray:
+    """(F, 2) the stress of the mean material at a test's mean stretch."""
+    turn = rotation(law.mounting.turn)
+    stretch = np.linalg.norm(test.mean_gradient @ law.mounting.reference_gradient @ turn, axis=1)
+    along, time = int(test.loaded.argmax()), test.clock if test.has_times else None
+    if not test.sides_are_free:
+        return in_pull_axes(law).nominal_stress(
+            Curve(name="mean", mode="biaxial", stretch=stretch, stress=stretch, time=time)
+        )
+    pull = Curve(name="mean", mode="uniaxial", stretch=stretch[:, along], stress=stretch[:, along], time=time)
+    return np.repeat(_pulled_along(in_pull_axes(law), along).nominal_stress(pull)[:, None], 2, axis=1)
+
+
+def _pulled_along(law: Law, axis: int) -> Law:
+    """With that axis as its first."""
+    if law.energy.isotropic or not axis:
+        return law
+    return replace(law, parameters=law.parameters | {"angle": law.parameters.get("angle", 0) - 90})
 
 
 def in_pull_axes(law: Law, *, y_down: bool | None = None) -> Law:
@@ -112,13 +171,8 @@ def standard_stress(law: Law, axes: tuple[str, ...], stretch: np.ndarray) -> np.
     with np.errstate(all="ignore"):
         if len(axes) == 2:
             return np.einsum("kii->ki", elastic.stress(stretch[:, None, None] * np.eye(2)))
-        if axes == ("y",) and not law.energy.isotropic:
-            elastic = replace(
-                elastic, parameters=elastic.parameters | {"angle": elastic.parameters.get("angle", 0) - 90}
-            )
-        return elastic.nominal_stress(Curve(name="pull", mode="uniaxial", stretch=stretch, stress=stretch))[
-            :, None
-        ]
+        pull = Curve(name="pull", mode="uniaxial", stretch=stretch, stress=stretch)
+        return _pulled_along(elastic, int(axes == ("y",))).nominal_stress(pull)[:, None]
 
 
 def peaks_of(traces: Sequence[Trace]) -> np.ndarray:

@@ -5,11 +5,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from pgs_jax.curves import Curve
 from pgs_jax.data import Measurement, in_stress_unit
-from pgs_jax.errors import PgsError, about
+from pgs_jax.errors import PgsError, about, warn
 from pgs_jax.fitting.identify import stand_in
 from pgs_jax.fitting.loss import MechanicalTest, as_arrays
 from pgs_jax.fitting.problem import Problem
@@ -20,6 +21,8 @@ from pgs_jax.specimen.doubts import check_learnable
 from pgs_jax.specimen.experiment import Experiment, experiment_of
 from pgs_jax.specimen.from_curves import experiment_of_curves
 from pgs_jax.specimen.sample import Sample
+
+_FEWEST_POINTS, _MOST_REGIONS = 6, 12
 
 Data = Measurement | Curve | Sequence[Measurement | Curve] | Mapping[str, Measurement | Curve]
 
@@ -74,6 +77,33 @@ def experiments_of(data: Data, config: RigConfig, *, varying: bool) -> list[Expe
             if test.config.tines or (config.tines and not any(each.config.tines for each in tests)):
                 check_rakes(test)
     return tests
+
+
+def with_regions(tests: list[Experiment], regions: ArrayLike) -> list[Experiment]:
+    """The one field among some tests, with a grey level (N,) for each of its points."""
+    test, levels = tests[0], np.asarray(regions)
+    if sum(not each.curves for each in tests) != 1 or test.has_markers or not test.shows_variation:
+        raise PgsError("regions lie on one tracked field. Give just one, or drop --regions.")
+    if levels.shape != (test.data.n_points,) or levels.dtype.kind not in "biu" or levels.min() < 0:
+        raise PgsError(
+            f"`regions` must hold a whole number from 0 for each of the {test.data.n_points} points."
+        )
+    named, counts = np.unique(levels[test.region.used & (levels > 0)], return_counts=True)
+    # The blurred rim of a brush stroke has many levels, each on a few points.
+    named = named[counts >= _FEWEST_POINTS]
+    levels = np.where(np.isin(levels, named), levels, 0).astype(int)
+    if not 0 < len(named) <= _MOST_REGIONS or counts[counts < _FEWEST_POINTS].sum() > 0.25 * counts.sum():
+        raise PgsError(
+            f"the regions have {len(counts)} grey level(s) on the specimen besides black, but there must be "
+            f"1 to {_MOST_REGIONS}, each on {_FEWEST_POINTS} tracked points or more. Paint each in one flat "
+            "grey, and save as PNG."
+        )
+    if few := int(counts[counts < _FEWEST_POINTS].sum()):
+        warn(
+            f"{few} point(s) have a grey level that under {_FEWEST_POINTS} share, and are left out as if "
+            "black."
+        )
+    return [dataclasses.replace(test, grey_levels=levels), *tests[1:]]
 
 
 def _sorted_out(data: Data) -> tuple[dict[str, Measurement], list[Curve]]:

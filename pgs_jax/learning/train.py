@@ -10,10 +10,20 @@ from threadpoolctl import threadpool_limits
 
 from pgs_jax.data import Measurement, Progress, checked_body_force, drawn_y_down
 from pgs_jax.errors import PgsError, warn
-from pgs_jax.fitting.checks import Trial, call_for_a_field, judge, leaves_room, material_of, unexplained
+from pgs_jax.fitting.checks import (
+    Trial,
+    call_for_a_field,
+    gaps_of,
+    judge,
+    leaves_room,
+    material_of,
+    unexplained,
+)
+from pgs_jax.fitting.evidence import evidence_of
 from pgs_jax.fitting.gap import LOAD_WEIGHT, Errors
 from pgs_jax.fitting.identify import stand_in
 from pgs_jax.fitting.own_specimen import fingerprint_of
+from pgs_jax.fitting.problem import Problem
 from pgs_jax.fitting.rakes import check_rakes
 from pgs_jax.fitting.record import recorded
 from pgs_jax.fitting.study import Study
@@ -249,12 +259,14 @@ def _with_verdict(
 ) -> Model:
     test, mounting = study.experiment, model.mounting
 
-    def judged_on(model: Model, frames: np.ndarray) -> Errors:
+    def problem_on(model: Model, frames: np.ndarray) -> Problem:
         part = study.testing_on(test.spread_over_loads(frames, _JUDGED))
-        problem = part.problem(
+        return part.problem(
             "tested", "full", relaxing=bool(model.relaxation), free_sides=unloaded_stresses(test) != 1
         )
-        return judge(problem, [mounting], material_of(model._laid_out))
+
+    def judged_on(model: Model, frames: np.ndarray) -> Errors:
+        return judge(problem_on(model, frames), [mounting], material_of(model._laid_out))
 
     def judged(model: Model) -> Errors:
         unseen = np.setdiff1d(study.tested[0], model.split.train)
@@ -275,7 +287,13 @@ def _with_verdict(
         if _misfit(errors) > CLEARLY * _misfit(its):
             model, errors = other, its
     left_out = _leaves_out_relaxation(test) and not model.relaxation
-    record = recorded(study, [mounting], errors, _doubts(model, test, errors, tried), [_LEFT_OUT] * left_out)
+    gaps = gaps_of(
+        problem_on(model, np.union1d(split.train, study.tested[0])), [mounting], material_of(model._laid_out)
+    )
+    evidence = evidence_of(gaps, errors, parameters=0)
+    record = recorded(
+        study, [mounting], errors, evidence, _doubts(model, test, errors, tried), [_LEFT_OUT] * left_out
+    )
     if left_out:
         record["findings"]["cycles"] += "; only the loading branch is used"
     loads = test.loads.kind if model.outline else "mean"

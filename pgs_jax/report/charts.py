@@ -18,7 +18,7 @@ if TYPE_CHECKING:  # matplotlib takes longer to load than a small specimen does 
 COLOURS = ("#2166ac", "#e08214", "#1b9e77", "#b2182b", "#9e4fb5", "#8c6d31", "#17becf", "#555555")
 _WIDTH, _LEFT, _RIGHT, _TOP, _BOTTOM, _LINE = 380, 58, 368, 30, 236, 17
 _LEGEND = _BOTTOM + 52
-_MOST_DOTS, _LETTERS = 300, 48
+_SPOT, _LETTERS = 1.5, 48
 
 
 class Series(NamedTuple):
@@ -104,7 +104,9 @@ def _paths(series: Series, across: _Axis, up: _Axis) -> tuple[str, str]:
     known, x = np.isfinite(series.x + series.y), across(series.x)
     places = [f"{a:.1f} {b:.1f}" for a, b in zip(x.tolist(), up(series.y).tolist(), strict=True)]
     if series.dots:
-        shown = np.flatnonzero(known)[:: 1 + len(x) // _MOST_DOTS]
+        # Of the dots that fall on one spot, one is enough.
+        spots = np.rint(np.column_stack([x, up(series.y)])[known] / _SPOT)
+        shown = np.flatnonzero(known)[np.sort(np.unique(spots, axis=0, return_index=True)[1])]
         return "".join(f"M{places[row]}h0" for row in shown), ""
     joined = known & np.r_[False, known[:-1]]
     path = "".join("ML"[int(joined[row])] + places[row] for row in np.flatnonzero(known))

@@ -123,6 +123,9 @@ def material_verdict(record: verdicts.Verdict, subject: str, also: Sequence[str]
         )
     if record.get("load_error") is None:
         return Verdict("limited", f"This {subject} could not be checked against the test's loads.", cautions)
+    if not record.get("earned", True):
+        missed = f"It misses unseen loads by {record['load_error']:.1%}."
+        return Verdict("limited", f"The test does not confirm this {subject}. {missed}", cautions)
     follows = f"The {subject} explains the data: it misses unseen loads by {record['load_error']:.1%}"
     return (
         Verdict("limited", f"{follows}. Mind these limits.", cautions)
@@ -139,6 +142,6 @@ def _sentence(text: str) -> str:
     """Warnings start in lower case. A first word that is a name keeps its spelling."""
     return (
         text[0].upper() + text[1:]
-        if text.split(" ")[0] in ("the", "this", "over", "no", "of", "a", "it")
+        if text.split(" ")[0] in ("the", "this", "over", "no", "of", "a", "it", "only")
         else text
     )

@@ -75,6 +75,22 @@ def law_fields_figure(law: Law, y_down: bool) -> Figure:
     return figure
 
 
+def gap_figure(law: Law) -> Figure:
+    """The equilibrium gap under each virtual field."""
+    x, y, gap = np.transpose(law.verdict["gap_map"])
+    figure = Figure(figsize=(6.4, 4.8), layout="constrained")
+    axes = figure.add_subplot(aspect="equal")
+    size, most = min(3e4 / len(gap), 400), max(100 * np.quantile(gap, 0.98), 2)
+    dots = axes.scatter(
+        x, y, size, 100 * gap, cmap="magma_r", vmin=0, vmax=most, edgecolors="#bbbbbb", lw=0.3
+    )
+    figure.colorbar(dots, cax=axes.inset_axes((1.04, 0, 0.04, 1)), label="equilibrium gap [%]")
+    axes.margins(0.08)
+    axes.yaxis.set_inverted(bool(law.y_down))
+    label_axes(axes, "x", "y", law.length_unit)
+    return figure
+
+
 def _stiffness_figure(points: np.ndarray, scale: np.ndarray, model: Model | Law, y_down: bool) -> Figure:
     reach = max(np.exp(np.nanquantile(np.abs(np.log(scale)), 0.99)), 1.5)
     figure = Figure(figsize=(6.4, 5.4), layout="constrained")
@@ -84,7 +100,8 @@ def _stiffness_figure(points: np.ndarray, scale: np.ndarray, model: Model | Law,
     bar.set_yticks(ticks, [f"{tick:.3g}" for tick in ticks])
     bar.yaxis.set_minor_formatter(NullFormatter())
     label_axes(axes, "x", "y", model.length_unit)
-    axes.set_title("\n".join(filter(None, ["Stiffness over the median", model.source])), parse_math=False)
+    title = f"Stiffness over the {'largest region' if 'regions' in model.verdict else 'median'}"
+    axes.set_title("\n".join(filter(None, [title, model.source])), parse_math=False)
     return figure
 
 

@@ -7,7 +7,7 @@ from pgs_jax.errors import PgsError
 from pgs_jax.kinematics import area_ratio
 from pgs_jax.materials.tensors import rotation
 from pgs_jax.specimen import pull
-from pgs_jax.specimen.cycles import LOADING
+from pgs_jax.specimen.cycles import HOLD, LOADING
 from pgs_jax.specimen.experiment import LEAST_AREA, Experiment
 from pgs_jax.specimen.loops import loop_size
 from pgs_jax.specimen.region import region_on
@@ -17,6 +17,8 @@ RAKE_RANGE = (0.70, 1.09)
 """Force over section, as a share of a central window's stress, in finite-element trials of usual rakes."""
 _WIDEST_WINDOW, _FILLED = 1.1, 0.9
 """A preload or a grid that overhangs the edge adds less width. A window fills this share of its extent."""
+_FAR = 10.0
+"""A stretch that may well be a strain in percent."""
 _THINNEST, _THICKEST = 2e-4, 2.0
 """Thickness over the narrower side: from a 10 um film 50 mm wide, to a block."""
 
@@ -36,8 +38,9 @@ def check_learnable(experiment: Experiment, *, varying: bool) -> None:
         )
     # On two axes a turn of 90 degrees is two columns swapped, and a smaller one hardly changes the signs.
     turn = experiment.apparent_turn * (not experiment.loaded.all())
-    groups = np.zeros(len(usable)) if not experiment.curves else experiment.runs
-    for frames in (usable & (groups == group) for group in np.unique(groups[usable])):
+    for frames in experiment.specimens:
+        # In a hold the load falls by itself.
+        frames = frames[usable[frames] & (experiment.cycles.branch[frames] != HOLD)]
         measured = ~np.isnan(experiment.nominal[frames]).all(axis=0)
         pull.check_signs(experiment.mean_gradient[frames], experiment.bridged_loads[frames] * measured, turn)
 
@@ -81,13 +84,19 @@ def cautions_of(experiment: Experiment) -> list[str]:
         "the stretch is the grips' travel, which includes slip and the specimen's shoulders, so the law may "
         "be too soft. Track the specimen, or use an extensometer."
     ] = any(curve.travel_of == "grips" for curve in experiment.curves)
-    return [*filter(None, [_rupture(experiment)]), *(text for text, holds in cautions.items() if holds)]
+    most = max((np.abs(curve.stretch).max() for curve in experiment.curves), default=0)
+    cautions[
+        f"a curve reaches {most:.3g} times its length, which few materials do. If its strain is in percent, "
+        "give --percent."
+    ] = most > _FAR
+    return [*ruptures(experiment), *(text for text, holds in cautions.items() if holds)]
 
 
 def cycle_rows(experiment: Experiment, lag: float) -> dict[str, str]:
     """The cycles, their loop and their drift, as lines of a summary. None for plain ramps."""
     cycles, kept = experiment.cycles, experiment.kept_cycles
-    if not (cycles.retraced.any() or experiment.named_preconditioning.any()):
+    ramps = bool(experiment.curves) and bool(np.all(cycles.branch >= HOLD))
+    if ramps or not (cycles.retraced.any() or experiment.named_preconditioning.any()):
         return {}
     used, count = len(np.unique(cycles.cycle[kept])), int(cycles.cycle.max()) + 1
     reason = "as preconditioning (see --cycles)" if experiment.config.cycles == "auto" else "by --cycles"
@@ -187,15 +196,27 @@ def _wider_than_stated(experiment: Experiment) -> str | None:
     )
 
 
-def _rupture(experiment: Experiment) -> str | None:
-    if experiment.intact.all():
-        return None
-    frame, time = int(experiment.intact.argmin()), experiment.data.time
-    when = "" if time is None else f" (at {time[frame]:.4g} s)"
-    return (
-        f"the load falls for good at frame {frame}{when}, as at a rupture: the specimen tears or slips from "
-        f"its grips. The {np.sum(~experiment.intact)} frame(s) from there on are left out of the fit."
-    )
+def ruptures(test: Experiment) -> list[str]:
+    """A warning for each specimen that tore, with the load and the stretch just before."""
+    found = []
+    for number, frames in enumerate(test.specimens):
+        if not len(torn := frames[~test.intact[frames]]):
+            continue
+        last, time = frames[test.usable[frames]][-1], test.data.time
+        axis = int(np.abs(test.bridged_loads[last]).argmax())
+        when = "" if time is None or np.isnan(time[torn[0]]) else f" (at {time[torn[0]]:.4g} s)"
+        place, reached = f"frame {torn[0]}", np.linalg.norm(test.mean_gradient[last][:, axis])
+        if test.curves:
+            curve = test.curves[number]
+            place = f"row {torn[0] - frames[0] + 1} of {curve.name}"
+            reached = np.ravel(curve.stretch[last - frames[0]])[axis * (curve.mode == "biaxial")]
+        stress = f"{test.nominal[last, axis]:.4g} {test.stress_unit or ''}".strip()
+        found.append(
+            f"the load falls for good at {place}{when}, as at a rupture: the specimen tears or slips from "
+            f"its grips. The {len(torn)} frame(s) from there on are left out of the fit. It had reached a "
+            f"nominal stress of {stress} at a stretch of {reached:.4g}."
+        )
+    return found
 
 
 def _too_wide(experiment: Experiment) -> str | None:
@@ -248,7 +269,7 @@ def _rake_travel(experiment: Experiment) -> str | None:
 
 def _loaded_curve(experiment: Experiment) -> str | None:
     size = pull.strain_size(experiment.mean_strain)
-    for run, curve in enumerate(experiment.curves):
+    for run, curve in enumerate(() if experiment.config.corrections else experiment.curves):
         own, load = (
             size[experiment.runs == run],
             np.abs(curve.stress).reshape(len(curve.stress), -1).max(axis=1),

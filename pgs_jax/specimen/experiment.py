@@ -14,7 +14,9 @@ from pgs_jax.kinematics import area_ratio
 from pgs_jax.materials.tensors import in_turned_axes, indices_first
 from pgs_jax.specimen import pull
 from pgs_jax.specimen.config import RigConfig
+from pgs_jax.specimen.curve_mounting import replicates_among
 from pgs_jax.specimen.cycles import LOADING, UNLOADING, Cycles, find_cycles, runs_of
+from pgs_jax.specimen.holds import importance_of
 from pgs_jax.specimen.loads import Loads, loads_on, nominal_stress
 from pgs_jax.specimen.loops import Loop, explain_loops
 from pgs_jax.specimen.mounting import shifted
@@ -43,6 +45,8 @@ class Experiment:
     """If it is made of curves, each of which is a protocol and a specimen of its own."""
     name: str = ""
     """Among several DIC tests. If it is one of the config's `hold_out`, the whole test is held out."""
+    grey_levels: np.ndarray | None = None
+    """(N,) if the user has named regions of the specimen. Black, which is 0, is left out."""
 
     @cached_property
     def free_width(self) -> np.ndarray:
@@ -50,6 +54,30 @@ class Experiment:
         return np.array([curve.mode == "uniaxial" for curve in self.curves] or [False])[
             self.runs * bool(self.curves)
         ]
+
+    @cached_property
+    def replicates(self) -> list[list[int]]:
+        """The numbers of the curves in each set of them."""
+        return replicates_among(
+            self.curves, [curve.name not in self.config.hold_out for curve in self.curves]
+        )
+
+    def replicate_factors(self, gains: tuple[float, ...]) -> np.ndarray:
+        """(C,) each curve's stiffness over the mean of its replicates, from a mounting's gains."""
+        factors = np.ones(len(self.curves))
+        for numbers in self.replicates if gains else ():
+            own = np.exp(np.take(gains, numbers))
+            factors[numbers] = own / own.mean()
+        return factors
+
+    @cached_property
+    def region_numbers(self) -> np.ndarray:
+        """(N,) the place of each point's grey level among those named. A black one goes with the nearest."""
+        assert self.grey_levels is not None
+        points, named = self.region.points, self.grey_levels > 0
+        return np.unique(
+            self.grey_levels[named][KDTree(points[named]).query(points)[1]], return_inverse=True
+        )[1]
 
     # The specimen
 
@@ -90,8 +118,13 @@ class Experiment:
     @cached_property
     def mean_gradient(self) -> np.ndarray:
         """(F, 2, 2) F of each frame's best uniform deformation. A lost frame lies between its neighbours."""
-        planes = np.where(self.intact[:, None], self._planes.reshape(-1, 4), np.nan)
+        planes = np.where(self.intact[:, None] | bool(self.curves), self._planes.reshape(-1, 4), np.nan)
         return np.transpose([bridged(each) for each in planes.T]).reshape(-1, 2, 2) + np.eye(2)
+
+    @property
+    def seen_gradient(self) -> np.ndarray:
+        """(F, 2, 2) the same as it was seen, after a rupture too."""
+        return np.where(np.isnan(self._planes), self.mean_gradient, self._planes + np.eye(2))
 
     @cached_property
     def _planes(self) -> np.ndarray:
@@ -100,13 +133,21 @@ class Experiment:
     @cached_property
     def intact(self) -> np.ndarray:
         """(F,) the frames before any rupture. The others count as lost, and as having no load."""
-        frames, stress = np.arange(self.data.n_frames), nominal_stress(self.data)
-        if self.curves:
-            return frames >= 0
+        intact, stress = np.ones(self.data.n_frames, bool), nominal_stress(self.data)
         known = ~np.isnan(stress).all(axis=1)
         load = np.where(known, np.linalg.norm(np.nan_to_num(stress), axis=1), np.nan)
         strain = pull.strain_size(pull.log_strain(self._planes + np.eye(2)))
-        return frames < (rupture_frame(load, strain, self.runs) or len(frames))
+        for frames in self.specimens:
+            intact[
+                frames[rupture_frame(load[frames], strain[frames], self.runs[frames]) or len(frames) :]
+            ] = False
+        return intact
+
+    @cached_property
+    def specimens(self) -> list[np.ndarray]:
+        """The frames of each curve, or else all frames."""
+        starts = np.flatnonzero(np.diff(self.runs) * bool(self.curves)) + 1
+        return np.split(np.arange(self.data.n_frames), starts)
 
     @cached_property
     def mean_strain(self) -> np.ndarray:
@@ -248,6 +289,20 @@ class Experiment:
         return float(np.median(usual)) if len(usual) else 1.0
 
     @cached_property
+    def finest_step(self) -> float:
+        """Machines log a ramp and the start of a hold faster than the rest."""
+        steps = np.sort(self.steps[np.isfinite(self.steps) & (self.steps > 0)])
+        fine = float(np.median(steps[:10])) if len(steps) else 1.0
+        return fine if fine < self.time_step / 2 else self.time_step
+
+    @cached_property
+    def importance(self) -> np.ndarray:
+        """(F,) what each frame counts for. It is 1, but late in a hold."""
+        return np.concatenate(
+            [importance_of(self.mean_strain[own], self.clock[own]) for own in self.specimens]
+        )
+
+    @cached_property
     def clock(self) -> np.ndarray:
         """(F,) it always rises."""
         return np.cumsum(
@@ -266,7 +321,7 @@ class Experiment:
     def cycles(self) -> Cycles:
         intact = self.intact
         cycles = find_cycles(self.mean_strain[intact], self.runs[intact], across_runs=bool(self.curves))
-        return Cycles(*(np.pad(each, (0, np.sum(~intact)), "edge") for each in cycles))
+        return Cycles(*(each[np.cumsum(intact) - 1] for each in cycles))
 
     @cached_property
     def named_preconditioning(self) -> np.ndarray:
@@ -280,7 +335,9 @@ class Experiment:
         counted = self.usable & ~self.named_preconditioning
         lagging = self.config.corrections and not self.curves
         load = self.bridged_loads.sum(axis=1)
-        return explain_loops(self.cycles, load, self.clock, self.steps, counted, lagging=lagging)
+        return explain_loops(
+            self.cycles, load, self.clock, self.steps, counted * self.importance, lagging=lagging
+        )
 
     # The frames to learn from
 

@@ -9,11 +9,10 @@ from pgs_jax.curves import Curve
 from pgs_jax.data import Measurement, stress_factor
 from pgs_jax.errors import PgsError
 from pgs_jax.specimen.config import RigConfig
+from pgs_jax.specimen.curve_mounting import gradient_of
 from pgs_jax.specimen.experiment import Experiment
 
 MARKERS = np.array([[-1.0, -1], [-1, 1], [1, -1], [1, 1]])
-_QUARTER_TURN = np.array([[0.0, -1], [1, 0]])
-"""A rigid turn changes no stress, and brings the P12 of simple shear to where P22 is read."""
 
 
 def experiment_of_curves(curves: Sequence[Curve], config: RigConfig, unit: str | None) -> Experiment:
@@ -21,9 +20,7 @@ def experiment_of_curves(curves: Sequence[Curve], config: RigConfig, unit: str |
     names, counts = [curve.name for curve in curves], [len(curve.stress) for curve in curves]
     if len(set(names)) < len(names):
         raise PgsError(f"two curves are called {max(names, key=names.count)!r}. Give each a name of its own.")
-    gradient = np.concatenate(
-        [_QUARTER_TURN @ each.gradient if each.mode == "simple-shear" else each.gradient for each in curves]
-    )
+    gradient = np.concatenate([gradient_of(curve) for curve in curves])
     times = [
         np.full(count, np.nan) if curve.time is None else curve.time
         for curve, count in zip(curves, counts, strict=True)

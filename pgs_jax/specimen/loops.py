@@ -89,17 +89,23 @@ def explain_loops(
     load: np.ndarray,
     clock: np.ndarray,
     steps: np.ndarray,
-    usable: np.ndarray,
+    importance: np.ndarray,
     *,
     lagging: bool,
 ) -> Loop:
-    """Of a load (F,) on a clock (F,) with these steps (F,). The clocks may differ only if `lagging`."""
+    """Of a load (F,) on a clock (F,) with these steps (F,). The clocks may differ only if `lagging`.
+
+    Frames are compared by their `importance` (F,), which is 0 for those that are not to be.
+    """
 
     def record(skipped: int) -> _Record:
         frames = np.flatnonzero(
-            usable & cycles.retraced & (cycles.number > np.minimum(skipped, cycles.last_number - 1))
+            (importance > 0) & cycles.retraced & (cycles.number > np.minimum(skipped, cycles.last_number - 1))
         )
-        thinned = np.random.default_rng(0).permutation(frames)[:_MOST_FRAMES]  # a stride could beat with them
+        shuffled = np.random.default_rng(0).permutation(frames)  # a stride could beat with the cycles
+        thinned = shuffled[
+            np.argsort(np.arange(len(frames)) / importance[shuffled], kind="stable")[:_MOST_FRAMES]
+        ]
         return _Record(cycles, load, clock, steps, np.sort(thinned))
 
     whole = record(0)

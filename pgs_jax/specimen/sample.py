@@ -12,7 +12,9 @@ import numpy as np
 import scipy.sparse
 from scipy.spatial import KDTree
 
+from pgs_jax.curves import Curve
 from pgs_jax.materials.tensors import determinant, indices_first, inverse, product
+from pgs_jax.specimen.curve_mounting import as_felt, entries_of, gradient_of
 from pgs_jax.specimen.experiment import LEAST_AREA, Experiment, bridged
 from pgs_jax.specimen.mounting import Mounting
 from pgs_jax.specimen.pull import log_strain, strain_size
@@ -144,7 +146,13 @@ class Sample:
     def shares(self) -> np.ndarray:
         """(T,) each frame's weight. Every curve counts as one test, however many rows it has."""
         runs = self.experiment.runs[self.numbers] * bool(self.experiment.curves)
-        return 1 / np.bincount(runs)[runs]
+        if not self.experiment.curves:
+            return 1 / np.bincount(runs)[runs]
+        # A frame stands for those about it that were thinned out.
+        total = np.cumsum(self.experiment.importance * self.experiment.chosen)[self.numbers]
+        spans = np.diff(total, prepend=total[0] - 1)
+        spans = np.minimum(spans, np.median(spans))
+        return spans / np.bincount(runs, spans)[runs]
 
     @cached_property
     def section_axes(self) -> np.ndarray:
@@ -193,6 +201,8 @@ class Sample:
     def deformation(self, mounting: Mounting) -> tuple[np.ndarray, np.ndarray | None]:
         """F (2, 2, n, H) from the stress-free state, and what takes P to the reference image (2, 2, n, 1)."""
         test, gradient, carry = self.experiment, self.seen[0], None
+        if test.curves:
+            return self._of_curves(mounting) if any(mounting.slack + mounting.prestrain) else gradient, None
         if any(mounting.slack):
             mean = np.where(self.followed[:, None, None] < 0, np.eye(2), test.mean_gradient[self.followed])
             gradient = product(gradient, mounting.taken_up(indices_first(mean))[:, :, None])
@@ -201,6 +211,15 @@ class Sample:
             gradient = product(gradient, before)
             carry = None if test.has_markers else before.swapaxes(0, 1) / determinant(before)
         return gradient, carry
+
+    def _of_curves(self, mounting: Mounting) -> np.ndarray:
+        """F (2, 2, 1, H). A preloaded curve rests at its first row before it starts."""
+        felt = np.concatenate([gradient_of(curve) for curve in felt_curves(self.experiment, mounting)])
+        gradient, before = felt[self.followed], np.flatnonzero(self.followed < 0)
+        first = self.followed[before + 1]
+        at_rest = np.abs(self.experiment.mean_strain[first]).max(axis=1) < 1e-9
+        gradient[before] = np.where(at_rest[:, None, None], felt[first], np.eye(2))
+        return np.ascontiguousarray(indices_first(gradient)[:, :, None])
 
     def _prestretch(self, mounting: Mounting) -> np.ndarray:
         """(2, 2, n, 1). The preload is taken to strain the specimen as unevenly as the next load does."""
@@ -225,6 +244,8 @@ class Sample:
         test, region = self.experiment, self.experiment.region
         inner = virtual_fields_on(region, _NARROW, len(region.points)) if self.narrow else test.virtual_fields
         order = np.random.default_rng(0).permutation(inner.reach.shape[0])
+        if test.grey_levels is not None:
+            order = order[(inner.reach @ (test.grey_levels == 0))[order] < 0.5]
         kept = np.sort(order[: 0 if self.experiment.has_markers else len(self.points)])
         return VirtualFields(*(matrix[kept] @ self._interpolation for matrix in inner))
 
@@ -246,6 +267,16 @@ class Sample:
         return scipy.sparse.csr_array((weights.ravel(), around.ravel(), starts), (len(points), count))
 
 
+def felt_curves(test: Experiment, mounting: Mounting) -> list[Curve]:
+    """With their stretch from the stress-free state."""
+    return [
+        as_felt(
+            curve, entries_of(mounting.slack, number, curve), entries_of(mounting.prestrain, number, curve)
+        )
+        for number, curve in enumerate(test.curves)
+    ]
+
+
 def early_frame(test: Experiment) -> np.ndarray:
     """(1,) the first with a third of the peak strain. It shows how unevenly a preload strains."""
     size = strain_size(test.mean_strain) * test.usable
@@ -264,7 +295,8 @@ def window_stress(experiment: Experiment, mounting: Mounting, frames: np.ndarray
     loads = experiment.nominal
     if mounting.lag:
         loads = experiment.shifted(loads, mounting.lag)
-    loads = loads[frames] - experiment.stress_scale * np.array(mounting.tare)
+    tares = np.reshape(mounting.tare, (-1, 2))  # each curve has its own
+    loads = loads[frames] - experiment.stress_scale * tares[experiment.runs[frames] * (len(tares) > 1)]
     if not mounting.rakes:
         return np.column_stack([loads, np.zeros(len(loads))])
     factors = mounting.window_factors(strain_size(experiment.mean_strain[frames]))

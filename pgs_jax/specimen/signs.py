@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pgs_jax.data import stress_factor
 from pgs_jax.errors import warn
 from pgs_jax.materials.tensors import in_turned_axes, indices_first, size_of
 from pgs_jax.specimen import pull
+from pgs_jax.specimen.curve_mounting import axes_of, columns_of, sense_of, stiffness_ratios
 from pgs_jax.specimen.cycles import LOADING
 from pgs_jax.specimen.experiment import Experiment
 from pgs_jax.specimen.mounting import IDEAL, Mounting
@@ -29,6 +31,8 @@ class Signs(NamedTuple):
     suspected: tuple[str, ...] = ()
     """Its fields that are worth fitting."""
     preloaded: bool = False
+    unloaded: Mounting | None = None
+    """Of curves with a preload: another first guess, in which that is the load cell's offset."""
 
 
 class Narrowing(NamedTuple):
@@ -41,9 +45,78 @@ class Narrowing(NamedTuple):
 
 
 def signs_of(experiment: Experiment) -> Signs:
+    signs = Signs()
+    if experiment.config.corrections:
+        signs = _signs_in_curves(experiment) if experiment.curves else _signs_in_field(experiment)
+    gains = _first_gains(experiment)
+    return signs._replace(
+        mounting=signs.mounting._replace(gains=gains), suspected=signs.suspected + ("gains",) * bool(gains)
+    )
+
+
+def _first_gains(test: Experiment) -> tuple[float, ...]:
+    """From the strain of regions, or the stress of replicates. One of each set stays at 0."""
+    if test.grey_levels is not None:
+        strain, numbers = pull.strain_size(pull.log_strain(test.peak_gradient)), test.region_numbers
+        typical = np.array([np.nanmedian(strain[numbers == each]) for each in range(numbers.max() + 1)])
+        largest = np.bincount(numbers, test.region.point_area).argmax()
+        guess = np.nan_to_num(np.log(typical[largest] / typical)).clip(-3, 3) + 1e-6
+        return tuple(np.where(np.arange(len(guess)) == largest, 0, guess).tolist())
+    gains = np.zeros(len(test.curves))
+    for members in test.replicates:
+        ratios = stiffness_ratios([test.curves[number] for number in members])
+        ratios *= [_unit_of(test, number) for number in members]
+        gains[members[1:]] = np.log(ratios[1:] / ratios[0]) + 1e-6
+    return tuple(gains.tolist()) if np.abs(gains).max(initial=0) > _PLAIN_PRELOAD else ()
+
+
+def _unit_of(test: Experiment, number: int) -> float:
+    """From a curve's stress to the test's."""
+    return stress_factor(test.curves[number].stress_unit, test.stress_unit)
+
+
+def _signs_in_curves(test: Experiment) -> Signs:
+    """A load at rest that opposes the test is an offset of the load cell. Any other may be a preload."""
+    slack, prestrain, tare = np.zeros((3, len(test.curves), 2))
+    preloaded = False
+    for number, (curve, frames) in enumerate(zip(test.curves, test.specimens, strict=True)):
+        first = test.usable[frames] & (test.cycles.cycle[frames] == test.cycles.cycle[frames[0]])
+        strains = columns_of(curve)[0][first]
+        # A later protocol of a machine's own log starts wherever the one before left the specimen.
+        starts_at_rest = np.abs(strains[0]).max() <= 1e-3 * np.abs(strains).max() and not (
+            number and curve.travel_of and ":" in curve.name
+        )
+        for axis, strain, sense in zip(axes_of(curve), strains.T, sense_of(strains), strict=True):
+            strain, load = sense * strain, sense * test.nominal[frames[first], axis]
+            noise, least = pull.jitter(load), min(LEAST_STRAIN, 0.01 * strain.max())
+            if strain.max() < 0.2 * np.abs(strains).max() or load.max() <= 0:
+                continue  # an axis that is hardly moved shows no sign
+            start = load[0] * (
+                starts_at_rest and abs(load[0]) > max(pull.SIGNIFICANT * noise, 2e-3 * load.max())
+            )
+            idle = pull.idle_strain(strain, load - start, noise)
+            slack[number, axis] = idle * (idle > least)
+            tare[number, axis] = sense * start / test.stress_scale
+            if start > 0:
+                worth = pull.load_at_rest(strain, np.column_stack([load, 0 * load]), noise)[2]
+                prestrain[number, axis] = sense * max(worth, 1e-4)
+                preloaded |= bool(start > _PLAIN_PRELOAD * load.max())
+
+    def guess(**values: np.ndarray) -> Mounting:
+        return Mounting(**{name: tuple(each.ravel().tolist()) for name, each in values.items() if each.any()})  # type: ignore[arg-type]
+
+    first_guess = guess(slack=slack * (prestrain == 0), tare=tare * (prestrain == 0), prestrain=prestrain)
+    unloaded = guess(slack=slack, tare=tare) if prestrain.any() else None
+    return Signs(first_guess, shown_in(first_guess), preloaded, unloaded)
+
+
+def shown_in(mounting: Mounting) -> tuple[str, ...]:
+    """The corrections that a mounting of curves has."""
+    return tuple(name for name in ("slack", "tare", "prestrain") if any(getattr(mounting, name)))
+
+
+def _signs_in_field(experiment: Experiment) -> Signs:
     turn, sections = experiment.apparent_turn, experiment.loads.kind == "sections"
-    if experiment.curves or not experiment.config.corrections:
-        return Signs()
     if experiment.loaded.all():  # fibres bias the apparent turn, and only a uniform test feels a small one
         turned = not sections and (
             _is_sheared(experiment)

@@ -26,6 +26,7 @@ def fit_file(
     options: ReadOptions = DEFAULTS,
     curves: CurveOptions | None = None,
     model: PathLike | None = None,
+    regions: PathLike | None = None,
     report: PathLike | None = None,
     progress: Progress | None = None,
 ) -> Law:
@@ -35,6 +36,7 @@ def fit_file(
         options: what to read, and what the files do not say.
         curves: the same for tables of stress against stretch.
         model: a file from `pgs train`, whose errors join the ranking.
+        regions: an image that names parts of the specimen by grey level. Black is left out.
         report: an .html file for the parameters, the ranking, and measured against fitted loads.
     """
     check_law_path(output)
@@ -50,12 +52,17 @@ def fit_file(
 
         learnt, sources = load_model(model), [*sources, Path(model)]
     for path in filter(None, (output, report)):
-        check_not_input(path, sources)
+        check_not_input(path, [*sources, *map(Path, filter(None, [regions]))])
     name = str(paths[0]) + f" and {len(paths) - 1} more" * (len(paths) > 1)
     tests = _by_name(readings)
+    levels = None
+    if regions is not None:
+        from pgs_jax.io.regions import regions_on  # the image libraries are slow to load
+
+        levels = regions_on(readings[0].data, regions) if readings else ()
     with about(name):
         everything = tests | {f"curve {number}": curve for number, curve in enumerate(read)}
-        law = fit(everything, config, model=learnt, progress=progress)
+        law = fit(everything, config, model=learnt, regions=levels, progress=progress)
     if notes:
         law.verdict["read"] = notes
     save_law(law, output)
