@@ -30,10 +30,11 @@ def mishaps(data: Path, repeats: int) -> None:
                 try:
                     law = pgs.fit(test if side == 2 else pgs.smooth(test))
                     said = " ".join(law.verdict["doubts"])
+                    held = "softening" * bool(law.softening) + "compressible" * (law.name == "hyperfoam")
                 except pgs.PgsError as refusal:
-                    said = str(refusal)
+                    said, held = str(refusal), ""
                 if isinstance(answer, str):
-                    cell = "named" if answer in said else "NOT NAMED"
+                    cell = "named" if answer in said else "fitted" if answer in held else "NOT NAMED"
                 else:
                     cell = error(law.stress(answer[0]), answer[1]) + ", DOUBTED" * bool(said)
                 rows.setdefault(name, []).append(cell)

@@ -27,6 +27,7 @@ class Curve:
         time: (T,) seconds.
         stress_unit: such as "kPa".
         travel_of: "grips" or "rakes", if the stretch is their travel and was not seen on the specimen.
+        lateral: (T,) the stretch of a free direction: the width in a uniaxial test, and else the thickness.
     """
 
     name: str
@@ -36,13 +37,16 @@ class Curve:
     time: np.ndarray | None = field(default=None, repr=False)
     stress_unit: str | None = None
     travel_of: Literal["grips", "rakes"] | None = None
+    lateral: np.ndarray | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if self.mode not in get_args(Mode):
             raise PgsError(f"the mode is {self.mode!r}, but must be one of {', '.join(get_args(Mode))}.")
         rows = np.shape(self.stretch)[:1]
         shapes = dict.fromkeys(("stretch", "stress"), (*rows, 2) if self.mode == "biaxial" else rows)
-        for name, shape in (shapes | ({} if self.time is None else {"time": rows})).items():
+        for name, shape in (
+            shapes | {name: rows for name in ("time", "lateral") if getattr(self, name) is not None}
+        ).items():
             values = np.asarray(getattr(self, name), float)
             if values.shape != shape or not rows or not np.isfinite(values).all():
                 raise PgsError(

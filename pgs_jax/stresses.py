@@ -1,7 +1,10 @@
-"""Stress measures of an incompressible membrane, from first Piola-Kirchhoff stress P and F, each (..., 2, 2).
+"""Stress measures of a membrane, from first Piola-Kirchhoff stress P and F, each (..., 2, 2).
 
 Symmetric tensors are stored as (..., 3): components 11, 22 and 12.
 """
+
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -15,9 +18,11 @@ def second_piola(stress: np.ndarray, gradient: np.ndarray) -> np.ndarray:
     return _symmetric(adjugate @ stress) / np.where(area > 0, area, np.nan)
 
 
-def cauchy(stress: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    """sigma = P F', as the thinning keeps the volume; (..., 3)."""
-    return _symmetric(stress @ gradient.mT)
+def cauchy(stress: np.ndarray, gradient: np.ndarray, settings: Mapping[str, Any]) -> np.ndarray:
+    """sigma = P F' / J; (..., 3). J is 1, unless a prediction's settings give it as a power of det F."""
+    with np.errstate(invalid="ignore"):
+        volume = area_ratio(gradient) ** settings.get("volume_exponent", 0)
+    return _symmetric(stress @ gradient.mT) / volume[..., None]
 
 
 def von_mises(true_stress: np.ndarray) -> np.ndarray:

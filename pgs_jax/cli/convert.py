@@ -84,6 +84,6 @@ def _convert_material(flags: Flags) -> None:
         rows["units"] = "mm, N, MPa"
     else:
         cards.write_law_or_table(law, flags.output)
-    if suffix == ".inp" and (limit := calculix_limit(law.name, bool(law.relaxation))):
+    if suffix == ".inp" and (limit := calculix_limit(law.name, bool(law.relaxation), bool(law.softening))):
         rows["solver"] = limit
     print_rows(rows | {"wrote": ", ".join(map(str, paths))})

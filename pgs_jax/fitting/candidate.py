@@ -7,6 +7,7 @@ import numpy as np
 from pgs_jax.materials.energies import Energy
 from pgs_jax.materials.material import Material
 from pgs_jax.materials.relaxation import relaxing
+from pgs_jax.materials.softening import softened
 from pgs_jax.materials.stress import Change
 from pgs_jax.specimen.mounting import IDEAL, Mounting
 
@@ -45,6 +46,8 @@ class Candidate(NamedTuple):
     """What is fitted of those."""
     loss: float = np.inf
     history: tuple[float, ...] = ()
+    softening: np.ndarray = np.zeros(0)
+    """r, m in the stress scale, and beta, if it softens."""
 
     @property
     def mounting(self) -> Mounting:
@@ -63,17 +66,17 @@ class Candidate(NamedTuple):
     @property
     def material(self) -> Material:
         """In its own axes, and in the stress scale."""
-        return relaxing(self.energy.material(self.constants), self.terms)
+        return relaxing(softened(self.energy.material(self.constants), self.softening), self.terms)
 
     def change(self, unknown: Unknown, test: int) -> Change:
         """The rates of the material's parameters in a test, as one of its unknowns grows."""
-        constants, prony = (
+        constants, prony, softening = (
             (np.arange(len(getattr(self, name))) == unknown.place) * float(unknown.field == name)
-            for name in ("constants", "prony")
+            for name in ("constants", "prony", "softening")
         )
         terms = np.column_stack([prony[::2], prony[1::2] * self.terms[:, 1]])
         rotates = unknown.field == "angle" or unknown[:2] == ("fibre_offsets", test)
-        return Change(relaxing(self.energy.material(constants), terms), float(rotates))
+        return Change(relaxing(softened(self.energy.material(constants), softening), terms), float(rotates))
 
     def value(self, unknown: Unknown) -> float:
         value = getattr(self if unknown.test is None else self.mountings[unknown.test], unknown.field)

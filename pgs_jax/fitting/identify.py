@@ -31,6 +31,8 @@ NO_MATTER = 5e-4
 """A share of the stress that no load cell resolves."""
 _RIVALS = 3
 """So many of the best laws get the chance to do without a correction."""
+_FIRST_SOFTENING = (2.0, 1e-6, 0.3)
+"""With next to no m, the stress still scales with the moduli, as the search takes it to."""
 _MOST_SHEAR, _STRONG_EVIDENCE = 0.02, 6.0
 
 
@@ -111,6 +113,7 @@ def identify(
     template = Candidate(energies[0], mountings=mountings, fibre_offsets=offsets, corrected=suspected)
     if relaxes(study.experiments, terms):
         template = _with_terms(study, template, 2 if terms == "auto" else terms)
+    template = template._replace(softening=np.array(_FIRST_SOFTENING * study.softens))
     thorough = len(energies) == 1 and study.experiment.has_markers
     turning = study.fibres and not all(energy.isotropic for energy in energies)
     # Where fibres turn, a raked window's shear hangs on how they run outside it, which is not seen. The
@@ -146,6 +149,12 @@ def identify(
             implausible = fitted > MOST_TOE * np.linalg.norm(signs[test].mounting.prestrain)
             found = found.refitted(removed) if implausible else _unless_needed(found, removed)
     return _with_terms_settled(found) if terms == "auto" and len(template.prony) else found
+
+
+def needs_softening(found: FitResults) -> bool:
+    """Whether held-out cycles are predicted clearly worse without it."""
+    plain = found.refitted(lambda candidate: candidate._replace(softening=np.zeros(0)), found.best(_RIVALS))
+    return clearly_beats(found.least, plain.least)
 
 
 def _preload_or_offset(found: FitResults, test: int, unloaded: Mounting) -> FitResults:

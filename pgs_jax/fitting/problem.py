@@ -10,6 +10,7 @@ import numpy as np
 from pgs_jax.fitting.candidate import Candidate, Unknown
 from pgs_jax.fitting.gap import EquilibriumGap, Errors, joined, row_weights
 from pgs_jax.fitting.residual import FreeSides, Observed, Rows, observed
+from pgs_jax.materials import softening
 from pgs_jax.materials.stress import linearised_stress
 from pgs_jax.specimen.experiment import Experiment
 from pgs_jax.specimen.fibre_field import features_on
@@ -82,6 +83,7 @@ class Problem:
             unknowns += [Unknown(name, test) for test, name in candidate.corrected if name == "fibre_offsets"]
         for term in range(0, len(candidate.prony), 2):
             unknowns += [Unknown("prony", term, 0, 100), Unknown("prony", term + 1, *np.log(self.times))]
+        unknowns += [Unknown("softening", k, *softening.LIMITS[k]) for k in range(len(candidate.softening))]
         for sample in self.samples:
             unknowns += [each._replace(test=sample.place) for each in self._corrections(sample, candidate)]
         return [*unknowns, *self.extra]

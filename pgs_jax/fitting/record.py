@@ -25,8 +25,9 @@ def recorded(
     evidence: Evidence,
     doubts: Sequence[str | None],
     cautions: Sequence[str | None] = (),
+    **holds: bool,
 ) -> Verdict:
-    """With the tests' own doubts and cautions before these. All are warned of."""
+    """With the tests' own doubts and cautions first, but for what the material `holds`. All warn."""
     first, own_doubts, own_cautions = study.experiment, [], []
     preloads: list[str] = []
     findings = {"loads": "the stresses of the curves, as nominal stress"} if first.curves else {}
@@ -38,7 +39,7 @@ def recorded(
         else:
             own_doubts += [name + text for text in _mounting_doubts(test, mounting)]
             rows = mounting_rows(test, mounting)
-        own_doubts += [name + text for text in doubts_of(test)]
+        own_doubts += [name + text for text in doubts_of(test, **holds)]
         own_cautions += [name + text for text in cautions_of(test)]
         for key, text in (rows | cycle_rows(test, mounting.lag)).items():
             findings.setdefault(name + key, text)

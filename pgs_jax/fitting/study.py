@@ -35,6 +35,8 @@ class Study:
     tested: tuple[np.ndarray, ...]
     fibres: bool = False
     fibre_smoothing: float = 1.0
+    softens: bool = False
+    """Whether every history is followed, with times or without."""
     _samples: dict[tuple, tuple[Sample, ...]] = field(default_factory=dict, repr=False)
 
     @property
@@ -64,6 +66,7 @@ class Study:
     def problem(self, part: Part, detail: Detail, *, relaxing: bool, free_sides: bool = True) -> Problem:
         """`all` is every frame that is not the user's to test on."""
         detail = "full" if all(test.has_markers for test in self.experiments) else detail
+        relaxing = relaxing or self.softens
         if (key := (part, detail, relaxing)) not in self._samples:
             frames = {"fitted": self.fitted, "tested": self.tested}.get(part) or [
                 np.flatnonzero(test.chosen & ~test.held_out) for test in self.experiments
@@ -82,7 +85,9 @@ class Study:
     def _sample(self, test: Experiment, frames: np.ndarray, detail: Detail, relaxing: bool) -> Sample:
         if test.has_markers:
             return Sample(
-                test, frames[thinned(test.importance[frames], 1000)], remembering=relaxing and test.has_times
+                test,
+                frames[thinned(test.importance[frames], 1000)],
+                remembering=relaxing and (test.has_times or self.softens),
             )
         if relaxing and detail != "map":
             points = int(np.clip(_REMEMBERED[detail] // min(test.data.n_frames, 2000), 25, 1000))

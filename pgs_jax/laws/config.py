@@ -12,6 +12,9 @@ else:
     LawName = Literal["auto", *ENERGIES]
 
 
+Softening = Literal["auto", "on", "off"]
+
+
 @dataclass(frozen=True, kw_only=True)
 class FitConfig(RigConfig):
     """How to fit a classical law."""
@@ -22,7 +25,10 @@ class FitConfig(RigConfig):
     """Let the fibre direction vary over the specimen."""
     stiffness_map: bool = False
     """Let the stiffness vary over the specimen, with sharp edges allowed."""
+    softening: Softening = "auto"
+    """The Mullins effect. auto adds it only if it predicts held-out cycles better."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._require_choice("law", LawName)
+        self._require_choice("softening", Softening)

@@ -1,6 +1,7 @@
 """What a fitted law leaves in doubt, in a lab's words. Host code."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,8 @@ import numpy as np
 from pgs_jax.fitting.candidate import Candidate
 from pgs_jax.fitting.checks import Trial, call_for_a_field, figures_of, judge_candidate, unexplained
 from pgs_jax.fitting.descent import descend
-from pgs_jax.fitting.gap import Errors
+from pgs_jax.fitting.evidence import leaves_pattern
+from pgs_jax.fitting.gap import EquilibriumGap, Errors
 from pgs_jax.fitting.identify import NO_MATTER, FitResults, mapped
 from pgs_jax.fitting.own_specimen import fingerprint_with_loads
 from pgs_jax.fitting.problem import Problem
@@ -18,9 +20,12 @@ from pgs_jax.laws.config import FitConfig
 from pgs_jax.laws.law import Law
 from pgs_jax.materials.energies import Energy
 from pgs_jax.specimen.loops import AS_GOOD
+from pgs_jax.specimen.pull import SIGNIFICANT
 
 _TRIAL_STEPS = 4
 """A field that matters has shown most of its gain by then."""
+_RETURNED, _LEAST_SET = 0.6, 0.01
+"""A share of the greatest strain so far, and the share of the load by which a law is too high below it."""
 _SAME_ANGLE = np.radians(3)
 
 
@@ -138,6 +143,30 @@ def of_relaxation(problem: Problem, candidate: Candidate) -> list[str]:
     return [text for text, holds in cautions.items() if holds]
 
 
+def of_permanent_set(gaps: Sequence[EquilibriumGap]) -> str | None:
+    """A softened material still comes back to its first length. One with a set goes slack before that."""
+    for gap in gaps:
+        sample, test = gap.sample, gap.sample.experiment
+        level = test.cycles.level
+        peak = np.concatenate([np.maximum.accumulate(level[frames]) for frames in test.specimens])
+        returned = ((level < _RETURNED * peak) & (peak > 0.3 * level.max()))[sample.numbers]
+        fitted, measured = (
+            each[gap.rows.loads, 0].sum(axis=0) * sample.load for each in (gap.sums * gap.scale, gap.target)
+        )
+        surplus = (fitted - measured)[returned] * np.sign(measured.sum()) / np.sqrt(np.mean(measured**2))
+        too_high = len(surplus) > 3 and surplus.mean() > max(
+            _LEAST_SET, SIGNIFICANT * surplus.std() / np.sqrt(len(surplus))
+        )
+        mimicked = "set" in (test.loop.cause, test.loop.first_cause) and leaves_pattern([gap])
+        if too_high or mimicked:
+            return (
+                "a permanent set is left over: once unloaded, the specimen goes slack before its first "
+                "length, as it yields, tears or slips in its grips. Softening can only mimic that, so do "
+                "not rely on the stress at low strain after a higher one."
+            )
+    return None
+
+
 def seen_times(problem: Problem) -> tuple[float, float]:
     """From one and a half frames to half of the longest recording."""
     return 3 * problem.times[0], problem.times[1] / 4
@@ -156,11 +185,14 @@ def assumptions(found: FitResults, problem: Problem, candidate: Candidate) -> di
         if found.free_sides and unsheared and candidate.energy.traits.paired_families:
             rows["grips"] += ". In clamps, one family at gamma or at its mirror image would look the same"
     if not test.loaded.all() and not test.curves:
+        sides = problem.sides(problem.samples[0])
         rows["sides"] = (
             "taken as free of stress"
-            if problem.sides(problem.samples[0]).believed and test.sides_are_free
+            if (sides.believed or sides.count_for(candidate.material)) and test.sides_are_free
             else "taken as held"
         )
+    if len(candidate.softening):
+        rows["softening"] = "by Ogden and Roxburgh's model. The moduli are those of the virgin material"
     if len(candidate.prony):
         rows["times seen"] = (
             "{:.3g} to {:.3g} s. Faster relaxation is not in the law, and with any that is slower the "

@@ -14,7 +14,7 @@ from pgs_jax.errors import PgsError
 from pgs_jax.fitting.candidate import Candidate
 from pgs_jax.fitting.checks import figures_of, judge, judge_candidate, material_of
 from pgs_jax.fitting.evidence import evidence_of, gap_map
-from pgs_jax.fitting.identify import FitResults, identify, relaxes, settled_rakes
+from pgs_jax.fitting.identify import FitResults, identify, needs_softening, relaxes, settled_rakes
 from pgs_jax.fitting.intervals import final_fit
 from pgs_jax.fitting.own_specimen import check_own_specimen, fingerprint_of
 from pgs_jax.fitting.problem import Problem
@@ -25,6 +25,7 @@ from pgs_jax.kinds import require
 from pgs_jax.kinematics import green_lagrange, principal
 from pgs_jax.laws import doubts
 from pgs_jax.laws.config import FitConfig, LawName
+from pgs_jax.laws.foams import changes_volume, poisson_of, with_known_ratio, with_ratio_stated
 from pgs_jax.laws.law import Fields, Law
 from pgs_jax.laws.modes import curve_errors, lone_mode, moderate, rows_left_out, untested_modes
 from pgs_jax.laws.parameters import degrees_of, in_usual_order, law_of
@@ -33,6 +34,7 @@ from pgs_jax.laws.set_up import Data, experiments_of, with_regions
 from pgs_jax.laws.stiffness import regions_of, stiffnesses_of
 from pgs_jax.materials.energies import ENERGIES, Energy
 from pgs_jax.materials.stability import first_instability
+from pgs_jax.materials.stress import with_free_width
 from pgs_jax.materials.tensors import indices_last
 from pgs_jax.specimen.outline import whole_outline
 
@@ -76,12 +78,14 @@ def fit(
     with threadpool_limits(1, "blas"):
         study = _study(data, config, model, regions)
         energies = _ranked_energies(listed or [config.law], config, study)
-        found, unraked = _identified(
-            study,
-            energies,
-            config,
-            lambda: progress and progress(min(next(done), len(energies)), len(energies)),
-        )
+
+        def advance() -> None:
+            if progress:
+                progress(min(next(done), len(energies)), len(energies))
+
+        found, unraked = _identified(_of_all_cycles(study, config), energies, config, advance)
+        if found.study.softens and config.softening == "auto" and not needs_softening(found):
+            found, unraked = _identified(study, energies, config, advance)
         study = found.study
         best = found.best(1)[0]
         most_stretch = _stretch_range(found.problem(best, "all", "full"), best)["major"][1]
@@ -96,6 +100,25 @@ def fit(
         rows, untested = untested_modes(study, as_good(ranking), most_stretch)
         result = _law(found, candidate, config, rows, [unraked, untested])
     return dataclasses.replace(result, ranking=table)
+
+
+def _of_all_cycles(study: Study, config: FitConfig) -> Study:
+    """The study that a softening material is fitted to, if there is to be one. Else the same."""
+    tests = study.experiments
+    shown = any(test.loop.cause in ("softening", "set") or test.loop.preconditioning for test in tests)
+    if config.softening == "on" and not any(test.cycles.retraced.any() for test in tests):
+        raise PgsError("--softening needs a test that unloads, but this one only loads. Drop it.")
+    if config.softening == "off" or not (
+        config.softening == "on" or (shown and config.cycles == config.branch == "auto")
+    ):
+        return study
+    whole: dict[str, Any] = {
+        name: value
+        for name, value in (("cycles", "all"), ("branch", "both"))
+        if getattr(config, name) == "auto"
+    }
+    cycled = [dataclasses.replace(test, config=dataclasses.replace(test.config, **whole)) for test in tests]
+    return dataclasses.replace(study_of(cycled, fibres=config.fibres, relaxing=True), softens=True)
 
 
 def _identified(
@@ -131,8 +154,11 @@ def _energies(config: FitConfig, study: Study) -> list[Energy]:
         one_load = all(
             test.curves and all(c.mode != "biaxial" for c in test.curves) for test in study.experiments
         )
-        return [energy for energy in ENERGIES.values() if energy.isotropic or not one_load]
-    return [ENERGIES[config.law]]
+        # A lateral stretch leaves no room for a law that keeps its volume, but a width may be held by clamps.
+        kinds = ({True} if poisson_of(study) else {True, False}) if changes_volume(study) else {False}
+        named = [each for each in ENERGIES.values() if bool(each.traits.poisson) in kinds]
+        return [with_known_ratio(energy, study) for energy in named if energy.isotropic or not one_load]
+    return [with_known_ratio(ENERGIES[config.law], study)]
 
 
 def _study(data: Data, config: FitConfig, model: Any, regions: ArrayLike | None) -> Study:
@@ -171,15 +197,28 @@ def _law(
     instability = first_instability(candidate.energy, candidate.constants, most_stretch)
     tests, unexplained_tests = doubts.of_each_test(found, candidate)
     gaps = problem.gaps(candidate)
+    law, volume_doubts, volume_cautions = with_ratio_stated(law, study)
+    evidence = evidence_of(gaps, errors, len(law.intervals))
+    left_over = doubts.of_permanent_set(gaps) if len(candidate.softening) else None
     verdict = recorded(
         study,
         candidate.mountings,
         errors,
-        evidence_of(gaps, errors, len(law.intervals)),
-        [misfit, *unexplained_tests, mirrored, doubts.unstable(candidate.energy, instability, most_stretch)],
-        [*doubts.of_relaxation(problem, candidate), doubts.not_fixed(law.loose), *cautions],
+        evidence,
+        [
+            left_over,
+            misfit,
+            *volume_doubts,
+            *unexplained_tests,
+            mirrored,
+            doubts.unstable(candidate.energy, instability, most_stretch),
+        ],
+        [*doubts.of_relaxation(problem, candidate), doubts.not_fixed(law.loose), *volume_cautions, *cautions],
+        compressible=not candidate.material.incompressible,
+        softens=bool(law.softening),
     )
     verdict["findings"] |= doubts.assumptions(found, problem, candidate) | rows
+    verdict["earned"] &= not volume_cautions
     verdict["held_out"] = study.tested[0][test.usable[study.tested[0]]].tolist()
     verdict["peak_stress"] = float(max(np.nanmax(np.abs(each.nominal)) for each in study.experiments))
     law = dataclasses.replace(law, stress_unit=test.stress_unit)
@@ -224,7 +263,13 @@ def _stretch_range(problem: Problem, candidate: Candidate) -> dict[str, tuple[fl
     """From the stress-free state. It leaves out each frame's outer 1% of points, which may be mistracked."""
     ends = [np.zeros((2, 2))]
     for sample in problem.samples:
-        gradient = indices_last(problem.observed(sample, candidate.mountings).gradient[..., sample.compared])
+        seen, angle = (
+            problem.observed(sample, candidate.mountings).gradient,
+            problem.angles_in(sample, candidate),
+        )
+        gradient = indices_last(
+            with_free_width(candidate.material, seen, angle, sample.free_width)[..., sample.compared]
+        )
         strains = principal(green_lagrange(gradient - np.eye(2)))[..., :2]
         if len(strains) == 1:
             ends.append(strains[0])

@@ -141,7 +141,9 @@ def _as_test(
 def _fitted(test: Measurement, law: Any) -> Law:
     assert test.stress is not None
     sides: Any = "auto" if np.isnan(test.stress).any() else "held"
-    config = FitConfig(law=law, relaxation=0, corrections=False, cycles="all", loads="mean", sides=sides)
+    config = FitConfig(
+        law=law, relaxation=0, softening="off", corrections=False, cycles="all", loads="mean", sides=sides
+    )
     with warnings.catch_warnings(action="ignore", category=PgsWarning):  # they would be of a made-up test
         return fit(test, config)
 
@@ -160,6 +162,8 @@ def _described(
     cautions, terms = [], [each.relaxation for each in members]
     if any(each.warnings and not each.verdict.get("doubts") for each in members):
         cautions.append("some of its specimens' laws have limits, which it shares; see their reports.")
+    if any(each.softening for each in members):
+        cautions.append("some of its specimens soften, but it is their virgin response alone.")
     relaxation: tuple[tuple[float, ...], ...] = ()
     if all(terms) and len(set(map(len, terms))) == 1:
         shares, times = np.array(terms).T

@@ -23,6 +23,7 @@ from pgs_jax.materials.energies import Energy
 from pgs_jax.materials.laid_out import LaidOut
 from pgs_jax.materials.material import Material
 from pgs_jax.materials.relaxation import relaxing, terms_of
+from pgs_jax.materials.softening import NAMES, softened
 from pgs_jax.materials.stress import time_steps
 from pgs_jax.specimen.config import RigConfig
 from pgs_jax.specimen.experiment import Experiment, experiment_of
@@ -53,6 +54,7 @@ class Law:
         parameters: by name. Moduli are the relaxed ones, in `stress_unit`. `angle`, the mean direction, and
             the `gamma` of a built-in law are in degrees.
         relaxation: Prony terms (g, tau): shares of the instantaneous stiffness, and seconds.
+        softening: r, m and beta of the Mullins effect, if it has one. The moduli are then the virgin ones.
         intervals: each one's 95% interval; the terms' are under g1, tau1 and so on.
         loose: the parameters that this test does not fix.
         stretch_range: the least and greatest of the `major` and `minor` principal stretch that were seen.
@@ -78,6 +80,7 @@ class Law:
     mounting: Mounting = field(default=IDEAL, repr=False)
     y_down: bool | None = None
     outline: np.ndarray | None = field(default=None, repr=False)
+    softening: tuple[float, ...] = ()
 
     @property
     def name(self) -> str:
@@ -102,7 +105,7 @@ class Law:
         stiffness map it has the mean direction and the median stiffness.
         """
         degrees = np.asarray(self.parameters["angle"], float) if "angle" in self.parameters else None
-        return relaxing(self.energy.material(self._constants, degrees), self._terms)
+        return self._with_effects(self.energy.material(self._constants, degrees))
 
     def stress(
         self, F: ArrayLike, points: ArrayLike | None = None, *, time: ArrayLike | None = None
@@ -114,7 +117,7 @@ class Law:
             points: (N, 2) in the reference picture. F is then (..., N, 2, 2), and each point has its own
                 direction and stiffness, which hold for the fitted specimen alone. Without points, the
                 direction is the mean and the stiffness the median.
-            time: (T,) seconds. F is then a history (T, ..., 2, 2), which starts relaxed at F[0].
+            time: (T,) seconds. F is then a history (T, ..., 2, 2), which starts virgin and relaxed at F[0].
         """
         if points is not None and self.fields is not None:
             self._check_place(F, checked_points(points), self.fields)
@@ -160,9 +163,7 @@ class Law:
     def _recorded_stress(self, test: Experiment, mounting: Mounting) -> np.ndarray:
         if self.relaxation and not test.has_times and not test.curves:
             raise PgsError("this law relaxes, so the data needs its frames' times. Give --frame-rate.")
-        sample = Sample(
-            test, np.arange(test.data.n_frames), remembering=bool(self.relaxation) and test.has_times
-        )
+        sample = Sample(test, np.arange(test.data.n_frames), remembering=self._laid_out.remembers)
         gradient = sample.deformation(mounting)[0].transpose(3, 2, 0, 1)
         points = test.region.points[sample.points]
         stress = self._laid_out.stress(gradient, points, sample.steps, sample.free_width)[sample.compared]
@@ -173,13 +174,18 @@ class Law:
     def _constants(self) -> np.ndarray:
         return np.array([self.parameters[name] for name in self.energy.names], float)
 
+    def _with_effects(self, elastic: Material) -> Material:
+        return relaxing(softened(elastic, self.softening), terms_of(np.reshape(self.relaxation, (-1, 2))))
+
     @property
-    def _terms(self) -> np.ndarray:
-        return terms_of(np.reshape(self.relaxation, (-1, 2)))
+    def _volume_exponent(self) -> float:
+        """Its volume ratio is this power of det F."""
+        ratio = self.parameters.get(self.energy.traits.poisson or "", 0.5)
+        return (1 - 2 * ratio) / (1 - ratio)
 
     @property
     def _laid_out(self) -> LaidOut:
-        material = relaxing(self.energy.material(self._constants), self._terms)
+        material = self._with_effects(self.energy.material(self._constants))
         stretches = [self.stretch_range.get(name, ()) for name in ("major", "minor")]
         strains = (np.square(stretches) - 1) / 2 if all(stretches) else None
         return LaidOut("law", material, self._at, self.fields is not None, strains)
@@ -205,6 +211,7 @@ class Law:
         for number in range(1, len(self.relaxation) + 1):
             share, time = prony_names(self.energy, number)
             units |= {share: "of the instantaneous stiffness", time: "s"}
+        units |= {softening_names(self.energy)[1]: self.stress_unit}
         rows = {}
         for name, value in named_values(self).items():
             rows[name] = f"{value:.5g} {units.get(name) or ''}".strip()
@@ -287,11 +294,16 @@ def as_in_test(law: Law, data: Measurement) -> Law:
 
 
 def named_values(law: Law) -> dict[str, float]:
-    """Its parameters, then its Prony terms as g1, tau1 and so on."""
+    """Its parameters, then its Prony terms as g1, tau1 and so on, and its softening."""
     values = dict(law.parameters)
     for number, term in enumerate(law.relaxation, 1):
         values |= dict(zip(prony_names(law.energy, number), term, strict=True))
-    return values
+    return values | dict(zip(softening_names(law.energy), law.softening, strict=False))
+
+
+def softening_names(energy: Energy) -> tuple[str, ...]:
+    """They give way to a user's own of those names."""
+    return tuple("Mullins " * bool(set(NAMES) & set(energy.names)) + name for name in NAMES)
 
 
 def prony_names(energy: Energy, number: int) -> tuple[str, str]:

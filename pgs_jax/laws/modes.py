@@ -11,7 +11,7 @@ from pgs_jax.fitting.study import Study
 from pgs_jax.fitting.verdict import CurveRecord
 from pgs_jax.laws.law import Law
 from pgs_jax.laws.ranking import RankedLaw
-from pgs_jax.materials.stress import relaxed_stress
+from pgs_jax.materials.stress import linearised_stress
 from pgs_jax.materials.tensors import indices_first
 from pgs_jax.specimen.curve_mounting import as_felt, entries_of
 from pgs_jax.specimen.experiment import Experiment
@@ -99,7 +99,7 @@ def other_stresses(candidate: Candidate, tested: str, stretch: float) -> dict[st
     for mode in sorted({"uniaxial", "pure-shear", "equibiaxial"} - {tested}):
         with np.errstate(all="ignore"):
             gradient = indices_first(mode_gradient(mode, np.array([stretch, 1 / stretch])))
-            stresses[mode] = relaxed_stress(material, gradient)[0, 0]
+            stresses[mode] = linearised_stress(material, [], gradient, 0.0, free=mode == "uniaxial")[0, 0, 0]
     return stresses
 
 

@@ -5,7 +5,8 @@ import numpy as np
 from pgs_jax.fitting.candidate import Candidate
 from pgs_jax.fitting.intervals import Spread
 from pgs_jax.fitting.problem import Problem
-from pgs_jax.laws.law import Law, prony_names
+from pgs_jax.laws.law import Law, prony_names, softening_names
+from pgs_jax.materials import softening
 from pgs_jax.materials.relaxation import shares_of
 from pgs_jax.specimen.doubts import RAKE_RANGE, assumes_even_rakes
 from pgs_jax.specimen.mounting import IDEAL
@@ -83,6 +84,13 @@ def law_of(problem: Problem, candidate: Candidate, spread: Spread) -> Law:
         reach = np.exp(min(half_widths("prony", own[1])[0], 10))
         intervals[time_name] = float(time / reach), float(time * reach)
         loose += [time_name] * bool(reach > 2)
+    softens = (
+        candidate.softening * (1, test.stress_scale, 1) if len(candidate.softening) else np.zeros(0)
+    ).tolist()
+    for place, (name, value) in enumerate(zip(softening_names(energy), softens, strict=False)):
+        unit = test.stress_scale if place == 1 else 1.0
+        low, high = softening.LIMITS[place]
+        add(name, value, half_widths("softening", unit * np.eye(3)[place]), (low * unit, high), unit)
     rows = np.array(list(chains.values()))
     covariance = np.clip(np.nan_to_num(rows @ spread.interval @ rows.T), -1e100, 1e100)
     variances, directions = np.linalg.eigh(covariance)
@@ -93,6 +101,7 @@ def law_of(problem: Problem, candidate: Candidate, spread: Spread) -> Law:
         intervals=intervals,
         loose=tuple(loose),
         relaxation=tuple(map(tuple, shares_of(candidate.terms).tolist())),
+        softening=tuple(softens),
         mounting=IDEAL if test.curves else candidate.mounting._replace(gains=()),
         verdict={"band": {"parameters": list(chains), "moves": moves.tolist()}},
     )

@@ -18,6 +18,8 @@ _HOPELESS = 2.5
 """A law with so many times the least error on the subsample is not fitted to the whole field."""
 _LOWER = 0.6
 """Of each path's peak strain: what a law sees in the test of its extrapolation."""
+_MOST_GIVEN_UP = 0.01
+"""Of the load, for a simpler law. Where all laws fit badly, a ratio alone would let any of them through."""
 _CLOSE_BEYOND = 0.02
 """Extrapolations that differ by less are alike."""
 
@@ -92,7 +94,10 @@ def ranked(found: FitResults, most_stretch: float, stiffness_map: bool) -> list[
 def as_good(ranking: list[RankedLaw]) -> list[RankedLaw]:
     """Of ranked laws, those that the test calls for and that no other such law clearly beats."""
     allowed = [each for each in ranking if not (each.unshown or each.failed)]
-    return [each for each in allowed if not clearly_beats(allowed[0].errors, each.errors)]
+    good = [each for each in allowed if not clearly_beats(allowed[0].errors, each.errors)]
+    good = [each for each in good if each.errors.load < allowed[0].errors.load + _MOST_GIVEN_UP]
+    # A foam is ranked only where the width calls for it, and no other law gives that width.
+    return [each for each in good if each.candidate.energy.traits.poisson] or good
 
 
 def without_pattern(found: FitResults, good: list[RankedLaw]) -> list[RankedLaw]:

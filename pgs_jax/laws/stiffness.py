@@ -114,7 +114,7 @@ def _estimate(
     acting = np.array([each.field == "constants" or each[:2] == ("angle", 0) for each in spread.unknowns])
     scale = problem.stress_scale * (1 if region is None else np.exp(candidate.mounting.gains[region]))
     with np.errstate(all="ignore"):
-        elastic = candidate._replace(prony=np.zeros(0))
+        elastic = candidate._replace(prony=np.zeros(0), softening=np.zeros(0))
         value, *rates = np.nan_to_num(scale * slope(elastic, list(compress(spread.unknowns, acting))))
     chain = value * np.array([each[:2] == ("gains", region) for each in spread.unknowns])
     chain[acting] = rates

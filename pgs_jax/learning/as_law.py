@@ -20,6 +20,7 @@ def as_law(model: Model, names: tuple[str, ...]) -> Law:
     """The nearest of some named laws over the strains that it has seen, with its fields and warnings."""
     directed = np.isfinite(model._mean_direction)
     energies = [ENERGIES[name] for name in names if directed or ENERGIES[name].isotropic]
+    energies = [energy for energy in energies if not energy.traits.poisson]  # a model keeps its volume
     gradient = _strains_in_range(model.strain_range) if model.seen is None else model.seen
     stress = stress_where_defined(model._laid_out.material, gradient, 0.0, 1.0)
     with np.errstate(all="ignore"):

@@ -1,7 +1,7 @@
-"""Strain energies of incompressible membranes.
+"""Strain energies of membranes in plane stress.
 
 Each takes F (2, 2) in the material's axes, the first along the mean fibre direction, and its parameters by
-name. The thickness stretch is 1 / det F.
+name. The thickness stretch is 1 / det F, but in the foam.
 """
 
 import inspect
@@ -44,6 +44,8 @@ class Traits:
     """Picks one of the ways to write the same material: its constants, and the rotation of its axes."""
     in_every_solver: bool = True
     """Whether both Abaqus and FEBio have it, which settles a tie."""
+    poisson: str | None = None
+    """The parameter that is Poisson's ratio, if it does not keep its volume."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +131,12 @@ class Energy:
         parameters = dict(zip(self.names, values, strict=True))
         if degrees is not None:
             parameters["angle"] = degrees
-        return Hyperelastic(_ByName(self.function), parameters, incompressible=True, isotropic=self.isotropic)
+        return Hyperelastic(
+            _ByName(self.function),
+            parameters,
+            incompressible=not self.traits.poisson,
+            isotropic=self.isotropic,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -253,12 +260,21 @@ def four_fibre(
     return neo_hookean(F, C10) + on_axes + k1d * (first + second)
 
 
+def hyperfoam(F: jax.Array, mu1: float, mu2: float, alpha1: float, alpha2: float, nu: float) -> jax.Array:
+    """sum_i 2 mu_i / alpha_i^2 (l1^alpha_i + l2^alpha_i + l3^alpha_i - 3 + (J^(-alpha_i b) - 1) / b),
+    b = nu / (1 - 2 nu)
+    """
+    # The faces are free of stress where l3 = (l1 l2)^-thinning, in every term alike.
+    thinning = jnp.where(nu < 1e-6, 1e-6, nu / (1 - nu))
+    return mu1 * _ogden_term(F, alpha1, thinning) + mu2 * _ogden_term(F, alpha2, thinning)
+
+
 def _squares(F: jax.Array) -> jax.Array:
     # Written out, as XLA is slow at sums over axes of length two.
     return F[0, 0] ** 2 + F[0, 1] ** 2 + F[1, 0] ** 2 + F[1, 1] ** 2
 
 
-def _ogden_term(F: jax.Array, alpha: float) -> jax.Array:
+def _ogden_term(F: jax.Array, alpha: float, thinning: jax.Array | None = None) -> jax.Array:
     # l1^a + l2^a = 2 J^(a / 2) cosh(a h), with sinh(h)^2 = q. Eigenvalues have no slope where they are equal.
     power, area = jnp.where(jnp.abs(alpha) < 1e-3, 1e-3, alpha), area_ratio(F)
     q = ((F[0, 0] - F[1, 1]) ** 2 + (F[0, 1] + F[1, 0]) ** 2) / (4 * area)
@@ -269,7 +285,11 @@ def _ogden_term(F: jax.Array, alpha: float) -> jax.Array:
     rising = jnp.exp(power * jnp.log(root + jnp.sqrt(1 + root**2)))
     cosh = jnp.where(near, 1 + small / 2 + small**2 / 24, (rising + 1 / rising) / 2)
     area_power = jnp.exp(power / 2 * jnp.log(area))
-    return 2 / power**2 * (2 * area_power * cosh + area_power**-2 - 3)
+    if thinning is None:
+        return 2 / power**2 * (2 * area_power * cosh + area_power**-2 - 3)
+    return (
+        2 / power**2 * (2 * area_power * cosh - 2 + jnp.expm1(-power * thinning * jnp.log(area)) / thinning)
+    )
 
 
 def _fibre_family(F: jax.Array, fourth: jax.Array, k2: float, kappa: float) -> jax.Array:
@@ -282,8 +302,10 @@ def _stiffening(strain: jax.Array, k2: float) -> jax.Array:
 
 
 def _by_falling_exponent(constants: np.ndarray) -> tuple[np.ndarray, float]:
-    terms = constants.reshape(2, -1)
-    return terms[:, np.argsort(-terms[1], kind="stable")].ravel(), 0.0
+    """The moduli come first, then as many exponents, and then any one other constant."""
+    terms, other = np.split(constants, [len(constants) // 2 * 2])
+    terms = terms.reshape(2, -1)
+    return np.r_[terms[:, np.argsort(-terms[1], kind="stable")].ravel(), other], 0.0
 
 
 def _about_the_nearer_axis(constants: np.ndarray) -> tuple[np.ndarray, float]:
@@ -387,6 +409,18 @@ ENERGIES: dict[str, Energy] = {
             paired_families=True,
             in_every_solver=False,
             orthotropic=True,
+        ),
+        _named(
+            "hyperfoam",
+            hyperfoam,
+            "mu1 mu2",
+            shapes={"alpha1": (2, 5, 10, 20, 8), "alpha2": (-2, 1, -4, -2, -8), "nu": (0.2,)},
+            bounds={"alpha1": (-40, 60), "alpha2": (-40, 60), "nu": (0, 0.49)},
+            tolerances={"nu": 0.15},
+            terms_can_merge=True,
+            usual_form=_by_falling_exponent,
+            in_every_solver=False,
+            poisson="nu",
         ),
     )
 }

@@ -7,6 +7,7 @@ import numpy as np
 
 from pgs_jax.kinematics import green_lagrange, principal
 from pgs_jax.materials.material import Material
+from pgs_jax.materials.relaxation import Relaxing
 from pgs_jax.materials.stress import stress_where_defined
 
 _MARGIN = 0.1
@@ -28,6 +29,10 @@ class LaidOut(NamedTuple):
     @property
     def remembers(self) -> bool:
         return self.material is not self.material.elastic
+
+    @property
+    def relaxes(self) -> bool:
+        return isinstance(self.material, Relaxing)
 
     def stress(self, F: Any, points: Any, steps: np.ndarray | None = None, free: Any = False) -> np.ndarray:
         """See `stress_where_defined`."""

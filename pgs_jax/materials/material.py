@@ -26,6 +26,8 @@ class Material:
     """Whether it is a sheet whose thickness stretch is 1 / det F, with no stress across that thickness."""
     isotropic: bool = False
     """Whether it is known to be."""
+    needs_energy: bool = False
+    """Whether one of its inelastic effects reads the `stored_energy` of what lies under it."""
 
     @property
     def narrows_as_it_thins(self) -> bool:
@@ -43,6 +45,10 @@ class Material:
     def relaxed_stress(self, F: jax.Array) -> jax.Array:
         """P on the first loading, done infinitely slowly."""
         return self.update(self.initial_state(), F, jnp.inf)[0]
+
+    def stored_energy(self, F: jax.Array) -> jax.Array:
+        """W of that first loading, which is 0 at rest."""
+        raise PgsError(f"a {type(self).__name__} has no strain energy, so it cannot soften.")
 
     def rotated(self, cos: ArrayLike, sin: ArrayLike) -> "Material":
         """The same material with its axes rotated from +x towards +y, by an angle of this cosine and sine."""
@@ -76,8 +82,15 @@ class Inelastic(Material):
         return self.material.isotropic
 
     @property
+    def needs_energy(self) -> bool:  # type: ignore[override]
+        return self.material.needs_energy
+
+    @property
     def elastic(self) -> Material:
         return self.material.elastic
+
+    def stored_energy(self, F: jax.Array) -> jax.Array:
+        return self.material.stored_energy(F)
 
     def over(self, elastic: Material) -> Material:
         return replace(self, material=self.material.over(elastic))
@@ -109,6 +122,10 @@ class Hyperelastic(Material):
         xx, xy, yx, yy = (derivative([one if i == k else zero for i in range(4)]) for k in range(4))
         return jnp.array([[xx, xy], [yx, yy]]), state
 
+    def stored_energy(self, F: jax.Array) -> jax.Array:
+        at_rest = self.energy(jnp.eye(2, dtype=F.dtype), self.parameters)
+        return jnp.reshape(self.energy(F, self.parameters) - at_rest, ())
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
@@ -117,9 +134,13 @@ class Known(Material):
 
     stress: Any
     incompressible: bool = field(metadata={"static": True})
+    energy: Any = None
 
     def update(self, state: State, F: jax.Array, time_step: ArrayLike) -> tuple[jax.Array, State]:
         return self.stress, state
+
+    def stored_energy(self, F: jax.Array) -> jax.Array:
+        return self.energy
 
 
 @jax.tree_util.register_dataclass
@@ -141,6 +162,9 @@ class Rotated(Material):
     def update(self, state: State, F: jax.Array, time_step: ArrayLike) -> tuple[jax.Array, State]:
         stress, state = self.material.update(state, in_material_axes(F, self.cos, self.sin), time_step)
         return in_material_axes(stress, self.cos, -self.sin), state
+
+    def stored_energy(self, F: jax.Array) -> jax.Array:
+        return self.material.stored_energy(in_material_axes(F, self.cos, self.sin))
 
 
 def in_material_axes(F: jax.Array, cos: ArrayLike, sin: ArrayLike) -> jax.Array:
@@ -198,10 +222,17 @@ def follow(material: Material, F: jax.Array, steps: jax.Array) -> jax.Array:
     """P (T, 2, 2) of one virgin point, along a history F (T, 2, 2) with time steps (T,)."""
 
     def step(state: State, frame: tuple[jax.Array, jax.Array]) -> tuple[State, jax.Array]:
-        stress, state = material.update(state, *frame)
+        stress, state = advanced(material, state, *frame)
         return state, stress
 
     return jax.lax.scan(step, floats_as(material.initial_state(), F.dtype), (F, steps))[1]
+
+
+def advanced(material: Material, state: State, F: jax.Array, time_step: jax.Array) -> tuple[jax.Array, State]:
+    """A material's update. A time step of NaN starts another specimen, whose state is all zeros."""
+    afresh = jnp.isnan(time_step)
+    state = jax.tree.map(lambda leaf: jnp.where(afresh, jnp.zeros_like(leaf), leaf), state)
+    return material.update(state, F, jnp.where(afresh, jnp.inf, time_step))
 
 
 def free_width(material: Material, F: jax.Array) -> jax.Array:

@@ -17,7 +17,7 @@ import numpy as np
 
 from pgs_jax.errors import PgsError
 from pgs_jax.kinematics import area_ratio
-from pgs_jax.materials.material import Hyperelastic, Known, Material, State, free_width
+from pgs_jax.materials.material import Hyperelastic, Known, Material, State, advanced, free_width
 from pgs_jax.materials.tensors import indices_first, indices_last
 from pgs_jax.programs import Program
 
@@ -57,14 +57,27 @@ def linearised_stress(
     solved for, and is given as that of a sheet that narrows as it thins.
     """
     solved = bool(np.any(free)) and not material.narrows_as_it_thins
-    response = _elastic_response(material.elastic, changes, gradient, angle, free if solved else None)
+    followed = steps is not None and material is not material.elastic
+    with_energy = followed and material.needs_energy
+    response = _elastic_response(
+        material.elastic, changes, gradient, angle, free if solved else None, with_energy
+    )
     stress = response[:, :4]
-    if steps is not None and material is not material.elastic:
+    if steps is not None and followed:
         moving = np.zeros((len(response) if solved else 1, 4, *gradient.shape[2:]))
         moving[0] = gradient.reshape(moving.shape[1:])
-        moving[:, 3] = response[:, 4] if solved else moving[:, 3]
-        stress = along_histories(material, changes, stress, moving, steps)
+        moving[:, 3] = response[:, -1] if solved else moving[:, 3]
+        stress = along_histories(material, changes, response[:, : 4 + with_energy], moving, steps)
     return stress.reshape(len(stress), *gradient.shape)
+
+
+def with_free_width(material: Material, gradient: np.ndarray, angle: Any, free: Any) -> np.ndarray:
+    """F (2, 2, ...) with the F22 that the material takes where its sides are `free`."""
+    if material.narrows_as_it_thins or not np.any(free):
+        return gradient
+    solved = gradient.copy()
+    solved[1, 1] = _elastic_response(material.elastic, [], gradient, angle, free, False)[0, -1]
+    return solved
 
 
 def time_steps(time: Any, F: Any, *, at_points: bool) -> np.ndarray:
@@ -102,16 +115,22 @@ def stress_where_defined(
 
 
 def _elastic_response(
-    material: Material, changes: Sequence[Change], gradient: np.ndarray, angle: Any, free: Any
+    material: Material,
+    changes: Sequence[Change],
+    gradient: np.ndarray,
+    angle: Any,
+    free: Any,
+    with_energy: bool,
 ) -> np.ndarray:
-    """(1 + B, 4, ...) the components of P and their derivatives. F22 is a fifth, unless `free` is None."""
+    """(1 + B, 4 to 6, ...) P, W if asked for, and F22 unless `free` is None, with their derivatives."""
     (values, layout), count = _flattened(material), math.prod(gradient.shape[2:])
     batches = _batches(gradient, angle, free)
-    response = np.zeros((1 + len(changes), 4 + (free is not None), *batches.shape[::2]))
+    response = np.zeros((1 + len(changes), 4 + with_energy + (free is not None), *batches.shape[::2]))
     rates = [np.append(_flattened(each.rates.elastic)[0], each.rotation) for each in changes]
     acting = {row: each for row, each in enumerate(rates, 1) if each.any()}
     # Energies are fitted, and one program for both the stress and its derivative compiles sooner than two.
     options = {"differentiated": isinstance(material, Hyperelastic), "free_sides": free is not None}
+    options["with_energy"] = with_energy
     for row, rate in (acting or {0: np.zeros(len(values) + 1)}).items():
         with jax.enable_x64(True):
             results = [_stress(np.r_[values, rate], batch, layout=layout, **options) for batch in batches]
@@ -124,7 +143,7 @@ def _elastic_response(
 def along_histories(
     material: Material, changes: Sequence[Change], elastic: np.ndarray, F: np.ndarray, steps: np.ndarray
 ) -> np.ndarray:
-    """(1 + B, 4, n, H) P and its derivatives, from those of the elastic P. F has them only if it changes."""
+    """(1 + B, 4, n, H) P and its derivatives, from those of the elastic P and W. F has them if it changes."""
     known, (count, length) = Known(None, material.incompressible), elastic.shape[2:]
     values, layout = _flattened(material.over(known))
     rates = np.array([values, *(_flattened(each.rates.over(known))[0] for each in changes)])
@@ -136,7 +155,7 @@ def along_histories(
     elastic, F = (_in_blocks(each, frames, points) for each in (elastic, F))
     is_value = (groups[0] == 0)[:, None] * np.ones(points)
     virgin = jax.tree.map(lambda leaf: np.einsum("rp,...->r...p", is_value, leaf), material.initial_state())
-    stress = np.empty(elastic.shape)
+    stress = np.empty((*elastic.shape[:4], 4, points))
     with jax.enable_x64(True):
         for batch, rows in itertools.product(range(len(elastic)), groups):
             state = virgin
@@ -149,11 +168,13 @@ def along_histories(
 
 
 def _in_blocks(values: np.ndarray, frames: int, points: int) -> np.ndarray:
-    """(batches, blocks, R, frames, 4, points) from (R, 4, n, H). Zeros fill the last of each."""
-    rows, _, count, length = values.shape
-    padded = np.zeros((rows, 4, count + -count % points, length + -length % frames))
+    """(batches, blocks, R, frames, C, points) from (R, C, n, H). Zeros fill the last of each."""
+    *leading, count, length = values.shape
+    padded = np.zeros((*leading, count + -count % points, length + -length % frames))
     padded[..., :count, :length] = values
-    return padded.reshape(rows, 4, -1, points, padded.shape[-1] // frames, frames).transpose(2, 4, 0, 5, 1, 3)
+    return padded.reshape(*leading, -1, points, padded.shape[-1] // frames, frames).transpose(
+        2, 4, 0, 5, 1, 3
+    )
 
 
 class _Layout(NamedTuple):
@@ -186,9 +207,15 @@ def _batches(gradient: np.ndarray, angle: Any, free: Any) -> np.ndarray:
 
 @Program
 def _stress(
-    values: jax.Array, points: jax.Array, *, layout: _Layout, differentiated: bool, free_sides: bool
+    values: jax.Array,
+    points: jax.Array,
+    *,
+    layout: _Layout,
+    differentiated: bool,
+    free_sides: bool,
+    with_energy: bool,
 ) -> jax.Array:
-    """(1 or 2, 4 or 5, N) at points (7, N): the components of P, and F22 if the sides may be free.
+    """(1 or 2, 4 to 6, N) at points (7, N): P, then W if asked for, and F22 if the sides may be free.
 
     `values` are the material's parameters, their rates, and the rate of its rotation. If it is
     `differentiated`, the derivatives along those follow.
@@ -201,8 +228,9 @@ def _stress(
             rotated = material.rotated(cos, sin)
             if free_sides:
                 yy = jnp.where(free > 0, free_width(rotated, jnp.array([[xx, xy], [yx, yy]])), yy)
-            stress = rotated.relaxed_stress(jnp.array([[xx, xy], [yx, yy]]))
-            return [stress[0, 0], stress[0, 1], stress[1, 0], stress[1, 1], *[yy] * free_sides]
+            F = jnp.array([[xx, xy], [yx, yy]])
+            stress, energy = rotated.relaxed_stress(F), [rotated.stored_energy(F)] if with_energy else []
+            return [stress[0, 0], stress[0, 1], stress[1, 0], stress[1, 1], *energy, *[yy] * free_sides]
 
         return jax.vmap(at_point)(points[0], points[1], points[2], points[3], cos, sin, points[6])
 
@@ -225,8 +253,8 @@ def _remembered(
         effects = layout.material(values)
 
         def update(state: State, elastic: jax.Array, F: jax.Array, time_step: jax.Array) -> Any:
-            known = Known(elastic.reshape(2, 2), effects.incompressible)
-            stress, state = effects.over(known).update(state, F.reshape(2, 2), time_step)
+            known = Known(elastic[:4].reshape(2, 2), effects.incompressible, elastic[-1])
+            stress, state = advanced(effects.over(known), state, F.reshape(2, 2), time_step)
             return state, stress.ravel()
 
         step = jax.vmap(update, (-1, -1, -1, None), -1)

@@ -120,7 +120,7 @@ def predict_part(
                 for name, move in moves.items()
             },
             "response": "elastic"
-            if not laid_out.remembers
+            if not laid_out.relaxes
             else "relaxed"
             if duration is None
             else f"over {duration:g} s",

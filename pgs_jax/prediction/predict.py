@@ -82,9 +82,14 @@ def predict(
         raise PgsError(f"boundary is {boundary!r}, but must be collar or grips.")
     with threadpool_limits(1, "blas"), reusing_factorisations():
         if isinstance(data, Measurement):
-            return replay(model, data, boundary, body_force, resolution, reference, progress)
-        count = STEPS if steps is None else steps
-        prediction = predict_part(model, data, move or {}, count, thickness, duration, fibre_angle, progress)
-    if failure := failure_of(prediction):
+            prediction = replay(model, data, boundary, body_force, resolution, reference, progress)
+        else:
+            count = STEPS if steps is None else steps
+            prediction = predict_part(
+                model, data, move or {}, count, thickness, duration, fibre_angle, progress
+            )
+    if exponent := getattr(model, "_volume_exponent", 0):  # Cauchy stress needs it
+        prediction.settings["volume_exponent"] = exponent
+    if isinstance(data, Mesh) and (failure := failure_of(prediction)):
         warn(failure)
     return prediction

@@ -137,7 +137,7 @@ def _history_of(test: Experiment, laid_out: LaidOut) -> History:
     if laid_out.remembers and test.has_times:
         followed = Sample(test, frames, remembering=True)
         frames, steps = followed.followed, followed.steps
-    elif laid_out.remembers:
+    elif laid_out.relaxes:
         warn(f"the {laid_out.kind} relaxes, but the data has no times, so each frame is taken as relaxed.")
     return History(frames, steps) if frames[0] < 0 else History(np.r_[-1, frames], np.r_[np.inf, steps])
 

@@ -34,7 +34,7 @@ def _of_a_part(prediction: Prediction) -> dict[str, str]:
         for each in (prediction.force, prediction.stress_field, prediction.deformation_gradient)
     )
     stretch = np.sqrt(1 + 2 * np.nanmax(principal(prediction.strain[done - 1])[:, 0]))
-    stress = np.nanmax(stresses.von_mises(stresses.cauchy(first, gradient)))
+    stress = np.nanmax(stresses.von_mises(stresses.cauchy(first, gradient, prediction.settings)))
     return rows | {
         f"force on {list(moves)[-1]}": f"{force[0]:.4g} N along x and {force[1]:.4g} N along y",
         "peaks": f"stretch {stretch:.3f}, von Mises stress {stress:.4g} {prediction.stress_unit}",

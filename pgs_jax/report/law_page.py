@@ -172,8 +172,9 @@ def _method(law: Law, curves_only: bool) -> str:
         else f"robust least squares, to {balance}{loads}"
     )
     relaxing = f" with a Prony series of {len(law.relaxation)} term(s), after Simo," * bool(law.relaxation)
+    relaxing += " with softening after Ogden and Roxburgh," * bool(law.softening)
     return (
-        f"An incompressible plane-stress {law.name} law{relaxing} was fitted in pgs-jax "
+        f"A plane-stress {law.name} law{relaxing} was fitted in pgs-jax "
         f"{version('pgs-jax')}, by {target}. It was chosen and judged on held-out frames, and then fitted to "
         "all but any held-out protocols. The 95% intervals join jackknife estimates over runs of frames and "
         "over blocks of the specimen with the errors of the reference frame, the tare, the rakes and the "

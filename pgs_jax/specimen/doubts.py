@@ -45,13 +45,14 @@ def check_learnable(experiment: Experiment, *, varying: bool) -> None:
         pull.check_signs(experiment.mean_gradient[frames], experiment.bridged_loads[frames] * measured, turn)
 
 
-def doubts_of(experiment: Experiment) -> list[str]:
+def doubts_of(experiment: Experiment, *, compressible: bool = False, softens: bool = False) -> list[str]:
+    """For a material that may hold a change of volume, or softening."""
     checks = (
         _thickness,
         _unknown_section,
         _wider_than_stated,
-        _too_wide,
-        _lasting_change,
+        *[_too_wide] * (not compressible),
+        *[_lasting_change] * (not softens),
         _timeless_loop,
         _loaded_curve,
         _rake_travel,
@@ -226,9 +227,9 @@ def _too_wide(experiment: Experiment) -> str | None:
     poisson = (1 - 2 * narrowing.sideways) / (2 - narrowing.sideways)
     return (
         f"the specimen narrows too little (Poisson's ratio about {poisson:z.2f}), so it is compressible, as "
-        "a foam is, or far stiffer across the pull. Every law here keeps its volume, and would need a "
+        "a foam is, or far stiffer across the pull. This material keeps its volume, and would need a "
         f"sideways stress of {narrowing.sideways:.0%} of the pull to stay so wide. A card follows the force "
-        "with free sides, but not the width: use a compressible law. If clamps did hold the width, give "
+        "with free sides, but not the width: fit with --law hyperfoam. If clamps did hold the width, give "
         "--sides held."
     )
 
@@ -255,7 +256,8 @@ def _lasting_change(experiment: Experiment) -> str | None:
         "(the Mullins effect, preconditioning or damage)",
         "set": "the specimen keeps a permanent set: it yields, tears or slips in its grips",
     }[cause]
-    return f"{seen}. No law here does that, so the result describes {described}. {cure}."
+    cure += ", or for both, fit with --softening on" * (cause == "softening")
+    return f"{seen}. This material does not, so it describes {described}. {cure}."
 
 
 def _rake_travel(experiment: Experiment) -> str | None:

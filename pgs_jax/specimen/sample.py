@@ -78,11 +78,13 @@ class Sample:
 
     @cached_property
     def steps(self) -> np.ndarray:
-        """(H,) seconds since the frame before; infinite where the material is relaxed."""
+        """(H,) seconds since the frame before; infinite where it is relaxed, and NaN for a new specimen."""
         test, frames = self.experiment, self.followed
         steps = np.where(np.isinf(test.steps[frames]), np.inf, np.diff(test.clock[frames], prepend=0))
         steps[1:][frames[:-1] < 0] = test.time_step
-        return np.where(frames < 0, np.inf, steps)
+        steps = np.where((frames < 0) | (not test.has_times), np.inf, steps)
+        curve = test.runs[np.where(frames < 0, np.roll(frames, -1), frames)] * bool(test.curves)
+        return np.where(np.diff(curve, prepend=curve[0]) > 0, np.nan, steps)
 
     @cached_property
     def free_width(self) -> np.ndarray:

@@ -77,7 +77,13 @@ def write_files(
             f"{path}: a law converts to a card. Use .inp (Abaqus, CalculiX), .feb (FEBio) or .mac (Ansys)."
         )
     _check_offered(law, solver.NAME, solver.LAWS)
-    card = _card_of(law, name or path.stem, bulk_modulus)
+    virgin = (
+        f"the {solver.NAME} card has no softening, so it describes the virgin material on its first loading, "
+        "and not the conditioned one. For that, fit again with --softening off."
+    )
+    card = _card_of(
+        law, name or path.stem, bulk_modulus, [virgin] * bool(law.softening and not solver.SOFTENS)
+    )
     texts = {path: solver.material_text(card)}
     if law.fields is not None:
         texts[path.with_stem(f"{path.stem}_mesh")] = solver.mesh_text(
@@ -154,7 +160,7 @@ def _check_offered(law: Law, solver: str, offered: tuple[str, ...]) -> None:
     )
 
 
-def _card_of(law: Law, name: str, bulk_modulus: float | None) -> Card:
+def _card_of(law: Law, name: str, bulk_modulus: float | None, limits: list[str]) -> Card:
     if law.stress_unit not in MEGAPASCALS:
         raise PgsError(
             f"the law's stress unit is {law.stress_unit or 'unknown'}, and a card is in MPa. Set "
@@ -163,7 +169,9 @@ def _card_of(law: Law, name: str, bulk_modulus: float | None) -> Card:
     if not any(law.parameters[key] for key in law.energy.moduli):
         raise PgsError(f"the law has no stiffness: {', '.join(law.energy.moduli)} must not all be 0.")
     unit = MEGAPASCALS[law.stress_unit]
-    warnings = [*law.warnings, *_instability(law)]
+    warnings = [*law.warnings, *_instability(law), *limits]
+    if law.energy.traits.poisson and bulk_modulus is not None:
+        raise PgsError(f"{law.name} gives its own change of volume. Drop --bulk-modulus.")
     if bulk_modulus is None:
         bulk_modulus = float(f"{_BULK_RATIO * unit * _stress_to_bear(law):.3g}")
     if not 0 < bulk_modulus < math.inf:
@@ -182,6 +190,8 @@ def _card_of(law: Law, name: str, bulk_modulus: float | None) -> Card:
         moduli=moduli,
         relaxation=law.relaxation,
         bulk_modulus=bulk_modulus,
+        softening=tuple(value * (unit if place == 1 else 1) for place, value in enumerate(law.softening)),
+        compressible=bool(law.energy.traits.poisson),
         notes=note_lines([*_notes(law, bulk_modulus), *(f"Warning: {text}" for text in warnings)]),
     )
 
@@ -227,9 +237,11 @@ def _notes(law: Law, bulk_modulus: float) -> list[str]:
         ]
     if not law.energy.isotropic and law.parameters.get("C10") == 0:
         notes.append("C10 is 0, so slack fibres leave no stiffness. If the solver fails, add a soft matrix")
-    notes.append(
-        f"Raise the bulk modulus if stresses near {bulk_modulus / 100:.3g} MPa, which change the volume by 1%"
-    )
+    if not law.energy.traits.poisson:
+        notes.append(
+            f"Raise the bulk modulus if stresses near {bulk_modulus / 100:.3g} MPa, which change the volume "
+            "by 1%"
+        )
     return notes
 
 

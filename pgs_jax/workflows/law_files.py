@@ -22,6 +22,7 @@ from pgs_jax.kinds import require
 from pgs_jax.laws.law import Fields, Law
 from pgs_jax.materials.energies import ENERGIES, Energy
 from pgs_jax.materials.relaxation import checked_relaxation
+from pgs_jax.materials.softening import checked_softening
 from pgs_jax.specimen.mounting import mounting_from
 from pgs_jax.specimen.outline import joined_rings, rings_of
 
@@ -56,7 +57,7 @@ def save_law(law: Law, path: PathLike) -> None:
         "loose": law.loose,
         "checksum": _checksum(law),
     }
-    entries |= {"relaxation": law.relaxation, "mounting": law.mounting.stored()}
+    entries |= {"relaxation": law.relaxation, "softening": law.softening, "mounting": law.mounting.stored()}
     entries |= {"stretch_range": law.stretch_range} | {name: getattr(law, name) for name in _PLAIN}
     if law.fields is not None:
         entries["fields"] = {name: values.tolist() for name, values in law.fields._asdict().items()}
@@ -103,7 +104,11 @@ def _parsed(content: bytes) -> Any:
 
 def _checksum(law: Law) -> str:
     """Of all that gives a law its stress. It outlasts an editor that respells numbers."""
-    values = [*(law.parameters[name] for name in sorted(law.parameters)), *np.ravel(law.relaxation)]
+    values = [
+        *(law.parameters[name] for name in sorted(law.parameters)),
+        *np.ravel(law.relaxation),
+        *law.softening,
+    ]
     values += [] if law.fields is None else [*law.fields.degrees, *law.fields.stiffness]
     return hashlib.sha256(
         " ".join([law.name, *(f"{value + 0.0:.9g}" for value in values)]).encode()
@@ -202,6 +207,7 @@ _KEYS: dict[str, tuple[str, Any]] = {
     "stretch_range": ("two numbers for each name", dict[str, tuple[_Finite, _Finite]]),
     "loose": ("a list of names", tuple[str, ...]),
     "relaxation": ("a list of pairs [g, tau]", tuple[tuple[float, float], ...]),
+    "softening": ("a list [r, m, beta]", tuple[float, ...]),
     "mounting": (_AS_WRITTEN, dict),
     "fields": (_AS_WRITTEN, dict),
     "outline": (_AS_WRITTEN, list[Annotated[list[tuple[_Finite, _Finite]], msgspec.Meta(min_length=4)]]),
@@ -214,9 +220,10 @@ _KEYS: dict[str, tuple[str, Any]] = {
     "verdict": (_AS_WRITTEN, dict),
 }
 """What each key must hold, in words and as a type. Null stands for a key that is left out."""
-_QUOTED_NUMBERS = ("parameters", "intervals", "stretch_range", "relaxation")
+_QUOTED_NUMBERS = ("parameters", "intervals", "stretch_range", "relaxation", "softening")
 _READERS: dict[str, Callable[[Any], Any]] = {
     "relaxation": checked_relaxation,
+    "softening": checked_softening,
     "mounting": mounting_from,
     "fields": _fields_from,
     "outline": joined_rings,

@@ -24,6 +24,7 @@ CARDS = [
     (suffix, name)
     for suffix, solver in ((".inp", abaqus), (".feb", febio), (".mac", ansys))
     for name in solver.LAWS
+    if not ENERGIES[name].traits.poisson  # the foam's card is run in CalculiX
 ]
 PRONY = ((0.3, 1.5), (0.2, 15.0))
 CUBE = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]

@@ -99,7 +99,7 @@ def unloading_along(load):
 )
 def test_what_no_law_holds_is_named_in_the_warning_and_on_the_card(test, cause, tmp_path):
     with pytest.warns(pgs.PgsWarning, match=cause):
-        law = pgs.fit(test)
+        law = pgs.fit(test, pgs.FitConfig(law="neo-hookean", softening="off"))
     assert "explains the data" not in law.summary()["verdict"]
     assert cause in pgs.write_card(law, tmp_path / "card.feb")[0].read_text()
 
@@ -144,7 +144,11 @@ def test_the_reference_mishaps_give_the_truth_or_their_cause(shared, tmp_path):
             said = " ".join(law.verdict["doubts"])
         except pgs.PgsError as refusal:
             said = str(refusal)
-        if isinstance(answer, str):
+        if name == "compressible":
+            assert law.name == "hyperfoam" and "compressible" in " ".join(law.warnings)
+        elif name == "softening":
+            assert law.softening[0] == pytest.approx(1 / 0.3, rel=0.03) and not said
+        elif isinstance(answer, str):
             assert answer in said, name
         else:
             assert not said, name

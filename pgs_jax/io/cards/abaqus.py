@@ -2,7 +2,7 @@
 
 from pgs_jax.io.cards.card import Card, SpecimenMesh, axes_at, numbers, ogden_terms
 
-NAME = "Abaqus"
+NAME, SOFTENS = "Abaqus", True
 _FAMILIES = "ANISOTROPIC HYPERELASTIC, HOLZAPFEL, LOCAL DIRECTIONS="
 _KEYWORDS = {
     "neo-hookean": ("HYPERELASTIC, NEO HOOKE", "C10 D1"),
@@ -11,6 +11,7 @@ _KEYWORDS = {
     "ogden": ("HYPERELASTIC, OGDEN, N=2", "mu1 alpha1 mu2 alpha2 D1 D2"),
     "ogden-3": ("HYPERELASTIC, OGDEN, N=3", "mu1 alpha1 mu2 alpha2 mu3 alpha3 D1 D2 D3"),
     "arruda-boyce": ("HYPERELASTIC, ARRUDA-BOYCE", "mu lambda_m D1"),
+    "hyperfoam": ("HYPERFOAM, N=2", "mu1 alpha1 mu2 alpha2 nu nu"),
     "holzapfel": (f"{_FAMILIES}1", "C10 D1 k1 k2 kappa"),
     "holzapfel-2": (f"{_FAMILIES}2", "C10 D1 k1 k2 kappa"),
     # b1111, b1122, b2222, then three that the planar law lacks, and b1212, b1313, b2323.
@@ -23,10 +24,8 @@ _A_LINE = 8
 
 
 def material_text(card: Card) -> str:
-    lines = [
-        *_comments(card),
-        "** Solid elements need the hybrid formulation, such as C3D8H, at this bulk modulus",
-    ]
+    hybrid = "** Solid elements need the hybrid formulation, such as C3D8H, at this bulk modulus"
+    lines = [*_comments(card), *[hybrid] * (not card.compressible)]
     if card.angle is not None:
         lines += [f"** Give the section ORIENTATION={card.name}_AXES"]
         lines += _orientation(card, numbers(axes_at(card.angle)))
@@ -55,18 +54,20 @@ def mesh_text(card: Card, mesh: SpecimenMesh) -> str:
     return "\n".join([*lines, ""])
 
 
-def calculix_limit(law: str, relaxes: bool) -> str | None:
+def calculix_limit(law: str, relaxes: bool, softens: bool = False) -> str | None:
     """Why CalculiX, which reads the same format, does not give this law's stress."""
     if _KEYWORDS[law][0].startswith("ANISOTROPIC"):
         author = "Fung" if law == "fung" else "Holzapfel"
         return f"CalculiX has no {author} law, so this card is for Abaqus alone"
+    if softens:
+        return "CalculiX has no Mullins effect or Prony terms, so there this is the virgin, relaxed material"
     if relaxes:
         return "CalculiX ignores the Prony terms, and gives the relaxed stress at all times. Abaqus uses them"
     return None
 
 
 def _comments(card: Card) -> list[str]:
-    limit = calculix_limit(card.law, bool(card.relaxation))
+    limit = calculix_limit(card.law, bool(card.relaxation), bool(card.softening))
     return [f"** {note}" for note in [*card.notes, limit] if note]
 
 
@@ -81,10 +82,12 @@ def _material(card: Card) -> list[str]:
     values |= {f"alpha{term}": alpha for term, (_, alpha) in enumerate(ogden_terms(card.parameters), 1)}
     lines = [f"*MATERIAL, NAME={card.name}", f"*{keyword}" + ", MODULI=LONG TERM" * bool(card.relaxation)]
     lines += _lines([float(values[key]) for key in order.split()])
+    if card.softening:
+        lines += ["*MULLINS EFFECT", numbers(card.softening)]
     if card.relaxation:
         lines += [
             "*VISCOELASTIC, TIME=PRONY",
-            *(numbers([share, 0.0, time]) for share, time in card.relaxation),
+            *(numbers([share, share * card.compressible, time]) for share, time in card.relaxation),
         ]
     return lines
 

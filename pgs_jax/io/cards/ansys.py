@@ -2,7 +2,7 @@
 
 from pgs_jax.io.cards.card import Card, SpecimenMesh, numbers, ogden_terms
 
-NAME = "Ansys"
+NAME, SOFTENS = "Ansys", False
 LAWS = ("neo-hookean", "mooney-rivlin", "yeoh", "ogden", "ogden-3", "arruda-boyce", "gent")
 _A_LINE = 6
 """Values in a TBDATA command."""

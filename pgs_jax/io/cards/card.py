@@ -24,6 +24,10 @@ class Card(NamedTuple):
     bulk_modulus: float
     notes: list[str]
     """Lines of plain ASCII, for comments."""
+    softening: tuple[float, ...] = ()
+    """r, m in MPa, and beta."""
+    compressible: bool = False
+    """Whether the law gives its own change of volume, and so needs no bulk modulus."""
 
     @property
     def relaxed_share(self) -> float:
@@ -31,8 +35,12 @@ class Card(NamedTuple):
 
     def scaled(self, name: str, factor: float) -> "Card":
         moduli = {key: factor * self.parameters[key] for key in self.moduli}
+        softening = tuple(value * (factor if place == 1 else 1) for place, value in enumerate(self.softening))
         return self._replace(
-            name=name, parameters=self.parameters | moduli, bulk_modulus=factor * self.bulk_modulus
+            name=name,
+            parameters=self.parameters | moduli,
+            bulk_modulus=factor * self.bulk_modulus,
+            softening=softening,
         )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from pgs_jax.errors import PgsError
 from pgs_jax.io.cards.card import Card, SpecimenMesh, axes_at, numbers, ogden_terms
 
-NAME = "FEBio"
+NAME, SOFTENS = "FEBio", False
 LAWS = (
     "neo-hookean", "mooney-rivlin", "yeoh", "ogden", "ogden-3", "arruda-boyce", "gent",
     "holzapfel", "holzapfel-2", "four-fibre",

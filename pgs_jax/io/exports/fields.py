@@ -70,7 +70,7 @@ def _stress_fields(data: Measurement) -> list[Field]:
     def headings(measure: str, components: str) -> list[str]:
         return with_unit([f"{measure} {each}" for each in components.split()], data.stress_unit)
 
-    true = stresses.cauchy(first, gradient)
+    true = stresses.cauchy(first, gradient, getattr(data, "settings", {}))
     fields = [
         Field("stress_field", headings("first Piola-Kirchhoff", "11 12 21 22"), first),
         Field(

@@ -19,6 +19,7 @@ ROLES = (
     "force2",
     "time",
     "protocol",
+    "lateral",
 )
 
 _NAMES = {
@@ -30,6 +31,7 @@ _NAMES = {
     "extension": r"extension|displacement|elongation|travel|crosshead|position|stroke",
     "time": r"time|^zeit|^t$",
     "protocol": r"^(setname|protocol)$",
+    "lateral": r"(lateral|transverse|thickness|quer).*(stretch|strain|dehnung)",
 }
 _DERIVED = r"rate|modulus|energy|std|error|sem$|deviation"
 _COMPRESSIVE = r"compress|^comp(stress|strain|load|force)|druck|stauch"
@@ -68,6 +70,7 @@ def column_of(header: Header, index: int, role: str) -> Column:
     name, unit = header.names[index], _unit_of(header, index)
     remark = re.sub(r"\W", "", (unit or "").casefold())
     words = header.keys[index] + remark
+    role = "strain" if role == "lateral" else role
     measures = _MEASURES.get(role.removesuffix("2"), {})
     measure = next(
         (
@@ -106,6 +109,8 @@ def holds_curve(header: Header) -> bool:
 def chosen_columns(header: Header, axes: int, given: dict[str, int]) -> dict[str, Column]:
     """For a curve on one axis or two. A stress is preferred to a force, and a strain to an extension."""
     found, roles = candidates(header), dict(given)
+    if axes == 2 and len(found["strain"]) == 1:  # a transverse strain is then the second axis
+        found |= {"strain": found["strain"] + found["lateral"][:1], "lateral": found["lateral"][1:]}
     for better, worse in (("strain", "extension"), ("stress", "force")):
         role = better if better in given or (worse not in given and found[better]) else worse
         wanted = [role, f"{role}2"][:axes]
@@ -129,7 +134,11 @@ def chosen_columns(header: Header, axes: int, given: dict[str, int]) -> dict[str
     in_seconds = [index for index in found["time"] if header.units[index] in SECONDS]
     roles = {
         role: own[0]
-        for role, own in (("time", in_seconds or found["time"]), ("protocol", found["protocol"]))
+        for role, own in (
+            ("time", in_seconds or found["time"]),
+            ("protocol", found["protocol"]),
+            ("lateral", found["lateral"][: len(found["lateral"]) == 1]),
+        )
         if own
     } | roles
     return {role: column_of(header, index, role) for role, index in roles.items()}
@@ -144,6 +153,8 @@ def _role(key: str, unit: str | None) -> str | None:
         return "stress"
     if unit in NEWTONS or unit in SECONDS:
         return "force" if unit in NEWTONS else "time"
+    if re.search(_NAMES["lateral"], key):
+        return "lateral"
     role = next((role for role, pattern in _NAMES.items() if re.search(pattern, key)), None)
     if role == "strain" and unit in MILLIMETRES:
         return "extension"

@@ -192,8 +192,9 @@ def _read_file(
             raise PgsError("it lacks a column that --columns names.")
         columns = chosen_columns(header, 1 + (mode == "biaxial"), given)
     labelled = [columns.pop("protocol").index_] if "protocol" in columns else []
+    across = [columns.pop("lateral")] if "lateral" in columns else []
     rake_sizes = header.find("xsize") + header.find("ysize")
-    read = table.read([*(column.index_ for column in columns.values()), *rake_sizes], labelled)
+    read = table.read([*(column.index_ for column in (*columns.values(), *across)), *rake_sizes], labelled)
     if "time" in columns and np.isnan(read[columns["time"].index_]).all():
         del columns["time"]
     whole = np.all([~np.isnan(read[column.index_]) for column in columns.values()], axis=0)
@@ -212,7 +213,9 @@ def _read_file(
             read = _with_compression_negative(columns, read, said)
         _check_said(columns, mode, said, size, options)
         stretch = _stretch(columns, read, mode, said, size)
+        lateral = _lateral_stretch(across[0], read, columns, said) if across else None
         stress, unit = _nominal_stress(columns, read, mode, said, stretch, size, options)
+        stress = stress * _volume_ratio(columns, mode, said, stretch, lateral)
     stress = stress - stress[0] * options.tare
     time = None if options.frame_rate is None else np.arange(len(stress)) / options.frame_rate
     if "time" in columns and time is None:
@@ -229,11 +232,13 @@ def _read_file(
             stress=stress[rows] if mode == "biaxial" else stress[rows, 0],
             time=None if time is None else time[rows],
             stress_unit=unit,
+            lateral=None if lateral is None else lateral[rows],
             travel_of=travel,  # type: ignore[arg-type]
         )
         for label, rows in parts.items()
     ]
     read_as = [f"{column.name!r} as {_meaning(role, column, said)}" for role, column in columns.items()]
+    read_as += [f"{column.name!r} as the free direction" for column in across if lateral is not None]
     split = f" in {len(parts)} protocols" * (len(parts) > 1)
     split += f" ({(~whole).sum()} with gaps left out)" * (not whole.all())
     split += f" (the clock steps back {slips} time(s) under load, and is carried on)" * bool(slips)
@@ -346,6 +351,36 @@ def _stretch(
             )
         stretches.append(stretch)
     return np.transpose(stretches)
+
+
+def _lateral_stretch(
+    column: Column, read: dict, columns: dict[str, Column], said: CurveOptions
+) -> np.ndarray | None:
+    """(T,) in its own measure, or else in that of the strain along the load. None if it cannot be used."""
+    along = _measure("strain", columns["strain"], said) if "strain" in columns else None
+    measure, values = column.measure or (along if along != "stretch" else None), read[column.index_]
+    if measure is None or not np.isfinite(values).all():
+        warn(f"{column.name!r} is not used, as it has gaps or does not name its measure.")
+        return None
+    return _TO_STRETCH[measure](values * _strain_size(column, said))
+
+
+def _volume_ratio(
+    columns: dict[str, Column],
+    mode: Mode,
+    said: CurveOptions,
+    stretch: np.ndarray,
+    lateral: np.ndarray | None,
+) -> np.ndarray | float:
+    """(T, 1) J, which a Cauchy stress needs. It is taken as 1 without a lateral stretch."""
+    if (
+        lateral is None
+        or mode == "simple-shear"
+        or not any(_measure("stress", each, said) == "cauchy" for each in _own(columns, "stress"))
+    ):
+        return 1.0
+    second = {"uniaxial": lateral, "pure-shear": 1.0}.get(mode, stretch[:, -1])
+    return (stretch[:, 0] * second * lateral)[:, None]
 
 
 def _nominal_stress(

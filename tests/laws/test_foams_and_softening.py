@@ -1,0 +1,150 @@
+"""The Ogden-Hill law and the Mullins effect, against their textbook forms and CalculiX."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.special
+
+import pgs_jax as pgs
+from pgs_jax import core, stresses
+from pgs_jax.materials.energies import ENERGIES
+from tests.laws.test_cards import card_text, needs_calculix, pulled_cube
+from tests.laws.test_curves import table
+from tests.laws.test_logs import curve, nominal
+
+pytestmark = pytest.mark.filterwarnings("ignore::pgs_jax.PgsWarning")
+
+FOAM = pgs.Law(
+    energy=ENERGIES["hyperfoam"],
+    parameters={"mu1": 80.0, "mu2": 10.0, "alpha1": 6.0, "alpha2": -2.0, "nu": 0.15},
+    stress_unit="kPa",
+)
+SOFTENING = (2.5, 20.0, 0.2)
+RUBBER = pgs.Law(
+    energy=ENERGIES["neo-hookean"], parameters={"C10": 100.0}, stress_unit="kPa", softening=SOFTENING
+)
+CYCLES = np.interp(np.arange(181) / 20, np.arange(10), [1, 1.4, 1, 1.7, 1, 2, 1, 2, 1, 1.5])
+STRIP = pgs.Mesh(points=[[0, 0], [10, 0], [10, 4], [0, 4]], cells=[[0, 1, 2, 3]])
+
+
+def foam_stresses(stretches):
+    """The three principal nominal stresses of the solid."""
+    power = 0.15 / (1 - 2 * 0.15)
+    terms = [
+        2 * mu / alpha * (stretches**alpha - stretches.prod() ** (-alpha * power))
+        for mu, alpha in ((80, 6), (10, -2))
+    ]
+    return sum(terms) / stretches
+
+
+def pulled_foam(stretch, axes=1):
+    """Its stress, and the stretch of the free directions."""
+
+    def state(free):
+        return np.array([stretch] * axes + [free] * (3 - axes))
+
+    free = scipy.optimize.brentq(lambda free: foam_stresses(state(free))[2], 0.3, 3, xtol=1e-14)
+    return foam_stresses(state(free))[0], free
+
+
+def softened(stretch):
+    energy = 100 * (stretch**2 + 2 / stretch - 3)
+    peak, (r, m, beta) = np.maximum.accumulate(energy), SOFTENING
+    return nominal(stretch) * (1 - scipy.special.erf((peak - energy) / (m + beta * peak)) / r)
+
+
+@pytest.mark.parametrize(("mode", "axes"), [("uniaxial", 1), ("equibiaxial", 2)])
+def test_the_foam_is_the_solid_with_free_faces(mode, axes):
+    stretch = np.linspace(0.4, 1.6, 8)
+    wanted = np.array([pulled_foam(each, axes)[0] for each in stretch])
+    np.testing.assert_allclose(FOAM.nominal_stress(curve(wanted, stretch, mode)), wanted, rtol=1e-7)
+
+
+@pytest.mark.parametrize("true_stress", [False, True])
+def test_a_lateral_stretch_calls_for_the_foam_and_gives_its_ratio(true_stress, tmp_path):
+    stretch = np.linspace(1, 0.4, 30)
+    stress, lateral = np.transpose([pulled_foam(each) for each in stretch])
+    header = f"Stretch,{'True' if true_stress else 'Nominal'} stress (kPa),Lateral stretch"
+    (read,) = pgs.read_curves(
+        table(tmp_path, header, stretch, stress / lateral ** (2 * true_stress), lateral),
+        pgs.CurveOptions(mode="uniaxial"),
+    )
+    law = pgs.fit(read)
+    assert law.name == "hyperfoam" and law.parameters["nu"] == pytest.approx(0.15, abs=1e-5)
+    np.testing.assert_allclose(law.nominal_stress(read), stress, atol=0.01 * np.abs(stress).max())
+    assert law.stretch_range["major"][1] == pytest.approx(lateral.max(), rel=1e-3)
+    assert "compressible" in " ".join(pgs.fit(read, law="neo-hookean").verdict["doubts"])
+    unseen = dataclasses.replace(read, lateral=None)
+    assert "Poisson's ratio is not known" in " ".join(pgs.fit(unseen, law="hyperfoam").warnings)
+
+
+@needs_calculix
+@pytest.mark.parametrize("stretch", [0.5, 1.5])
+@pytest.mark.parametrize("axes", [(0,), (0, 1)])
+def test_calculix_gives_the_foams_stress(stretch, axes, tmp_path):
+    found = pulled_cube(tmp_path, card_text(FOAM, tmp_path / "card.inp"), axes, stretch)
+    wanted = [pulled_foam(each, len(axes))[0] for each in np.linspace(1, stretch, 11)[1:]]
+    np.testing.assert_allclose(found, wanted, rtol=0.01)
+
+
+def test_a_part_of_foam_has_its_true_stress():
+    part = pgs.predict(
+        FOAM, STRIP, move={"Y_MIN": ("free", 0), "X_MIN": (0, "free"), "X_MAX": (4, "free")}, thickness=1
+    )
+    stress, lateral = pulled_foam(1.4)
+    true = stresses.cauchy(part.stress_field[-1], part.deformation_gradient[-1], part.settings)
+    np.testing.assert_allclose(true[:, 0], stress / lateral**2, rtol=1e-5)
+
+
+def test_softening_is_ogden_and_roxburghs_everywhere(tmp_path):
+    pgs.save_law(RUBBER, tmp_path / "law.json")
+    law, time = pgs.load_law(tmp_path / "law.json"), np.arange(len(CYCLES))
+    history = np.column_stack([CYCLES, CYCLES**-0.5])[:, None] * np.eye(2)
+    with jax.enable_x64(True):
+        pure = core.material_stress(law.material, history, time)[:, 0, 0]
+    for found in (pure, law.stress(history, time=time)[:, 0, 0], law.nominal_stress(curve(CYCLES, CYCLES))):
+        np.testing.assert_allclose(found, softened(CYCLES), atol=1e-8)
+    np.testing.assert_allclose(law.stress(history)[:, 0, 0], nominal(CYCLES), atol=1e-8)
+
+
+def test_softening_is_found_and_each_curve_starts_virgin():
+    curves = [
+        curve(softened(own), own, name=f"file:{k}", seed=k) for k, own in enumerate((CYCLES, CYCLES[:81]))
+    ]
+    law = pgs.fit(curves, law="neo-hookean")
+    assert law.parameters["C10"] == pytest.approx(100, rel=0.005) and not law.verdict["doubts"]
+    assert law.softening == pytest.approx(SOFTENING, rel=0.08)
+    assert law.intervals["r"][0] < 2.55 and law.intervals["r"][1] > 2.45
+    assert not pgs.fit(curves, pgs.FitConfig(law="neo-hookean", softening="off")).softening
+
+
+def test_an_elastic_cycle_gets_no_softening_and_a_set_is_named():
+    assert not pgs.fit(curve(nominal(CYCLES), CYCLES), law="neo-hookean").softening
+    length = 1 + 0.15 * (np.maximum.accumulate(CYCLES) - 1)
+    law = pgs.fit(
+        curve(softened(CYCLES) * nominal(np.maximum(CYCLES / length, 1)) / nominal(CYCLES + 1e-9), CYCLES),
+        law="neo-hookean",
+    )
+    assert "permanent set" in " ".join(law.verdict["doubts"])
+
+
+def test_a_card_says_which_material_it_describes(tmp_path):
+    assert "*MULLINS EFFECT\n2.5, 0.02, 0.2\n" in card_text(RUBBER, tmp_path / "card.inp")
+    with pytest.warns(pgs.PgsWarning, match="describes the virgin material"):
+        assert "virgin" in card_text(RUBBER, tmp_path / "card.feb")
+
+
+@needs_calculix
+def test_calculix_gives_the_virgin_stress_as_the_card_says(tmp_path):
+    found = pulled_cube(tmp_path, card_text(RUBBER, tmp_path / "card.inp"), (0,), 1.5)
+    np.testing.assert_allclose(found, nominal(np.linspace(1, 1.5, 11)[1:]), rtol=0.01)
+
+
+def test_measured_foam_is_fitted_on_one_axis_and_two(shared):
+    modes = ("uniaxial", "equibiaxial")
+    paths = [shared(f"data/curves/foam/polyethylene_{mode}.csv") for mode in modes]
+    law = pgs.fit(pgs.read_curves(paths, pgs.CurveOptions(mode=modes)))
+    assert [row["error"] < 0.045 for row in law.verdict["curves"]] == [True] * 2 and not law.verdict["doubts"]
