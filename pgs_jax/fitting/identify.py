@@ -111,7 +111,9 @@ def identify(
     suspected = tuple((test, field) for test, own in enumerate(signs) for field in own.suspected)
     mountings, offsets = tuple(own.mounting for own in signs), np.zeros(len(signs))
     template = Candidate(energies[0], mountings=mountings, fibre_offsets=offsets, corrected=suspected)
-    if relaxes(study.experiments, terms):
+    # Softening hides a loop of relaxation, so both are tried together.
+    hidden = study.softens and terms == "auto" and any(test.has_times for test in study.experiments)
+    if hidden or relaxes(study.experiments, terms):
         template = _with_terms(study, template, 2 if terms == "auto" else terms)
     template = template._replace(softening=np.array(_FIRST_SOFTENING * study.softens))
     thorough = len(energies) == 1 and study.experiment.has_markers

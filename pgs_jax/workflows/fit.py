@@ -11,9 +11,10 @@ from pgs_jax.io.readers.options import ReadOptions
 from pgs_jax.io.readers.read import DEFAULTS, Reading, read_with_notes
 from pgs_jax.io.store.containers import is_store
 from pgs_jax.io.store.kinds import reading_as_data
-from pgs_jax.laws.config import FitConfig
+from pgs_jax.laws.config import FitConfig, LawName
 from pgs_jax.laws.fit import fit
 from pgs_jax.laws.law import Law
+from pgs_jax.materials.energies import Energy
 from pgs_jax.report.shell import check_report
 from pgs_jax.workflows.law_files import check_law_path, save_law
 
@@ -25,6 +26,7 @@ def fit_file(
     *,
     options: ReadOptions = DEFAULTS,
     curves: CurveOptions | None = None,
+    law: LawName | Energy | Sequence[LawName | Energy] | None = None,
     model: PathLike | None = None,
     regions: PathLike | None = None,
     report: PathLike | None = None,
@@ -35,6 +37,7 @@ def fit_file(
     Args:
         options: what to read, and what the files do not say.
         curves: the same for tables of stress against stretch.
+        law: as in `fit`, such as an energy of your own.
         model: a file from `pgs train`, whose errors join the ranking.
         regions: an image that names parts of the specimen by grey level. Black is left out.
         report: an .html file for the parameters, the ranking, and measured against fitted loads.
@@ -62,15 +65,15 @@ def fit_file(
         levels = regions_on(readings[0].data, regions) if readings else ()
     with about(name):
         everything = tests | {f"curve {number}": curve for number, curve in enumerate(read)}
-        law = fit(everything, config, model=learnt, regions=levels, progress=progress)
+        fitted = fit(everything, config, law=law, model=learnt, regions=levels, progress=progress)
     if notes:
-        law.verdict["read"] = notes
-    save_law(law, output)
+        fitted.verdict["read"] = notes
+    save_law(fitted, output)
     if report is not None:
         from pgs_jax.report.law_page import write_law_report
 
-        write_law_report(law, tests, report, ", ".join(path.name for path in paths[:8]), read)
-    return law
+        write_law_report(fitted, tests, report, ", ".join(path.name for path in paths[:8]), read)
+    return fitted
 
 
 def _sorted_out(

@@ -121,6 +121,15 @@ def test_softening_is_found_and_each_curve_starts_virgin():
     assert not pgs.fit(curves, pgs.FitConfig(law="neo-hookean", softening="off")).softening
 
 
+def test_softening_and_relaxation_are_told_apart():
+    true, timed = dataclasses.replace(RUBBER, relaxation=((0.25, 10.0),)), {"time": np.arange(181.0)}
+    law = pgs.fit(
+        curve(true.nominal_stress(curve(CYCLES, CYCLES, **timed)), CYCLES, **timed), law="neo-hookean"
+    )
+    assert law.softening == pytest.approx(SOFTENING, rel=0.1)
+    np.testing.assert_allclose(law.relaxation, true.relaxation, rtol=0.05)
+
+
 def test_an_elastic_cycle_gets_no_softening_and_a_set_is_named():
     assert not pgs.fit(curve(nominal(CYCLES), CYCLES), law="neo-hookean").softening
     length = 1 + 0.15 * (np.maximum.accumulate(CYCLES) - 1)

@@ -89,6 +89,19 @@ def test_the_report_draws_every_row_and_marks_those_left_out(tmp_path):
     assert max(abs(float(row[2])) for row in residuals[1:]) < 1e-3
 
 
+def test_an_energy_of_your_own_gets_a_report(tmp_path):
+    own = pgs.Energy(
+        "mine",
+        lambda F, G: G / 2 * ((F**2).sum() + (F[0, 0] * F[1, 1] - F[0, 1] * F[1, 0]) ** -2 - 3),
+        ("G",),
+    )
+    path, page = table(tmp_path, HEADER, PULL - 1, nominal(PULL)), tmp_path / "law.html"
+    law = pgs.fit_file(
+        path, tmp_path / "law.json", curves=pgs.CurveOptions(mode="uniaxial"), law=own, report=page
+    )
+    assert law.parameters["G"] == pytest.approx(200) and "mine" in page.read_text(encoding="utf-8")
+
+
 def test_a_groups_law_has_its_members_spread():
     moduli = np.array([50.0, 100, 150])
     one = pgs.fit(three_modes(noise=0), law="neo-hookean")
