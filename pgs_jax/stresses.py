@@ -18,10 +18,10 @@ def second_piola(stress: np.ndarray, gradient: np.ndarray) -> np.ndarray:
     return _symmetric(adjugate @ stress) / np.where(area > 0, area, np.nan)
 
 
-def cauchy(stress: np.ndarray, gradient: np.ndarray, settings: Mapping[str, Any]) -> np.ndarray:
+def cauchy(stress: np.ndarray, gradient: np.ndarray, settings: Mapping[str, Any] | None = None) -> np.ndarray:
     """sigma = P F' / J; (..., 3). J is 1, unless a prediction's settings give it as a power of det F."""
     with np.errstate(invalid="ignore"):
-        volume = area_ratio(gradient) ** settings.get("volume_exponent", 0)
+        volume = area_ratio(gradient) ** (settings or {}).get("volume_exponent", 0)
     return _symmetric(stress @ gradient.mT) / volume[..., None]
 
 

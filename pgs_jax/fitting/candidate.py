@@ -1,6 +1,8 @@
 """All that a fit may change: the material, its fields, and how each test was mounted."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from pgs_jax.materials.stress import Change
 from pgs_jax.specimen.mounting import IDEAL, Mounting
 
 Correction = tuple[int, str]
-"""The place of a test, and a field of its mounting or else "fibre_offsets"."""
+"""The place of a test, and a field of its mounting or else "fibre_offsets" or "gains"."""
 
 
 class Unknown(NamedTuple):
@@ -48,6 +50,8 @@ class Candidate(NamedTuple):
     history: tuple[float, ...] = ()
     softening: np.ndarray = np.zeros(0)
     """r, m in the stress scale, and beta, if it softens."""
+    gains: Mapping[int, tuple[float, ...]] = MappingProxyType({})
+    """By the place of a test: the log stiffness of each of its regions, or of each replicate among curves."""
 
     @property
     def mounting(self) -> Mounting:
@@ -78,8 +82,16 @@ class Candidate(NamedTuple):
         rotates = unknown.field == "angle" or unknown[:2] == ("fibre_offsets", test)
         return Change(relaxing(softened(self.energy.material(constants), softening), terms), float(rotates))
 
+    def of_test(self, test: int, field: str) -> Any:
+        """A field of a test's mounting, or its gains."""
+        return self.gains.get(test, ()) if field == "gains" else getattr(self.mountings[test], field)
+
     def value(self, unknown: Unknown) -> float:
-        value = getattr(self if unknown.test is None else self.mountings[unknown.test], unknown.field)
+        value = (
+            getattr(self, unknown.field)
+            if unknown.test is None
+            else self.of_test(unknown.test, unknown.field)
+        )
         return value if isinstance(value, float) else value[unknown.place]
 
     def with_values(self, unknowns: list[Unknown], values: np.ndarray) -> "Candidate":
@@ -88,18 +100,20 @@ class Candidate(NamedTuple):
             if test is None:
                 own.setdefault(field, getattr(self, field).copy())[place] = value
                 continue
-            old = getattr(self.mountings[int(test)], field)
+            old = self.of_test(int(test), field)
             new = (*old[:place], value, *old[place + 1 :]) if isinstance(old, tuple) else value
             self = self.remounted(int(test), **{field: new})
         return self._replace(**own)
 
-    def remounted(self, test: int, **fields: object) -> "Candidate":
+    def remounted(self, test: int, **fields: Any) -> "Candidate":
+        if "gains" in fields:
+            self = self._replace(gains={**self.gains, test: fields.pop("gains")})
         mountings = list(self.mountings)
-        mountings[test] = mountings[test]._replace(**fields)  # type: ignore[arg-type]
+        mountings[test] = mountings[test]._replace(**fields)
         return self._replace(mountings=tuple(mountings))
 
     def without(self, correction: Correction) -> "Candidate":
         (test, field), others = correction, tuple(each for each in self.corrected if each != correction)
         if field == "fibre_offsets":
             return self.with_values([Unknown(field, test)], np.zeros(1))._replace(corrected=others)
-        return self.remounted(test, **{field: getattr(IDEAL, field)})._replace(corrected=others)
+        return self.remounted(test, **{field: getattr(IDEAL, field, ())})._replace(corrected=others)

@@ -111,6 +111,7 @@ def identify(
     suspected = tuple((test, field) for test, own in enumerate(signs) for field in own.suspected)
     mountings, offsets = tuple(own.mounting for own in signs), np.zeros(len(signs))
     template = Candidate(energies[0], mountings=mountings, fibre_offsets=offsets, corrected=suspected)
+    template = template._replace(gains={test: own.gains for test, own in enumerate(signs)})
     # Softening hides a loop of relaxation, so both are tried together.
     hidden = study.softens and terms == "auto" and any(test.has_times for test in study.experiments)
     if hidden or relaxes(study.experiments, terms):

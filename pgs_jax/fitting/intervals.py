@@ -150,7 +150,7 @@ def _scatter_of_replicates(
 ) -> np.ndarray | float:
     """(U, U) at 95%: what the uncertain mean stiffness of each set of replicates does to the unknowns."""
     sample, variance = problem.samples[-1], np.zeros(())
-    test, gains = sample.experiment, candidate.mountings[sample.place].gains
+    test, gains = sample.experiment, candidate.of_test(sample.place, "gains")
     for numbers in test.replicates if gains else ():
         factors, count = test.replicate_factors(gains)[numbers], len(numbers)
         width = scipy.special.stdtrit(count - 1, 0.975) * factors.std(ddof=1) / np.sqrt(count)

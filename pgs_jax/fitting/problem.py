@@ -89,11 +89,14 @@ class Problem:
         return [*unknowns, *self.extra]
 
     def _corrections(self, sample: Sample, candidate: Candidate) -> list[Unknown]:
-        test, mounting = sample.experiment, candidate.mountings[sample.place]
+        test = sample.experiment
 
         def shown(name: str, low: float, high: float) -> list[Unknown]:
             """The entries of which there was a sign."""
-            return [Unknown(name, j, low, high) for j in np.flatnonzero(getattr(mounting, name)).tolist()]
+            return [
+                Unknown(name, j, low, high)
+                for j in np.flatnonzero(candidate.of_test(sample.place, name)).tolist()
+            ]
 
         options = [*shown("slack", 1e-6, 1), *shown("gains", -6, 6)]
         if test.curves:
@@ -142,7 +145,7 @@ class Problem:
         if (test := sample.experiment).curves:
             factor = (
                 factor
-                * test.replicate_factors(candidate.mountings[sample.place].gains)[test.runs[sample.numbers]]
+                * test.replicate_factors(candidate.of_test(sample.place, "gains"))[test.runs[sample.numbers]]
             )
         changes = [candidate.change(each, sample.place) for each in unknowns]
         stress = linearised_stress(
@@ -232,7 +235,7 @@ class Problem:
 def _map_on(sample: Sample, candidate: Candidate) -> np.ndarray | None:
     """(n,) the factors on the stiffness, if there is a map or there are regions."""
     if candidate.log_stiffness is None and sample.experiment.grey_levels is not None:
-        return np.exp(candidate.mounting.gains)[sample.experiment.region_numbers[sample.points]]
+        return np.exp(candidate.gains[0])[sample.experiment.region_numbers[sample.points]]
     if candidate.log_stiffness is None or sample.place:
         return None
     return np.exp(candidate.log_stiffness[sample.points])

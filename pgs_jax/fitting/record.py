@@ -25,6 +25,7 @@ def recorded(
     evidence: Evidence,
     doubts: Sequence[str | None],
     cautions: Sequence[str | None] = (),
+    gains: tuple[float, ...] = (),
     **holds: bool,
 ) -> Verdict:
     """With the tests' own doubts and cautions first, but for what the material `holds`. All warn."""
@@ -35,7 +36,7 @@ def recorded(
         name = f"{test.name}: " * bool(test.name)
         if test.curves:
             preloads = _preloads(test, mounting)
-            rows = curve_rows(test, mounting)
+            rows = curve_rows(test, mounting, gains)
         else:
             own_doubts += [name + text for text in _mounting_doubts(test, mounting)]
             rows = mounting_rows(test, mounting)
@@ -97,7 +98,7 @@ def mounting_rows(test: Experiment, mounting: Mounting) -> dict[str, str]:
     return rows
 
 
-def curve_rows(test: Experiment, mounting: Mounting) -> dict[str, str]:
+def curve_rows(test: Experiment, mounting: Mounting, gains: tuple[float, ...]) -> dict[str, str]:
     """What was corrected in each curve, and how replicates differ."""
     rows, unit = {}, f" {test.stress_unit}" if test.stress_unit else ""
     if slack := _listed(test, mounting.slack, "{:.2%}"):
@@ -109,11 +110,11 @@ def curve_rows(test: Experiment, mounting: Mounting) -> dict[str, str]:
         )
     if tare := _listed(test, [test.stress_scale * each for each in mounting.tare], "{:.3g}" + unit):
         rows["offset"] = f"{tare}: the load cell's zero was off by so much, which is taken out"
-    factors = test.replicate_factors(mounting.gains)
+    factors = test.replicate_factors(gains)
     sets = [
         f"{', '.join(f'{test.curves[number].name} is {factors[number]:.3g}' for number in numbers)} times as "
         f"stiff as their mean, a scatter of {factors[numbers].std(ddof=1):.1%}"
-        for numbers in (test.replicates if mounting.gains else ())
+        for numbers in (test.replicates if gains else ())
     ]
     if sets:
         rows["replicates"] = f"{'; '.join(sets)}. The law is the mean one, and its intervals hold the scatter"

@@ -214,6 +214,7 @@ def _law(
             doubts.unstable(candidate.energy, instability, most_stretch),
         ],
         [*doubts.of_relaxation(problem, candidate), doubts.not_fixed(law.loose), *volume_cautions, *cautions],
+        gains=candidate.of_test(len(study.experiments) - 1, "gains"),  # the curves come last
         compressible=not candidate.material.incompressible,
         softens=bool(law.softening),
     )
@@ -248,7 +249,7 @@ def _law(
 
 def _fields(problem: Problem, candidate: Candidate, config: FitConfig) -> Fields | None:
     if (test := problem.experiment).grey_levels is not None:
-        candidate = candidate._replace(log_stiffness=np.take(candidate.mounting.gains, test.region_numbers))
+        candidate = candidate._replace(log_stiffness=np.take(candidate.gains[0], test.region_numbers))
     elif len(candidate.angle) == 1 and not config.stiffness_map:
         return None
     region = problem.experiment.region

@@ -102,6 +102,6 @@ def law_of(problem: Problem, candidate: Candidate, spread: Spread) -> Law:
         loose=tuple(loose),
         relaxation=tuple(map(tuple, shares_of(candidate.terms).tolist())),
         softening=tuple(softens),
-        mounting=IDEAL if test.curves else candidate.mounting._replace(gains=()),
+        mounting=IDEAL if test.curves else candidate.mounting,
         verdict={"band": {"parameters": list(chains), "moves": moves.tolist()}},
     )

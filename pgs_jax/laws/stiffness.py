@@ -73,7 +73,7 @@ def regions_of(problem: Problem, candidate: Candidate, spread: Spread) -> list[R
                 grey=int(levels[number]),
                 share=float(weights[number].sum() / area.sum()),
                 centre=np.average(test.region.points, axis=0, weights=weights[number]).tolist(),
-                factor=float(np.exp(candidate.mounting.gains[number])),
+                factor=float(np.exp(candidate.gains[0][number])),
                 shear_modulus=shear_modulus(problem, candidate, spread, number),
                 stretch=_as_json(own),
                 load=_as_json(test.nominal[:, test.loaded]),
@@ -112,7 +112,7 @@ def _estimate(
     region: int | None = None,
 ) -> Estimate:
     acting = np.array([each.field == "constants" or each[:2] == ("angle", 0) for each in spread.unknowns])
-    scale = problem.stress_scale * (1 if region is None else np.exp(candidate.mounting.gains[region]))
+    scale = problem.stress_scale * (1 if region is None else np.exp(candidate.gains[0][region]))
     with np.errstate(all="ignore"):
         elastic = candidate._replace(prony=np.zeros(0), softening=np.zeros(0))
         value, *rates = np.nan_to_num(scale * slope(elastic, list(compress(spread.unknowns, acting))))

@@ -63,7 +63,7 @@ class Experiment:
         )
 
     def replicate_factors(self, gains: tuple[float, ...]) -> np.ndarray:
-        """(C,) each curve's stiffness over the mean of its replicates, from a mounting's gains."""
+        """(C,) each curve's stiffness over the mean of its replicates, from a candidate's gains."""
         factors = np.ones(len(self.curves))
         for numbers in self.replicates if gains else ():
             own = np.exp(np.take(gains, numbers))

@@ -24,8 +24,6 @@ class Mounting(NamedTuple):
     """Two matrices (3, 2), flat. (first + strain x second) takes force over section to the window's mean P11,
     P22 and shear stress.
     """
-    gains: tuple[float, ...] = ()
-    """The log stiffness of each region, or of each replicate among curves. It is not stored."""
 
     @property
     def prestretch(self) -> np.ndarray:
@@ -57,11 +55,7 @@ class Mounting(NamedTuple):
 
     def stored(self) -> dict[str, Any]:
         """As JSON values."""
-        return {
-            name: np.asarray(value, float).tolist()
-            for name, value in self._asdict().items()
-            if name != "gains"
-        }
+        return {name: np.asarray(value, float).tolist() for name, value in self._asdict().items()}
 
 
 IDEAL = Mounting()

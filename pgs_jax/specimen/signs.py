@@ -31,6 +31,8 @@ class Signs(NamedTuple):
     suspected: tuple[str, ...] = ()
     """Its fields that are worth fitting."""
     preloaded: bool = False
+    gains: tuple[float, ...] = ()
+    """A first guess at the log stiffness of each region, or of each replicate among curves."""
     unloaded: Mounting | None = None
     """Of curves with a preload: another first guess, in which that is the load cell's offset."""
 
@@ -49,9 +51,7 @@ def signs_of(experiment: Experiment) -> Signs:
     if experiment.config.corrections:
         signs = _signs_in_curves(experiment) if experiment.curves else _signs_in_field(experiment)
     gains = _first_gains(experiment)
-    return signs._replace(
-        mounting=signs.mounting._replace(gains=gains), suspected=signs.suspected + ("gains",) * bool(gains)
-    )
+    return signs._replace(gains=gains, suspected=signs.suspected + ("gains",) * bool(gains))
 
 
 def _first_gains(test: Experiment) -> tuple[float, ...]:
@@ -107,7 +107,7 @@ def _signs_in_curves(test: Experiment) -> Signs:
 
     first_guess = guess(slack=slack * (prestrain == 0), tare=tare * (prestrain == 0), prestrain=prestrain)
     unloaded = guess(slack=slack, tare=tare) if prestrain.any() else None
-    return Signs(first_guess, shown_in(first_guess), preloaded, unloaded)
+    return Signs(first_guess, shown_in(first_guess), preloaded, unloaded=unloaded)
 
 
 def shown_in(mounting: Mounting) -> tuple[str, ...]:
