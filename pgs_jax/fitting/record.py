@@ -46,8 +46,11 @@ def recorded(
             findings.setdefault(name + key, text)
     loop = mean_loop_size(first, mountings[0].lag) if first.cycles.retraced.any() else np.nan
     if (worst := evidence.worst) is not None:
-        pattern = f"a pattern of {worst.pattern:.1%}" if worst.pattern > worst.resolution else "no pattern"
-        findings["residuals"] = f"{pattern} in {worst.name}, beside noise of {worst.noise:.1%}"
+        findings["residuals"] = (
+            f"a pattern of {worst.pattern:.1%} in {worst.name}, beside noise of {worst.noise:.1%}"
+            if worst.pattern > worst.resolution
+            else f"no pattern in {worst.name} can be told from a scatter of {worst.noise:.1%}"
+        )
     named = [*own_doubts, *filter(None, doubts)]
     verdict: Verdict = {
         **figures_of(errors),

@@ -8,6 +8,7 @@ import numpy as np
 
 from pgs_jax.errors import PgsError
 from pgs_jax.fitting.problem import ROBUST, Problem
+from pgs_jax.specimen.cycles import UNLOADING
 from pgs_jax.specimen.experiment import Experiment
 from pgs_jax.specimen.holds import thinned
 from pgs_jax.specimen.sample import Sample
@@ -114,6 +115,8 @@ def study_of(experiments: list[Experiment], *, fibres: bool, relaxing: bool) -> 
             whole_cycles |= np.isin(cycles.cycle, own[:0:-4])
         # Each replicate has a stiffness of its own, which only its own rows can give.
         whole_cycles &= ~np.isin(test.runs, [run for own in test.replicates for run in own])
+        if test.curves and not np.any(cycles.branch == UNLOADING):
+            whole_cycles[:] = False  # each hold is the only one at its strain
         held = whole_cycles[frames] if relaxing and whole_cycles.any() else np.arange(len(frames)) % 4 == 2
         held = test.held_out[frames] if by_user else held
         fitted.append(frames[~held])

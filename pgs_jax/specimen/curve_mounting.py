@@ -13,8 +13,8 @@ from pgs_jax.curves import Curve
 
 _QUARTER_TURN = np.array([[0.0, -1], [1, 0]])
 """A rigid rotation changes no stress, and brings the P12 of simple shear to where P22 is read."""
-_SAME_DIRECTION, _SAME_RATE = 0.999, 1.5
-"""The cosine between the peak strains of replicates, and the ratio of their rates."""
+_SAME_DIRECTION, _SAME_PEAK, _SAME_RATE = 0.999, 0.1, 1.5
+"""Of replicates: the cosine and the relative distance between their peak strains, and their rates' ratio."""
 
 
 def axes_of(curve: Curve) -> list[int]:
@@ -92,7 +92,16 @@ def _repeats(first: Curve, second: Curve) -> bool:
         return False
     (peak, rate), (other_peak, other_rate) = _peak_and_rate(first), _peak_and_rate(second)
     alike = peak @ other_peak >= _SAME_DIRECTION * np.linalg.norm(peak) * np.linalg.norm(other_peak)
+    # Ramps may end wherever their specimens broke, but a hold or a cycle at another strain is another test.
+    same_peak = np.linalg.norm(peak - other_peak) < _SAME_PEAK * np.linalg.norm(peak)
+    alike &= same_peak or (_is_ramp(first) and _is_ramp(second))
     return bool(alike and not (rate > _SAME_RATE * other_rate or other_rate > _SAME_RATE * rate))
+
+
+def _is_ramp(curve: Curve) -> bool:
+    """Whether it first nears its greatest strain in its last rows."""
+    size = np.linalg.norm(columns_of(curve)[0], axis=1)
+    return bool(np.argmax(size >= 0.98 * size.max()) >= 0.85 * (len(size) - 1))
 
 
 def _peak_and_rate(curve: Curve) -> tuple[np.ndarray, float]:

@@ -8,6 +8,7 @@ import pytest
 
 import pgs_jax as pgs
 from pgs_jax.cli.main import main
+from pgs_jax.specimen.curve_mounting import replicates_among
 from tests.laws.test_curves import table
 
 pytestmark = pytest.mark.filterwarnings("ignore::pgs_jax.PgsWarning")
@@ -151,6 +152,12 @@ def test_replicates_give_the_mean_law_and_students_interval():
     width = 3.182 * shares.std(ddof=1) / 2
     assert law.intervals["C10"] == pytest.approx((100 * (1 - width), 100 * (1 + width)), abs=1)
     assert "a scatter of 29.4%" in law.summary()["replicates"] and not law.verdict["doubts"]
+
+
+def test_ramps_repeat_each_other_wherever_they_end_but_cycles_only_to_one_strain():
+    cycles = [np.r_[PULL[:end], PULL[end::-1]] for end in (50, 100, 99)]
+    curves = [curve(nominal(each), each) for each in (PULL, PULL[:60], *cycles)]
+    assert replicates_among(curves, [True] * 5) == [[0, 1], [3, 4]]
 
 
 def test_every_ordinary_log_is_fitted(shared, tmp_path, capsys):
